@@ -1,0 +1,68 @@
+"""Layout control for diffusers: every block of the image keeps its share of the light.
+
+Names load on first use, so that importing the package (and `vdelta --help`) is instant.
+"""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING, Any
+
+from ._warnings import VDeltaWarning
+
+if TYPE_CHECKING:
+    from ._maths.metrics import Metrics
+    from ._sampling.callback import VDeltaCallback
+    from ._sampling.constrain import constrain
+    from ._sampling.embedded import embedded_pipeline
+    from ._sampling.log import VDeltaLog
+    from ._sampling.scheduler import VDeltaScheduler
+    from ._targets.block import BlockTarget
+    from ._targets.classes import ClassTarget, class_weights, resample
+    from ._targets.classifier import ImageClassifier
+    from ._targets.functions import enforce, measure, optimal_masses, project
+
+__all__ = [
+    "BlockTarget",
+    "ClassTarget",
+    "ImageClassifier",
+    "Metrics",
+    "VDeltaCallback",
+    "VDeltaLog",
+    "VDeltaScheduler",
+    "VDeltaWarning",
+    "class_weights",
+    "constrain",
+    "embedded_pipeline",
+    "enforce",
+    "measure",
+    "optimal_masses",
+    "project",
+    "resample",
+]
+
+_MODULES = {
+    "._maths.metrics": ["Metrics"],
+    "._sampling.callback": ["VDeltaCallback"],
+    "._sampling.constrain": ["constrain"],
+    "._sampling.embedded": ["embedded_pipeline"],
+    "._sampling.log": ["VDeltaLog"],
+    "._sampling.scheduler": ["VDeltaScheduler"],
+    "._targets.block": ["BlockTarget"],
+    "._targets.classes": ["ClassTarget", "class_weights", "resample"],
+    "._targets.classifier": ["ImageClassifier"],
+    "._targets.functions": ["enforce", "measure", "optimal_masses", "project"],
+    # `from_pretrained` looks for this base class in the module that a saved scheduler names.
+    "diffusers": ["SchedulerMixin"],
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(_import_module(module, __name__), name)
+    if name.startswith("VDelta"):  # a saved pipeline names its class: VDeltaDDIMScheduler
+        return _import_module("._sampling.scheduler", __name__).saved_class(name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

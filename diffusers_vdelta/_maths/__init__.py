@@ -1,0 +1,1 @@
+"""The mathematics, on torch alone. Nothing here validates input or knows of diffusers."""

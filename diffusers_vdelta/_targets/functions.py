@@ -1,0 +1,133 @@
+"""The public functions on masses and images."""
+
+from collections.abc import Iterator
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._maths.metrics import Metrics
+from .._maths.softplus import from_mass, to_mass
+from .._maths.solver import shares, solve
+from .binding import Bound, Targets, is_latent, per_image
+from .block import BlockTarget
+from .checks import check_delta, numbers
+from .images import Batch, Images, as_tensor, read, read_latents, working
+
+Array = TypeVar("Array", Tensor, np.ndarray)
+
+
+def _readable(x: Tensor) -> bool:
+    return not (x.is_meta or torch.compiler.is_compiling())
+
+
+def optimal_masses(w: Any, w_ref: Any, delta: Any) -> Any:
+    """The w* that minimises KL(w ‖ w*) subject to |w* - w_ref| ≤ δ and Σ w* = 1.
+
+    `w` and `w_ref` are (..., m) and are normalised; `delta` is a number or broadcasts to them.
+    Returns a tensor if `w` is one, otherwise an array.
+    """
+    given = as_tensor(w)
+    masses = working(given) if given.is_floating_point() or given.is_mps else given.double()
+    reference, tolerance = (
+        (value if isinstance(value, Tensor) else numbers(value, name))
+        .to(masses.dtype)
+        .to(masses.device)
+        for name, value in (("w_ref", w_ref), ("delta", delta))
+    )
+    tolerance = check_delta(tolerance)
+    try:
+        torch.broadcast_shapes(masses.shape, reference.shape, tolerance.shape)
+        fits = masses.shape[-1] == reference.shape[-1] > 0
+    except (RuntimeError, IndexError):
+        fits = False
+    if not fits:
+        raise ValueError(
+            f"w {tuple(masses.shape)}, w_ref {tuple(reference.shape)} and delta "
+            f"{tuple(tolerance.shape)} do not fit: the last axis runs over the blocks. "
+            "Flatten a grid first."
+        )
+    if _readable(masses):
+        for name, value in (("w", masses), ("w_ref", reference)):
+            if not (value.isfinite() & (value >= 0)).all():
+                raise ValueError(f"{name} must be finite and non-negative.")
+        if not (reference.sum(-1) > 0).all():
+            raise ValueError("w_ref is all zero. At least one block needs some mass.")
+    masses, reference = shares(masses), shares(reference)
+    w_star = solve(masses, (reference - tolerance).clamp_min(0), reference + tolerance)
+    w_star = w_star.to(given.dtype) if given.is_floating_point() else w_star
+    return w_star if isinstance(w, Tensor) else w_star.numpy()
+
+
+def project(p: Array, target: Targets) -> Array:
+    """The paper's Π_δ on non-negative `p` of shape (H, W) or (B, C, H, W).
+
+    Keeps the type, the total and the shape within each block. Values may pass 1, and the borders
+    of blocks may show: for finished pictures, use `enforce`.
+    """
+    given = as_tensor(p)
+    if given.ndim not in (2, 4) or not given.is_floating_point():
+        raise ValueError(
+            f"project takes floats of shape (H, W) or (B, C, H, W), got {given.dtype} of shape "
+            f"{tuple(given.shape)}. For pictures, use enforce."
+        )
+    x = working(given if given.ndim == 4 else given[None, None])
+    if _readable(x) and not x.amin().item() >= 0:
+        raise ValueError(
+            "project takes non-negative values, and got negative ones or NaN. Map a sample in "
+            "[-1, 1] with (x / 2 + 0.5).clamp(min=0)."
+        )
+    y = Bound(target, x).project(x).to(given.dtype).view(given.shape)
+    return y if isinstance(p, Tensor) else y.numpy()
+
+
+def _batches(images: Images, target: Targets, bounded: bool) -> Iterator[tuple[Batch, Targets]]:
+    """Each item of a list by itself, since their sizes may differ, with its targets."""
+    latent = is_latent(target)
+    items = images if isinstance(images, list | tuple) else [images]
+    if not items:
+        raise ValueError("The list of images is empty.")
+    batches = [read_latents(item) if latent else read(item, bounded) for item in items]  # type: ignore[arg-type]
+    target, start = per_image(target, sum(len(batch.x) for batch in batches)), 0
+    for batch in batches:
+        stop = start + len(batch.x)
+        yield batch, target if isinstance(target, BlockTarget) else target[start:stop]
+        start = stop
+
+
+def measure(images: Images, target: Targets) -> Metrics:
+    """V, V_δ, E_block and the largest deviation of each image, as tensors of shape (B,).
+
+    `images` is a path, a PIL image, an array, a tensor or a list of those; latents, if the
+    target is a latent one.
+    """
+    parts = []
+    for batch, own in _batches(images, target, bounded=False):
+        x = to_mass(batch.x) if is_latent(own) else batch.x
+        parts.append(Bound(own, x).measure(x))
+    return Metrics(*(torch.cat(values) for values in zip(*parts, strict=True)))
+
+
+def enforce(images: Images, target: Targets) -> Any:
+    """Bring finished images into the band, smoothly and within range; the same type comes back.
+
+    Float images are in the band both as they are and rounded to 8 bits. If 8 bits cannot
+    express the band, a `VDeltaWarning` says so.
+    """
+    results = [enforce_batch(*pair) for pair in _batches(images, target, bounded=True)]
+    return type(images)(results) if isinstance(images, list | tuple) else results[0]
+
+
+@torch.no_grad()
+def enforce_batch(batch: Batch, target: Targets) -> Any:
+    if is_latent(target):
+        return batch.restore(finish_latents(batch.x, Bound(target, batch.x), batch.dtype))
+    store = None if batch.dtype == torch.uint8 else batch.store
+    return batch.restore(Bound(target, batch.x).finish(batch.x, store))
+
+
+def finish_latents(z: Tensor, bound: Bound, dtype: torch.dtype) -> Tensor:
+    mass = to_mass(z)
+    finished = bound.finish(mass, lambda p: to_mass(from_mass(p).to(dtype).to(p.dtype)))
+    return torch.where(finished == mass, z, from_mass(finished))
