@@ -1,0 +1,1 @@
+"""The integration with diffusers: the scheduler wrapper, `constrain`, the log."""

@@ -1,0 +1,85 @@
+"""`VDeltaCallback`: the log of a run, through any of diffusers' callback conventions."""
+
+from typing import Any, ClassVar
+
+import torch
+from diffusers.callbacks import PipelineCallback
+from torch import Tensor
+
+from .._targets.binding import Targets
+from .._targets.classes import ClassTarget
+from .._targets.images import working
+from .caller import find_caller, find_vae
+from .codec import Codec
+from .layouts import Layout
+from .locate import locate, make_space
+from .log import VDeltaLog
+from .options import Options
+from .spaces import Space
+
+
+class VDeltaCallback(PipelineCallback):
+    """Keeps the last run in `log`. Pass it as `callback_on_step_end=`, in
+    `MultiPipelineCallbacks`, as the older `callback=`, or as `wrap(..., callback=)`.
+
+    With no `target`, it takes the wrapped scheduler's rows. With one, it needs no wrapper: it
+    measures the sample after each step, noise and all, so its `_before` and `_after` are equal.
+    Latents are then decoded at every step, by `vae` or else by the pipeline's own.
+    """
+
+    tensor_inputs: ClassVar[list[str]] = ["latents"]
+
+    def __init__(self, target: Targets | None = None, *, vae: Any = None):
+        super().__init__()
+        if isinstance(target, ClassTarget):
+            raise TypeError('Log a ClassTarget with VDeltaScheduler.wrap(..., mode="observe").')
+        self.log = VDeltaLog()
+        codec = None if vae is None else Codec(vae)
+        self._options = None if target is None else Options(target, codec=codec)
+        self._seen: tuple[Layout, Space] | None = None
+        self._last: tuple[int, torch.Size] | None = None
+
+    def __call__(self, *args: Any) -> Any:
+        if len(args) == 4:
+            return self.callback_fn(*args)
+        return self._record(getattr(find_caller().pipe, "scheduler", None), *args)
+
+    def callback_fn(
+        self, pipeline: Any, step_index: int, timestep: Any, callback_kwargs: dict[str, Any]
+    ) -> dict[str, Any]:
+        self._record(pipeline.scheduler, step_index, timestep, callback_kwargs.get("latents"))
+        return callback_kwargs
+
+    @torch.no_grad()
+    def _record(self, scheduler: Any, step: int, timestep: Any, sample: Tensor | None) -> None:
+        if self._options is None:
+            if not isinstance(getattr(scheduler, "log", None), VDeltaLog):
+                raise ValueError(
+                    "VDeltaCallback has no target, and the scheduler is not wrapped. Pass it a "
+                    "target, or use it with constrain or VDeltaScheduler.wrap."
+                )
+            self.log._follow(scheduler.log)
+            return
+        if sample is None:
+            raise ValueError('Add "latents" to callback_on_step_end_tensor_inputs.')
+        if self._seen is None or self._starts_anew(step, timestep, sample):
+            self._start(self._options, scheduler, sample)
+        assert self._seen is not None
+        layout, space = self._seen
+        metrics = space.measure(space.view(layout.unpack(working(sample))))
+        self.log._add(step, timestep, metrics, metrics)
+        self._last = (step, sample.shape)
+
+    def _starts_anew(self, step: int, timestep: Any, sample: Tensor) -> bool:
+        if self._last is None or sample.shape != self._last[1] or step < self._last[0]:
+            return True
+        # Under the older convention, two-stage schedulers can report one step number twice.
+        return step == self._last[0] and bool(timestep == self.log._entries[-1].timestep)
+
+    def _start(self, options: Options, scheduler: Any, sample: Tensor) -> None:
+        caller = find_caller()
+        options.borrows_vae = find_vae(caller.pipe) is not None
+        layout, codec = locate(options, sample, caller)
+        target: Any = options.target
+        self._seen = layout, make_space(target, layout, codec, None, scheduler)
+        self.log._follow(VDeltaLog())

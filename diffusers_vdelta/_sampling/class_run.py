@@ -1,0 +1,122 @@
+"""Holding a batch's class proportions by resampling it during the run."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._targets.classes import ClassTarget
+from .._targets.images import working
+from .._warnings import warn
+from .caller import Caller
+from .decoded import DEFAULT_CALLS, is_due
+from .families import Arguments, Step, as_used, family_of
+from .history import reorder
+from .options import Options
+from .run import Run
+
+# Before this share of the run, clean estimates are too blurred to classify. Later copies differ
+# less from their originals, so until `_LATE` the run aims well inside the band, to allow for drift.
+_EARLY, _LATE = 0.2, 0.6
+
+# Locals of stock pipelines that hold something for each sample, which would not follow it.
+_CONDITIONS = (
+    "class_labels",
+    "control_image",
+    "image_embeds",
+    "image_latents",
+    "mask",
+    "masked_image_latents",
+    "negative_prompt_embeds",
+    "pooled_prompt_embeds",
+    "prompt_embeds",
+    "text_embeddings",
+)
+
+
+def refuse_deterministic(name: str) -> ValueError:
+    return ValueError(
+        f"{name} adds no noise in this configuration, so resampling could only yield copies. Use "
+        "DDPMScheduler, EulerAncestralDiscreteScheduler, an SDE solver, or DDIM with eta > 0."
+    )
+
+
+def _check_alike(caller: Caller, images: int) -> None:
+    for name in _CONDITIONS:
+        value = caller.variables.get(name)
+        value = torch.tensor(value) if name == "class_labels" and isinstance(value, list) else value
+        if isinstance(value, Tensor) and value.ndim and len(value) % images == 0:
+            rows = value.unflatten(0, (-1, images)).float()  # guidance stacks several batches
+            if not torch.allclose(rows, rows[:, :1], rtol=1e-2, atol=1e-2):
+                raise ValueError(
+                    f"The samples differ in {name}, so one cannot take another's place. Give all "
+                    "the same prompt or class label, as with num_images_per_prompt."
+                )
+
+
+class ClassRun(Run):
+    def __init__(self, scheduler: Any, options: Options, arguments: Arguments, caller: Caller):
+        super().__init__(options, arguments["sample"], caller)
+        assert isinstance(options.target, ClassTarget)
+        self._classify, self._band = options.target.classify, options.target._band
+        if self.layout.frames > 1:
+            raise ValueError("A ClassTarget classifies images; videos are not supported.")
+        if options.mode != "observe":
+            if not family_of(type(scheduler)).adds_noise(scheduler.config, arguments):
+                raise refuse_deterministic(type(scheduler.unwrap()).__name__)
+            _check_alike(caller, self.layout.images)
+            self._band.check_size(self.layout.images)
+
+    def _act(self, scheduler: Any, arguments: Arguments, step: Step, outputs: list[Any]) -> None:
+        last, band = not step.remaining, self._band
+        if self.codec and not last:
+            calls = self.options.vae_calls or (1 << 30 if self.codec.is_tiny else DEFAULT_CALLS)
+            if not is_due(calls - 1, self.steps, step.remaining):
+                return
+        z = self.layout.unpack(working(outputs[0]) if last else as_used(scheduler, step.clean))
+        images = (self.codec.decode(z.float()) if self.codec else z / 2 + 0.5).clamp(0, 1)
+        broken = images.isnan().flatten(1).any(1).cpu()
+        if broken.any():
+            raise ValueError(
+                f"The model gave NaN at step {self.steps}, in image {int(broken.nonzero()[0])}. "
+                "Resampling would spread it; try float32."
+            )
+        labels = band.check_labels(self._classify((images * 255).round() / 255 if last else images))
+        if len(labels) != len(images):
+            raise ValueError(f"classify returned {len(labels)} labels for {len(images)} images.")
+        index = torch.arange(len(labels))
+        progress = self.steps / max(self.steps + step.remaining, 1)
+        if self.options.acts_at(self.steps) and (last or progress >= _EARLY):
+            index = self._resample(labels, inner=progress < _LATE and not last)
+            whole = index.repeat(self.batch // len(index)).to(z.device)
+            reorder(scheduler, whole, outputs[0].shape)
+            outputs[:] = [output[whole] for output in outputs]
+        after = band.metrics(labels[index])
+        self.log._add(self.steps, arguments["timestep"], band.metrics(labels), after)
+        if last and self.options.mode != "observe":
+            self._report(labels[index], bool(after.in_band), len(index) - len(index.unique()))
+
+    def _resample(self, labels: Tensor, inner: bool) -> Tensor:
+        """As near to the band as the classes that are present allow."""
+        band, n = self._band, len(labels)
+        lower, upper = band.count_bounds(n)
+        if inner:
+            centre = band.w_ref * n
+            lower = torch.maximum(lower, torch.lerp(centre, lower, 1 / 3).floor())
+            upper = torch.minimum(upper, torch.lerp(centre, upper, 1 / 3).ceil())
+        present = band.counts(labels) > 0
+        lower, upper = lower * present, upper * present
+        if upper.sum() < n:
+            upper = n * present.double()
+        return band.choose(labels, lower, upper, torch.Generator().manual_seed(self.steps))
+
+    def _report(self, labels: Tensor, in_band: bool, copies: int) -> None:
+        if not in_band:
+            lower, upper = (bound / len(labels) for bound in self._band.count_bounds(len(labels)))
+            cause = self._band.shortfall(labels, lower, upper) or "steps= leaves out the last step."
+            warn(f"The run ends with class proportions outside the band. {cause}")
+        if copies > len(labels) / 20:
+            warn(
+                f"{copies} of {len(labels)} images are exact copies, made at the last step to hold "
+                "the band. Use more steps, a larger batch or a larger delta."
+            )

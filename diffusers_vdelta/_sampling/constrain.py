@@ -1,0 +1,113 @@
+"""`constrain`: the wrapper and the pixel pass on a whole pipeline, for the length of a block."""
+
+import functools
+import inspect
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._targets.binding import Bound, Targets, is_latent, name_images, per_image
+from .._targets.classes import ClassTarget
+from .._targets.images import read
+from .._warnings import warn
+from .caller import find_vae
+from .families import holds_mass
+from .log import VDeltaLog
+from .scheduler import VDeltaScheduler
+
+
+@contextmanager
+def constrain(pipe: Any, target: Targets | ClassTarget, **options: Any) -> Iterator[VDeltaLog]:
+    """Within the block, every image that `pipe` returns is in the band. Yields the last run's log.
+
+    `options` are those of `VDeltaScheduler.wrap`; `vae` defaults to the pipeline's own.
+    """
+    if not hasattr(pipe, "scheduler"):
+        raise TypeError(f"constrain takes a diffusers pipeline, got {type(pipe).__name__}.")
+    scheduler, cls, log = pipe.scheduler, type(pipe), VDeltaLog()
+    if options.get("vae") is None:
+        options["vae"] = find_vae(pipe)
+    wrapped = VDeltaScheduler.wrap(scheduler, target, **options)
+    wrapped._vdelta_shared_log = log
+    wrapped._vdelta_options.has_pixel_pass = not (
+        isinstance(target, ClassTarget)
+        or is_latent(target)
+        or holds_mass(wrapped)
+        or options.get("mode") == "observe"
+    )
+    stock: Any = getattr(cls, "_vdelta_stock", None) or cls
+    try:
+        pipe.scheduler = wrapped
+        pipe.__class__ = _with_pixel_pass(stock)
+        yield log
+    finally:
+        pipe.__class__ = cls
+        pipe.scheduler = scheduler
+
+
+@functools.cache
+def _with_pixel_pass(stock: Any) -> type:
+    """Python looks `__call__` up on the class, so only a subclass can see what is returned.
+
+    That comes after the safety checker, watermarks and the overlays of inpainting.
+    """
+    signature = inspect.signature(stock.__call__)
+
+    @functools.wraps(stock.__call__)
+    def __call__(self: Any, *args: Any, **kwargs: Any) -> Any:
+        scheduler = self.scheduler
+        if not hasattr(scheduler, "_vdelta_shared_log"):
+            raise ValueError(
+                "The scheduler was replaced inside `constrain`. Set it before the block."
+            )
+        try:
+            result = stock.__call__(self, *args, **kwargs)
+        finally:
+            scheduler._vdelta_shared_log._follow(scheduler.log)
+        call = signature.bind(self, *args, **kwargs)
+        call.apply_defaults()
+        latents = call.arguments.get("output_type") == "latent" and isinstance(result[0], Tensor)
+        if latents or not scheduler._vdelta_options.has_pixel_pass:
+            return result
+        images = _pixel_pass(result[0], scheduler._vdelta_options.target, scheduler.log)
+        if isinstance(result, tuple):
+            return (images, *result[1:])
+        result[next(iter(result))] = images
+        return result
+
+    members = {"__call__": __call__, "__module__": stock.__module__, "_vdelta_stock": stock}
+    return type(stock.__name__, (stock,), members)
+
+
+@torch.no_grad()
+def _pixel_pass(output: Any, target: Targets, log: VDeltaLog) -> Any:
+    """`output` is images or videos: a list of PIL images, a list of such lists, or one array."""
+    is_list = isinstance(output, list)
+    nested = is_list and isinstance(output[0], list)
+    if is_list:
+        items = [frame for clip in output for frame in clip] if nested else output
+    else:
+        items = [output.reshape(-1, *output.shape[-3:])]
+    batches = [read(item, check=False) for item in items]
+    x = torch.cat([batch.x for batch in batches]).clamp_(0, 1)
+    frames = len(x) // len(output)
+    bound = Bound(per_image(target, len(output), frames), x)
+
+    black = x.amax((1, 2, 3)) == 0
+    if black.any():
+        warn(
+            f"The pipeline returned {name_images(black.nonzero().flatten().tolist())} all black, "
+            "as a safety checker or a NaN does. That is left as it is, outside the band."
+        )
+    black = black.view(-1, 1, 1, 1)
+    store = None if is_list else batches[0].store
+    y = bound.finish(x.masked_fill(black, torch.nan), store).masked_fill(black, 0)
+    log._amend(bound.measure(y))
+
+    if not is_list:
+        return batches[0].restore(y).reshape(output.shape)
+    images = [batch.restore(one) for batch, one in zip(batches, y.split(1), strict=True)]
+    return [images[i : i + frames] for i in range(0, len(images), frames)] if nested else images

@@ -1,0 +1,84 @@
+"""Steering latents by the image that they decode to, on a budget of VAE calls."""
+
+import torch
+from torch import Tensor
+
+from .._maths.gain import steer
+from .._maths.metrics import Metrics
+from .._targets.binding import Targets
+from .codec import Codec
+from .spaces import Change, Space
+from .surrogate import Surrogate, surrogate_of
+
+DEFAULT_CALLS = 6
+_LAST_CALLS = 2  # kept for the finished latents
+_MOST_LAST_CALLS = 4
+
+
+def is_due(calls: int, step: int, remaining: int) -> bool:
+    """Whether `step` is one of `calls` that are spread evenly over the steps before the last."""
+    steps = step + remaining + 1
+    return (
+        (step + 1) * (calls + 1) // steps > step * (calls + 1) // steps
+        if calls < steps - 1
+        else True
+    )
+
+
+class DecodedSpace(Space):
+    """Between real decodes, a linear decoder stands in, corrected by its last known error.
+
+    With two calls to spare for every step, each change makes a round trip through the VAE.
+    """
+
+    def __init__(self, target: Targets, codec: Codec, calls: int | None, frames: int):
+        super().__init__(target)
+        self._codec, self._frames = codec, frames
+        self._calls = calls or (1 << 30 if codec.is_tiny else DEFAULT_CALLS)
+        self._last_calls = min(max(_LAST_CALLS, self._calls // 5), _MOST_LAST_CALLS, self._calls)
+        self._left = self._calls
+        self._error: Tensor | None = None
+        self._surrogate: Surrogate | None = None
+
+    def _linear(self, z: Tensor) -> Surrogate:
+        if self._surrogate is None:
+            self._surrogate = surrogate_of(self._codec, z.device)
+        return self._surrogate
+
+    def view(self, z: Tensor) -> Tensor:
+        self._left -= 1
+        return self._codec.decode(z.float(), self._frames).clamp(0, 1)
+
+    def _estimate(self, z: Tensor, step: int, remaining: int) -> Tensor:
+        linear = self._linear(z).decode(z.float())
+        due = is_due(self._calls - self._last_calls, step, remaining)
+        if due and self._left > self._last_calls:
+            x = self.view(z)
+            self._error = x - linear
+            return x
+        if self._error is not None and self._error.shape == linear.shape:
+            linear += self._error
+        return linear.clamp_(0, 1)
+
+    def observe(self, z: Tensor, step: int, remaining: int) -> Metrics:
+        return self.measure(self._estimate(z, step, remaining) if remaining else self.view(z))
+
+    def steer(self, z: Tensor, step: int, remaining: int) -> Change:
+        x = self._estimate(z, step, remaining)
+        y = self.bound(x).apply(steer, x)
+        if self._calls - self._last_calls >= 2 * (step + remaining) and not self._codec.is_video:
+            self._left -= 1
+            encoded_x, encoded_y = self._codec.encode(torch.cat([x, y])).chunk(2)
+            change = encoded_y - encoded_x
+        else:
+            change = self._linear(z).encode_change(y - x)
+        return change, self.measure(x), self.measure(y)
+
+    def finish(self, z: Tensor, dtype: torch.dtype) -> Change:
+        seen = []
+        for _ in range(max(1, min(self._left, _MOST_LAST_CALLS))):
+            x = self.view(z)
+            y = self.bound(x).apply(steer, x)
+            z = z + self._linear(z).encode_change(y - x)
+            seen.append(self.measure(x))
+        return z, seen[0], self.measure(y)

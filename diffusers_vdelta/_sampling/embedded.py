@@ -1,0 +1,17 @@
+"""The small model that ships in the package."""
+
+from pathlib import Path
+from typing import Any
+
+from diffusers import DDPMPipeline, DDPMScheduler, UNet2DModel
+
+FOLDER = Path(__file__).parents[1] / "_model"
+
+
+def embedded_pipeline() -> Any:
+    """A `DDPMPipeline` for 28×28 grey clothes, trained on Zalando Research's Fashion-MNIST.
+
+    It needs no network. 25 steps are enough.
+    """
+    unet = UNet2DModel.from_pretrained(FOLDER / "unet", use_safetensors=True)
+    return DDPMPipeline(unet, DDPMScheduler.from_pretrained(FOLDER / "scheduler"))

@@ -1,0 +1,116 @@
+"""The metrics of a run, kept on the device until someone reads them."""
+
+import json
+import math
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._files import PathLike, write_csv, write_text
+from .._maths.metrics import Metrics
+from .._warnings import warn
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+METRICS = Metrics._fields[:4]
+_VALUES = [f"{name}_{when}" for when in ("before", "after") for name in METRICS]
+COLUMNS = ["step", "timestep", "image", *_VALUES]
+
+
+class _Entry(NamedTuple):
+    step: int
+    timestep: Any
+    values: Tensor  # (8, images), in the order of `_VALUES`
+
+
+class VDeltaLog:
+    """A row for each step and image, as a dict: `step`, `timestep`, `image`, and `V`, `V_delta`,
+    `E_block` and `max_deviation`, each with the suffixes `_before` and `_after` the projection.
+    """
+
+    def __init__(self) -> None:
+        self._entries: list[_Entry] = []
+
+    @classmethod
+    def _from_rows(cls, rows: Iterable[dict[str, str]]) -> "VDeltaLog":
+        """From the rows of CSV files that hold the same steps."""
+        log, steps = cls(), dict[tuple[int, float], list[list[float]]]()
+        for row in rows:
+            key = (int(row["step"]), float(row["timestep"]))
+            steps.setdefault(key, []).append([float(row[name]) for name in _VALUES])
+        log._entries = [_Entry(*key, torch.tensor(values).T) for key, values in steps.items()]
+        return log
+
+    def _add(self, step: int, timestep: Any, before: Metrics, after: Metrics) -> None:
+        self._entries.append(_Entry(step, timestep, torch.stack([*before[:4], *after[:4]])))
+
+    def _amend(self, after: Metrics) -> None:
+        """Let the last step end with the images that were returned."""
+        if self._entries and self._entries[-1].values.shape[1] == len(after.V):
+            step, timestep, values = self._entries[-1]
+            values = torch.cat([values[:4], torch.stack(after[:4]).to(values)])
+            self._entries[-1] = _Entry(step, timestep, values)
+
+    def _follow(self, other: "VDeltaLog") -> None:
+        self._entries = other._entries
+
+    def _report_nan(self) -> set[int]:
+        """Warn of images that hold NaN, with the step at which it began, and return them."""
+        broken = torch.stack([entry.values[2] for entry in self._entries]).isnan().cpu()
+        images = broken.any(0).nonzero().flatten().tolist()
+        for image in images:
+            step = self._entries[int(broken[:, image].nonzero()[0])].step
+            warn(
+                f"The model gave NaN at step {step}, in image {image}; that image is lost, and "
+                "the others are not affected. If the model runs in float16, try float32."
+            )
+        return set(images)
+
+    def __iter__(self) -> Iterator[dict[str, Any]]:
+        for step, timestep, values in self._entries:
+            t = timestep.item() if hasattr(timestep, "item") else timestep
+            for image, row in enumerate(values.T.tolist()):
+                yield dict(zip(COLUMNS, [step, t, image, *row], strict=True))
+
+    def __len__(self) -> int:
+        return sum(entry.values.shape[1] for entry in self._entries)
+
+    @property
+    def rows(self) -> list[dict[str, Any]]:
+        return list(self)
+
+    def to_csv(self, path: PathLike) -> None:
+        write_csv(path, COLUMNS, self)
+
+    def to_jsonl(self, path: PathLike) -> None:
+        """One JSON object a line. JSON has no NaN or infinity, so those become null."""
+        rows = ({k: v if math.isfinite(v) else None for k, v in row.items()} for row in self)
+        write_text(path, "".join(json.dumps(row) + "\n" for row in rows))
+
+    def to_tracker(self, accelerator: Any) -> None:
+        """Send each step's means over the images to the trackers of an `accelerate.Accelerator`."""
+        for step, _, values in self._entries:
+            means = zip(_VALUES, values.mean(1).tolist(), strict=True)
+            accelerator.log({f"vdelta/{k}": v for k, v in means if math.isfinite(v)}, step=step)
+
+    def plot(self, path: PathLike | None = None) -> "Figure":
+        """V, V_δ and E_block against the step: the mean over images, and their range."""
+        from .._figures import metric_axes, save
+
+        if not self._entries:
+            raise ValueError("The log is empty. Run the pipeline first, then read its log.")
+        steps = [entry.step for entry in self._entries]
+        values = torch.stack([entry.values for entry in self._entries]).cpu().numpy()
+        figure, axes = metric_axes()
+        for i, axis in enumerate(axes):
+            for when, curve in (("before", values[:, i]), ("after", values[:, 4 + i])):
+                style = "-" if when == "before" else "--"
+                axis.plot(steps, curve.mean(1), style, label=f"{when} the projection")
+                axis.fill_between(steps, curve.min(1), curve.max(1), alpha=0.15)
+        axes[0].legend()
+        if path is not None:
+            save(figure, path)
+        return figure

@@ -1,0 +1,104 @@
+"""The arguments of `wrap`: checked once, and saved with the scheduler."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+from .._targets import storage
+from .._targets.binding import Targets, as_list, is_latent
+from .._targets.block import BlockTarget
+from .._targets.checks import check_choice
+from .._targets.classes import ClassTarget
+from .codec import Codec
+
+_VERSION = 1
+
+
+def _is_pair(value: Any, least: int, optional: bool) -> bool:
+    return (
+        isinstance(value, tuple | list)
+        and len(value) == 2
+        and all(
+            (optional and n is None) or (isinstance(n, Integral) and int(n) >= least) for n in value
+        )
+    )
+
+
+@dataclass
+class Options:
+    target: Targets | ClassTarget
+    mode: str = "signal"
+    codec: Codec | None = None
+    callback: Callable[..., Any] | None = None
+    steps: tuple[int | None, int | None] = (None, None)
+    vae_calls: int | None = None
+    latent_size: tuple[int, int] | None = None
+    borrows_vae: bool = False  # loaded from disk: the VAE is that of the calling pipeline
+    has_pixel_pass: bool = False  # under `constrain`
+
+    def __post_init__(self) -> None:
+        check_choice("mode", self.mode, ("signal", "sample", "observe"))
+        if not isinstance(self.target, ClassTarget):
+            targets = as_list(self.target)
+            self.target = self.target if isinstance(self.target, BlockTarget) else tuple(targets)
+            if self.mode == "sample" and self.codec and not is_latent(targets):
+                raise ValueError(
+                    'mode="sample" projects the noisy sample itself, which a VAE cannot decode. '
+                    'Use mode="signal", or a target from BlockTarget.from_latents.'
+                )
+        if self.callback is not None and not callable(self.callback):
+            raise TypeError("callback must be callable as callback(step, timestep, sample).")
+        if not _is_pair(self.steps, 0, True) or (
+            self.steps[1] is not None and self.steps[1] <= (self.steps[0] or 0)
+        ):
+            raise ValueError(
+                "steps must be (start, stop) with 0 ≤ start < stop, where None leaves an end "
+                f"open; got {self.steps!r}."
+            )
+        if self.vae_calls is not None and not _is_pair([self.vae_calls] * 2, 1, False):
+            raise ValueError(f"vae_calls must be a whole number from 1, got {self.vae_calls!r}.")
+        if self.latent_size is not None and not _is_pair(self.latent_size, 2, False):
+            raise ValueError(f"latent_size must be (height, width), got {self.latent_size!r}.")
+
+    def acts_at(self, step: int) -> bool:
+        start, stop = self.steps
+        return self.mode != "observe" and (start or 0) <= step and (stop is None or step < stop)
+
+    def to_config(self) -> dict[str, Any]:
+        if isinstance(self.target, ClassTarget):
+            raise ValueError(
+                "A scheduler with a ClassTarget cannot be saved, since its classifier is code. "
+                "Save it after `pipe.scheduler = pipe.scheduler.unwrap()`, and wrap it on loading."
+            )
+        targets = [storage.to_dict(one._spec) for one in as_list(self.target)]
+        return {
+            "version": _VERSION,
+            "target": targets[0] if isinstance(self.target, BlockTarget) else targets,
+            "mode": self.mode,
+            "steps": [n if n is None else int(n) for n in self.steps],
+            "vae": self.codec is not None or self.borrows_vae,
+            "vae_calls": self.vae_calls and int(self.vae_calls),
+            "latent_size": self.latent_size and [int(n) for n in self.latent_size],
+        }
+
+    @classmethod
+    def from_config(cls, saved: Any) -> "Options":
+        try:
+            storage.check_version(saved["version"], _VERSION)
+            target = saved["target"]
+            many = isinstance(target, list)
+            targets = [
+                BlockTarget(storage.from_dict(one)) for one in (target if many else [target])
+            ]
+            return cls(
+                targets if many else targets[0],
+                saved["mode"],
+                steps=saved["steps"],
+                vae_calls=saved["vae_calls"],
+                latent_size=saved["latent_size"],
+                borrows_vae=saved["vae"],
+            )
+        except (KeyError, TypeError, ValueError) as error:
+            cause = f"the field {error} is missing." if isinstance(error, KeyError) else error
+            raise ValueError(f'Cannot load "_vdelta" in scheduler_config.json: {cause}') from error

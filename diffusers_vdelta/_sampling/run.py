@@ -1,0 +1,106 @@
+"""One run of a wrapped scheduler: what happens after each stock step."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import interpolate
+
+from .._targets.binding import name_images
+from .._targets.images import working
+from .._warnings import warn
+from .caller import Caller
+from .families import Arguments, Reader, Step, as_used, family_of, holds_mass
+from .history import History, shifted
+from .locate import locate, make_space
+from .log import VDeltaLog
+from .options import Options
+
+
+class Run(ABC):
+    def __init__(self, options: Options, sample: Tensor, caller: Caller):
+        self.options, self.log = options, VDeltaLog()
+        self.layout, self.codec = locate(options, sample, caller)
+        self.batch, self.steps, self.finished = len(sample), 0, False
+        self._reader = Reader()
+
+    @torch.no_grad()
+    def after_step(self, scheduler: Any, arguments: Arguments, outputs: list[Any]) -> None:
+        """Log the step, and change its `outputs` in place: the next sample comes first."""
+        step = self._reader.read(scheduler, arguments)
+        self._act(scheduler, arguments, step, outputs)
+        self.steps, self.finished = self.steps + 1, not step.remaining
+
+    @abstractmethod
+    def _act(
+        self, scheduler: Any, arguments: Arguments, step: Step, outputs: list[Any]
+    ) -> None: ...
+
+
+class BlockRun(Run):
+    def __init__(self, scheduler: Any, options: Options, sample: Tensor, caller: Caller):
+        super().__init__(options, sample, caller)
+        target: Any = options.target
+        self._space = make_space(target, self.layout, self.codec, options.vae_calls, scheduler)
+        self._history = History()
+        self._blends = caller.is_a("Inpaint")
+        self._literal = options.mode == "sample" or holds_mass(scheduler)
+
+    def _act(self, scheduler: Any, arguments: Arguments, step: Step, outputs: list[Any]) -> None:
+        space, sample = self._space, outputs[0]
+        on_sample = self._literal or not step.remaining
+        z = self.layout.unpack(working(sample) if on_sample else as_used(scheduler, step.clean))
+        self._history.note(scheduler, step.alpha)
+        if not self.options.acts_at(self.steps):
+            before = after = space.observe(z, self.steps, step.remaining)
+        elif on_sample:
+            z, before, after = space.project(z) if self._literal else space.finish(z, sample.dtype)
+            outputs[0] = self.layout.pack(z).to(sample.dtype)
+            if len(outputs) > 1 and not step.remaining:  # LCM pipelines decode this one
+                same = outputs[1] is sample
+                outputs[1] = outputs[0] if same else shifted(outputs[1], outputs[0] - sample)
+        else:
+            change, before, after = space.steer(z, self.steps, step.remaining)
+            self._shift(scheduler, step, self.layout.pack(change), outputs)
+        self.log._add(self.steps, arguments["timestep"], before, after)
+        if not step.remaining and not sample.is_meta:
+            self._report(outputs[0])
+
+    def _shift(self, scheduler: Any, step: Step, change: Tensor, outputs: list[Any]) -> None:
+        """Add `change` to the clean part of the state, and leave its noise alone."""
+        if change.shape != outputs[0].shape:  # FlowMatchLCM can upscale within a step
+            change = interpolate(change, outputs[0].shape[2:], mode="bilinear")
+        outputs[0] = shifted(outputs[0], change, step.alpha_next)
+        if len(outputs) > 1:
+            is_clean = family_of(type(scheduler)).second_output_is_clean
+            outputs[1] = shifted(outputs[1], change, 1.0 if is_clean else step.alpha_next)
+        self._history.shift(scheduler, change)
+
+    def _report(self, sample: Tensor) -> None:
+        """Warn of every way in which the pipeline's images may end up outside the band."""
+        broken = self.log._report_nan()
+        options = self.options
+        if options.mode == "observe" or options.has_pixel_pass:
+            return
+        if self.codec:
+            warn(
+                "The scheduler sees latents only, so the decoded images are near the band but "
+                "may not be in it. Use constrain(pipe, target), or enforce(images, target)."
+            )
+        elif self._blends:
+            warn(
+                "Inpainting blends the original back in after the last step, which can leave the "
+                "band. Use constrain(pipe, target) with a pixel target, or enforce the result."
+            )
+        elif self._literal or not options.acts_at(self.steps):
+            shown = self._space.view(self.layout.unpack(working(sample)))
+            outside = set((~self._space.measure(shown).in_band).nonzero().flatten().tolist())
+            if outside := outside - broken:
+                cause = f"steps={options.steps} leaves out the last step"
+                if options.acts_at(self.steps):
+                    cause = 'mode="sample" can scale pixels beyond white, where they are clipped'
+                warn(
+                    f"The run ends with {name_images(sorted(outside))} outside the band: {cause}. "
+                    "Use constrain(pipe, target), or enforce(images, target)."
+                )

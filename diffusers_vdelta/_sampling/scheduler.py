@@ -1,0 +1,213 @@
+"""`VDeltaScheduler`: a subclass of whichever scheduler it wraps."""
+
+import copy
+import functools
+import inspect
+import json
+from collections.abc import Callable, Iterator
+from typing import Any, Literal
+
+import diffusers
+from diffusers import SchedulerMixin
+from diffusers.configuration_utils import FrozenDict
+
+from .._files import write_text
+from .._targets.binding import Targets
+from .._targets.classes import ClassTarget
+from .callback import VDeltaCallback
+from .caller import find_caller, survive_ddim_constructor
+from .class_run import ClassRun, refuse_deterministic
+from .codec import Codec
+from .families import check_supported
+from .log import VDeltaLog
+from .options import Options
+from .run import BlockRun, Run
+
+_PREFIX = "VDelta"
+_CONFIG_KEY = "_vdelta"  # diffusers passes over keys that start with an underscore
+
+
+class VDeltaScheduler:
+    """A scheduler that holds its samples to a target. Make one with `wrap`."""
+
+    log: VDeltaLog
+    """The last run, step by step."""
+
+    _stock: Any
+    _vdelta_options: Options
+    _vdelta_run: Run | None
+
+    @staticmethod
+    def wrap(
+        scheduler: Any,
+        target: Targets | ClassTarget,
+        mode: Literal["signal", "sample", "observe"] = "signal",
+        vae: Any = None,
+        callback: Callable[..., Any] | None = None,
+        *,
+        steps: tuple[int | None, int | None] | None = None,
+        vae_calls: int | None = None,
+        latent_size: tuple[int, int] | None = None,
+    ) -> Any:
+        """A new scheduler, of a subclass of `scheduler`'s class; `scheduler` is untouched.
+
+        Args:
+            target: a `BlockTarget`, a list with one for each image, or a `ClassTarget`.
+                Wrapping a wrapped scheduler replaces its target and options.
+            mode: "signal" projects the clean part of the state; "sample" the state itself, as
+                in the paper; "observe" only logs.
+            vae: for a latent model under a pixel target. An `AutoencoderTiny` will do.
+            callback: called as `callback(step, timestep, sample)` after each step.
+            steps: (start, stop) limits the projection to those steps, counted as in the log.
+                The guarantee comes from the last step.
+            vae_calls: the most VAE calls a run: 6 by default, any number of an `AutoencoderTiny`.
+            latent_size: (height, width) of packed latents, outside a stock pipeline.
+        """
+        codec = None if vae is None else Codec(vae)
+        options = Options(
+            target, mode, codec, callback, steps or (None, None), vae_calls, latent_size
+        )
+        return _wrap(scheduler, options)
+
+    def unwrap(self) -> Any:
+        """A stock scheduler in the same state."""
+        return _copy_as(self._stock, self)
+
+    @property
+    def config(self) -> Any:
+        survive_ddim_constructor(self)
+        return vars(self)["_internal_dict"]
+
+    def _rewrap(self, scheduler: Any) -> Any:
+        return _wrap(scheduler, self._vdelta_options)
+
+    def _attach(self, options: Options) -> None:
+        self._vdelta_options, self._vdelta_run, self.log = options, None, VDeltaLog()
+
+    def _step(self, call: inspect.BoundArguments) -> Any:
+        call.apply_defaults()
+        arguments, options, run = _by_name(call), self._vdelta_options, self._vdelta_run
+        if run is None or run.finished or run.batch != len(arguments["sample"]):
+            if isinstance(options.target, ClassTarget):
+                run = ClassRun(self, options, arguments, find_caller())
+            else:
+                run = BlockRun(self, options, arguments["sample"], find_caller())
+            self._vdelta_run, self.log = run, run.log
+        result = self._stock.step(*call.args, **call.kwargs)
+        stock = list(result if isinstance(result, tuple) else result.to_tuple())
+        outputs = list(stock)
+        run.after_step(self, arguments, outputs)
+        if stock[0].requires_grad and outputs[0] is not stock[0]:
+            outputs[0] = outputs[0] + (stock[0] - stock[0].detach())
+        if run.finished:
+            self._vdelta_run = None
+        if isinstance(options.callback, VDeltaCallback):
+            options.callback._record(self, run.steps - 1, arguments["timestep"], outputs[0])
+        elif options.callback:
+            options.callback(run.steps - 1, arguments["timestep"], outputs[0])
+        if isinstance(result, tuple):
+            return tuple(outputs)
+        return type(result)(**dict(zip(result.keys(), outputs, strict=True)))
+
+    def to_json_string(self) -> str:
+        saved = json.loads(self._stock.to_json_string(_copy_as(self._stock, self)))
+        saved["_class_name"] = type(self).__name__
+        saved[_CONFIG_KEY] = self._vdelta_options.to_config()
+        return json.dumps(saved, indent=2, sort_keys=True) + "\n"
+
+    def to_json_file(self, json_file_path: Any) -> None:
+        write_text(json_file_path, self.to_json_string())
+
+    @classmethod
+    def from_config(
+        cls, config: Any = None, return_unused_kwargs: bool = False, **kwargs: Any
+    ) -> Any:
+        if not hasattr(cls, "_stock") or _CONFIG_KEY not in (config or {}):
+            raise ValueError(
+                "This config holds no target. Build the stock scheduler from it, and pass that "
+                "to VDeltaScheduler.wrap."
+            )
+        config = dict(config)
+        options = Options.from_config(config.pop(_CONFIG_KEY))
+        stock, unused = cls._stock.from_config(config, return_unused_kwargs=True, **kwargs)
+        return (_wrap(stock, options), unused) if return_unused_kwargs else _wrap(stock, options)
+
+    @classmethod
+    def _get_compatibles(cls) -> list[type]:
+        return cls._stock._get_compatibles()
+
+    def __repr__(self) -> str:
+        options = self._vdelta_options
+        return f"{type(self).__name__}({options.target!r}, mode={options.mode!r})"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _blank, (self._stock,), vars(self)
+
+
+def _by_name(call: inspect.BoundArguments) -> dict[str, Any]:
+    """The arguments of `step`, also where a subclass passes them on as *args and **kwargs."""
+    names = ("self", "model_output", "timestep", "sample")
+    return {**dict(zip(names, call.args, strict=False)), **call.arguments, **call.kwargs}
+
+
+@functools.cache
+def _subclass(stock: Any) -> Any:
+    """Pipelines inspect `step` and `set_timesteps`, so ours carry the stock signatures."""
+    signature = inspect.signature(stock.step)
+
+    @functools.wraps(stock.step)
+    def step(self: Any, *args: Any, **kwargs: Any) -> Any:
+        return self._step(signature.bind(self, *args, **kwargs))
+
+    @functools.wraps(stock.set_timesteps)
+    def set_timesteps(self: Any, *args: Any, **kwargs: Any) -> Any:
+        self._vdelta_run = None
+        return stock.set_timesteps(self, *args, **kwargs)
+
+    members = {"step": step, "set_timesteps": set_timesteps, "_stock": stock}
+    members["__module__"] = "diffusers_vdelta"  # where `from_pretrained` will look for it
+    return type(_PREFIX + stock.__name__, (VDeltaScheduler, stock), members)
+
+
+def _blank(stock: type) -> Any:
+    return object.__new__(_subclass(stock))
+
+
+def _copy_as(cls: type, scheduler: Any) -> Any:
+    """Copy the instance: rebuilding it from its config would lose which values were defaults."""
+    state = {k: v for k, v in vars(scheduler).items() if k != "log" and not k.startswith("_vdelta")}
+    config = {k: v for k, v in state.pop("_internal_dict").items() if k != _CONFIG_KEY}
+    twin: Any = object.__new__(cls)
+    vars(twin).update(copy.deepcopy(state), _internal_dict=FrozenDict(config))
+    return twin
+
+
+def _wrap(scheduler: Any, options: Options) -> Any:
+    if not isinstance(scheduler, SchedulerMixin):
+        raise TypeError(
+            f"wrap takes a diffusers scheduler, such as pipe.scheduler; got {scheduler!r:.60}."
+        )
+    stock: Any = scheduler._stock if isinstance(scheduler, VDeltaScheduler) else type(scheduler)
+    resamples = isinstance(options.target, ClassTarget) and options.mode != "observe"
+    if check_supported(stock, vars(scheduler).get("_internal_dict")).deterministic and resamples:
+        raise refuse_deterministic(stock.__name__)
+    wrapped = _copy_as(_subclass(stock), scheduler)
+    wrapped._attach(options)
+    return wrapped
+
+
+def _descendants(cls: Any) -> Iterator[type]:
+    for child in cls.__subclasses__():
+        yield child
+        yield from _descendants(child)
+
+
+def saved_class(name: str) -> type:
+    """The wrapper class that a saved pipeline names, for a stock or an imported scheduler."""
+    wanted = name.removeprefix(_PREFIX)
+    stock = getattr(diffusers, wanted, None) or next(
+        (cls for cls in _descendants(SchedulerMixin) if cls.__name__ == wanted), None
+    )
+    if not (isinstance(stock, type) and issubclass(stock, SchedulerMixin)):
+        raise AttributeError(f"No scheduler is named {wanted}. Import the module that defines it.")
+    return _subclass(stock)

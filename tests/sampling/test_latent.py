@@ -1,0 +1,210 @@
+"""`constrain` and `vae=` in the stock latent pipelines."""
+
+import copy
+
+import diffusers
+import numpy as np
+import pytest
+import torch
+from diffusers import AutoencoderTiny, DDIMScheduler, FlowMatchEulerDiscreteScheduler, FluxPipeline
+
+from diffusers_vdelta import BlockTarget, VDeltaScheduler, VDeltaWarning, constrain, measure
+from tests import tiny
+from tests.support import picture, quiet, seeded, to_tensor, worst_block
+
+TARGETS = [BlockTarget.from_image(picture(seed=i), delta=0.002) for i in range(2)]
+TARGET = TARGETS[0]
+NAMES = [name for name in tiny.BUILDERS if name != "wan" or hasattr(diffusers, "WanPipeline")]
+VIDEOS = ("animatediff", "wan")
+
+
+def call(pipe, arguments, **more):
+    return pipe(**{**arguments, **more}, generator=seeded())[0]
+
+
+def count_calls(vae):
+    calls = []
+    for part in (vae.encoder, vae.decoder):
+        part.register_forward_hook(lambda *_: calls.append(1))
+    return calls
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_every_image_is_in_the_band_and_the_pipeline_is_restored(name):
+    pipe, arguments = tiny.build(name)
+    before = type(pipe), pipe.scheduler, dict(pipe.config)
+    with constrain(pipe, TARGETS) as log:
+        for output_type in ("pil", "np"):
+            output = call(pipe, arguments, output_type=output_type)
+            for one, target in zip(output, TARGETS, strict=True):
+                frames = one if name in VIDEOS else [one] if output_type == "pil" else one[None]
+                assert worst_block(frames, target) <= 1
+    assert (type(pipe), pipe.scheduler, dict(pipe.config)) == before
+    assert {row["step"] for row in log} >= {0, 1, 2}
+
+
+@pytest.mark.parametrize("name", [name for name in NAMES if name not in ("sd_inpaint", "wan")])
+def test_what_we_decode_is_what_the_pipeline_returns(name):
+    """This pins the layout and the scaling of the latents; observing also changes no bit."""
+    pipe, arguments = tiny.build(name)
+    plain = call(pipe, arguments, output_type="np")
+    with constrain(pipe, TARGET, mode="observe") as log:
+        assert np.array_equal(call(pipe, arguments, output_type="np"), plain)
+    expected = measure(plain.reshape(-1, *plain.shape[-3:]), TARGET)
+    logged = log.rows[-len(expected.V) :]
+    for metric in ("V", "E_block"):
+        values = [row[f"{metric}_after"] for row in logged]
+        assert values == pytest.approx(getattr(expected, metric).tolist(), abs=1e-5)
+
+
+@pytest.mark.parametrize("name", ["sd3", "flux"])
+def test_the_latents_are_steered_before_the_pixel_pass(name):
+    pipe, arguments = tiny.build(name)
+    plain = measure(call(pipe, arguments), TARGET).E_block
+    pipe.scheduler = VDeltaScheduler.wrap(pipe.scheduler, TARGET, vae=pipe.vae)
+    with pytest.warns(VDeltaWarning, match="near the band"):
+        assert (measure(call(pipe, arguments), TARGET).E_block < 0.75 * plain).all()
+
+
+def test_other_outputs():
+    pipe, arguments = tiny.build("sd")
+    with constrain(pipe, TARGET) as log:
+        images, nsfw = pipe(**arguments, output_type="pt", return_dict=False, guidance_scale=1)
+        assert (worst_block(images, TARGET) <= 1, nsfw) == (True, None)
+        assert log.rows[-1]["max_deviation_after"] == pytest.approx(
+            measure(images, TARGET).max_deviation[-1]
+        )
+        result = pipe(**arguments)
+        assert result.images is result["images"] is result[0]
+        assert call(pipe, arguments, output_type="latent").shape == (2, 4, 16, 16)
+
+
+def test_the_overlay_of_inpainting_is_in_the_band():
+    pipe, arguments = tiny.build("sd_inpaint")
+    with constrain(pipe, TARGET):
+        assert worst_block(call(pipe, arguments, padding_mask_crop=4), TARGET) <= 1
+
+
+def test_regions_and_colour():
+    labels = np.tri(32, dtype=int)
+    target = BlockTarget.from_image(picture(), labels, 0.002, "each")
+    pipe, arguments = tiny.build("flux")
+    with constrain(pipe, target):
+        assert measure(call(pipe, arguments), target).in_band.all()
+
+
+def test_an_image_that_the_safety_checker_blacks_out_stays_black():
+    pipe, arguments = tiny.build("sd")
+
+    def censor(image, device, dtype):
+        image[0] = 0
+        return image, [True, False]
+
+    pipe.run_safety_checker = censor
+    with constrain(pipe, TARGET), pytest.warns(VDeltaWarning, match="image 0 all black"):
+        images = call(pipe, arguments)
+    assert to_tensor(images[:1]).max() == 0
+    assert worst_block(images[1:], TARGET) <= 1
+
+
+def test_restores_after_an_error_and_nests():
+    pipe, arguments = tiny.build("sd")
+    before = type(pipe), pipe.scheduler
+    with pytest.raises(ValueError, match="3 targets"), constrain(pipe, [TARGET] * 3):
+        call(pipe, arguments)
+    assert (type(pipe), pipe.scheduler) == before
+    with constrain(pipe, TARGETS[0]):
+        with constrain(pipe, TARGETS[1]):
+            assert worst_block(call(pipe, arguments), TARGETS[1]) <= 1
+        assert worst_block(call(pipe, arguments), TARGETS[0]) <= 1
+
+
+@pytest.mark.parametrize(("budget", "steps"), [(None, 3), (None, 20), (1, 10), (12, 20), (30, 10)])
+def test_the_budget_of_vae_calls(budget, steps):
+    pipe, arguments = tiny.build("sd")
+    with constrain(pipe, TARGET, vae_calls=budget):
+        first = call(pipe, arguments, num_inference_steps=steps, output_type="latent")
+        calls = count_calls(pipe.vae)  # the calibration is done by now
+        assert torch.equal(
+            call(pipe, arguments, num_inference_steps=steps, output_type="latent"), first
+        )
+    assert (budget or 6) / 2 < len(calls) <= (budget or 6)
+
+
+def test_a_tiny_autoencoder_takes_the_place_of_the_vae():
+    pipe, arguments = tiny.build("sd")
+    sizes = {"encoder_block_out_channels": (8, 8), "decoder_block_out_channels": (8, 8)}
+    small = AutoencoderTiny(**sizes, num_encoder_blocks=(1, 1), num_decoder_blocks=(1, 1))
+    big_calls, small_calls = count_calls(pipe.vae), count_calls(small)
+    with constrain(pipe, TARGET, vae=small):
+        assert worst_block(call(pipe, arguments), TARGET) <= 1
+    assert len(big_calls) == 1
+    assert len(small_calls) > 10
+
+
+def test_a_float16_vae_is_upcast_if_it_asks_and_restored():
+    vae, seen = tiny.vae(force_upcast=True).half(), set()
+    vae.decoder.register_forward_hook(lambda module, inputs, output: seen.add(output.dtype))
+    scheduler = VDeltaScheduler.wrap(DDIMScheduler(clip_sample=False), TARGET, vae=vae)
+    scheduler.set_timesteps(3)
+    x = torch.randn(1, 4, 8, 8, generator=seeded()).half()
+    assert scheduler.step(x, scheduler.timesteps[0], x).prev_sample.dtype == torch.float16
+    assert (seen, vae.dtype) == ({torch.float32}, torch.float16)
+    assert copy.deepcopy(scheduler)._vdelta_options.codec.vae is vae
+
+
+@pytest.mark.parametrize("name", ["sd", "flux", "lcm", "animatediff"])
+def test_a_latent_target_needs_no_vae(name):
+    pipe, arguments = tiny.build(name)
+    reference = 4 * picture(16, channels=4) - 2
+    target = BlockTarget.from_latents(reference, delta=0.002)
+    calls = count_calls(pipe.vae)
+    pipe.scheduler = VDeltaScheduler.wrap(pipe.scheduler, target)
+    z = call(pipe, arguments, output_type="latent")
+    if name == "flux":
+        z = FluxPipeline._unpack_latents(z, 32, 48, pipe.vae_scale_factor)
+    if name == "animatediff":
+        z = z.transpose(1, 2).flatten(0, 1)
+    sums = (
+        torch.nn.functional.softplus(z.double())
+        .unflatten(3, (4, -1))
+        .unflatten(2, (4, -1))
+        .sum((3, 5))
+    )
+    assert (sums / sums.sum((2, 3), keepdim=True) - target.w_ref).abs().max() <= 0.002
+    assert measure(z, target).in_band.all()
+    assert not calls
+
+
+def test_packed_latents_in_a_loop_of_ones_own():
+    target = BlockTarget.from_latents(picture(8, channels=4))
+    x = torch.randn(1, 24, 16, generator=seeded())
+
+    def step(**options):
+        scheduler = VDeltaScheduler.wrap(FlowMatchEulerDiscreteScheduler(), target, **options)
+        scheduler.set_timesteps(1)
+        return scheduler.step(x / 2, scheduler.timesteps[0], x)[0]
+
+    assert measure(
+        FluxPipeline._unpack_latents(step(latent_size=(8, 12)), 8, 12, 1), target
+    ).in_band
+    with pytest.raises(ValueError, match="latent_size="):
+        step()
+
+
+@pytest.mark.parametrize("name", ["sd", "flux", "ldm"])  # LDM's latents have three channels
+def test_a_pixel_target_on_latents_needs_a_vae(name):
+    pipe, arguments = tiny.build(name)
+    pipe.scheduler = VDeltaScheduler.wrap(pipe.scheduler, TARGET)
+    with pytest.raises(ValueError, match=r"vae=pipe\.vae"):
+        call(pipe, arguments)
+
+
+def test_a_saved_latent_pipeline_finds_its_vae_again(tmp_path):
+    pipe, arguments = tiny.build("dit")
+    pipe.scheduler = VDeltaScheduler.wrap(pipe.scheduler, TARGETS, vae=pipe.vae, vae_calls=4)
+    pipe.save_pretrained(tmp_path)
+    loaded = quiet(diffusers.DiffusionPipeline.from_pretrained(tmp_path))
+    with pytest.warns(VDeltaWarning, match="near the band"):
+        images = [call(one, arguments, output_type="np") for one in (pipe, loaded)]
+    np.testing.assert_allclose(*images, atol=1e-3)

@@ -1,0 +1,112 @@
+import csv
+import json
+
+import pytest
+from accelerate import Accelerator
+from diffusers.callbacks import MultiPipelineCallbacks
+from PIL import Image
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from diffusers_vdelta import (
+    BlockTarget,
+    VDeltaCallback,
+    VDeltaLog,
+    VDeltaScheduler,
+    constrain,
+    measure,
+)
+from tests import tiny
+from tests.support import gaussian_pipeline, picture, seeded
+
+TARGET = BlockTarget.from_image(picture(), delta=0.002)
+ATTACH = {
+    "on_step_end": lambda callback: {"callback_on_step_end": callback},
+    "multi": lambda callback: {"callback_on_step_end": MultiPipelineCallbacks([callback])},
+    "older": lambda callback: {"callback": callback, "callback_steps": 1},
+}
+
+
+@pytest.fixture(scope="module")
+def run():
+    pipe, callback = gaussian_pipeline(), VDeltaCallback()
+    pipe.scheduler = VDeltaScheduler.wrap(pipe.scheduler, TARGET, callback=callback)
+    return pipe(2, seeded(), 5, "np").images, callback.log
+
+
+def test_rows(run):
+    images, log = run
+    assert [(r["step"], r["timestep"], r["image"]) for r in log][:3] == [
+        (0, 800, 0),
+        (0, 800, 1),
+        (1, 600, 0),
+    ]
+    assert len(log) == 10
+    assert all(row["V_delta_before"] > row["V_delta_after"] == 0 for row in log.rows[:4])
+    for name in ("V", "E_block", "max_deviation"):
+        last = [row[f"{name}_after"] for row in log.rows[-2:]]
+        assert last == pytest.approx(getattr(measure(images, TARGET), name).tolist(), abs=1e-6)
+
+
+def test_files(run, tmp_path):
+    log = run[1]
+    log.to_csv(tmp_path / "log.csv")
+    log.to_jsonl(tmp_path / "log.jsonl")
+    figure = log.plot(tmp_path / "log.png")
+    with (tmp_path / "log.csv").open() as file:
+        assert [{k: float(v) for k, v in row.items()} for row in csv.DictReader(file)] == log.rows
+    assert list(map(json.loads, (tmp_path / "log.jsonl").read_text().splitlines())) == log.rows
+    assert Image.open(tmp_path / "log.png").format == "PNG"
+    first = (log.rows[0]["E_block_before"] + log.rows[1]["E_block_before"]) / 2
+    assert figure.axes[2].lines[0].get_ydata()[0] == pytest.approx(first)
+
+
+def test_tracker(run, tmp_path):
+    accelerator = Accelerator(log_with="tensorboard", project_dir=tmp_path)
+    accelerator.init_trackers("run")
+    run[1].to_tracker(accelerator)
+    accelerator.end_training()
+    events = EventAccumulator(str(tmp_path / "run")).Reload().Scalars("vdelta/E_block_after")
+    assert [event.step for event in events] == list(range(5))
+    assert events[-1].value == pytest.approx(sum(r["E_block_after"] for r in run[1].rows[-2:]) / 2)
+
+
+def test_an_empty_log_cannot_be_plotted():
+    with pytest.raises(ValueError, match="Run the pipeline first"):
+        VDeltaLog().plot()
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.parametrize("way", ATTACH)
+def test_a_callback_without_a_target_takes_the_wrappers_rows(way):
+    (pipe, arguments), callback = tiny.build("sd"), VDeltaCallback()
+    with constrain(pipe, TARGET) as log:
+        pipe(**arguments, **ATTACH[way](callback))
+    assert len(log) == 12
+    assert callback.log.rows == log.rows
+    with pytest.raises(ValueError, match="not wrapped"):
+        pipe(**arguments, **ATTACH[way](callback))
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.parametrize(
+    ("name", "way"), [*(("sd", way) for way in ATTACH), ("sd_img2img", "older"), ("flux", "multi")]
+)
+def test_a_callback_with_a_target_needs_no_wrapper(name, way):
+    (pipe, arguments), callback = tiny.build(name), VDeltaCallback(TARGET)
+    lengths = []
+    for _ in range(2):
+        images = pipe(**arguments, **ATTACH[way](callback), output_type="np").images
+        lengths.append(len(callback.log))
+    assert lengths[0] == lengths[1] >= 6
+    last = [row["E_block_after"] for row in callback.log.rows[-2:]]
+    assert last == pytest.approx(measure(images, TARGET).E_block.tolist(), abs=1e-5)
+
+
+def test_a_callback_with_its_own_target_on_a_pipeline_without_a_hook():
+    other = BlockTarget.from_image(picture(seed=3), (2, 2))
+    pipe, callback = gaussian_pipeline(), VDeltaCallback(other)
+    pipe.scheduler = VDeltaScheduler.wrap(pipe.scheduler, TARGET, callback=callback)
+    images = pipe(1, seeded(), 5, "np").images
+    assert callback.log.rows[-1]["E_block_after"] == pytest.approx(
+        measure(images, other).E_block.item()
+    )
