@@ -1,0 +1,15 @@
+"""The paper's block model as a diffusers pipeline. docs/toy.md states the method."""
+
+from ._experiment import compare, pixel_error
+from ._images import block_image, blur_within_blocks
+from ._pipeline import ToyPipeline
+from ._scheduler import ToyScheduler
+
+__all__ = [
+    "ToyPipeline",
+    "ToyScheduler",
+    "block_image",
+    "blur_within_blocks",
+    "compare",
+    "pixel_error",
+]

@@ -1,0 +1,77 @@
+"""The paper's comparison: the same run with and without the projection."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._sampling.callback import VDeltaCallback
+from .._sampling.scheduler import VDeltaScheduler
+from .._targets.block import BlockTarget
+from .._targets.functions import measure
+from .._targets.images import as_tensor
+from ._images import normalise
+from ._pipeline import ToyPipeline
+
+_METRICS = ("V", "V_delta", "E_block")
+COLUMNS = ("run", "step", *_METRICS, "E_pix")
+
+
+def pixel_error(p: Tensor, data: Tensor) -> Tensor:
+    """E_pix: the mean squared error of distributions (..., H, W) at the data image's total."""
+    return (p * data.sum() - data).square().mean((-2, -1))
+
+
+@dataclass
+class Trajectory:
+    """One run, from step 0."""
+
+    curves: dict[str, list[float]]  # V, V_delta, E_block and E_pix
+    states: dict[int, Tensor]  # the distributions (H, W) at the steps that were kept
+
+
+def compare(
+    pipe: ToyPipeline,
+    start: Any,
+    steps: int = 40,
+    delta: float = 0.01,
+    seed: int = 0,
+    every: int = 1,
+) -> dict[str, Trajectory]:
+    """Run `pipe` from the image `start`, plain ("base") and projected ("proj").
+
+    `seed` is that of the scheduler's perturbation. States are kept at `every` steps and the last.
+    """
+    blocks = (pipe.config.rows, pipe.config.columns)
+    target = BlockTarget.from_image(pipe.data, blocks, delta, exposure="free")
+    stock = pipe.scheduler
+    base = _trace(pipe, target, start, steps, seed, every)
+    try:
+        pipe.scheduler = VDeltaScheduler.wrap(stock, target, mode="sample")
+        return {"base": base, "proj": _trace(pipe, target, start, steps, seed, every)}
+    finally:
+        pipe.scheduler = stock
+
+
+def _trace(
+    pipe: ToyPipeline, target: BlockTarget, start: Any, steps: int, seed: int, every: int
+) -> Trajectory:
+    p_0 = normalise(as_tensor(start).double())
+    callback, states, errors = VDeltaCallback(target), {0: p_0}, []
+
+    def on_step_end(pipe: ToyPipeline, i: int, t: Tensor, tensors: dict[str, Tensor]) -> Any:
+        p = tensors["latents"][0, 0]
+        errors.append(pixel_error(p, pipe.data).item())
+        if (i + 1) % every == 0 or i + 1 == steps:
+            states[i + 1] = p
+        return callback(pipe, i, t, tensors)
+
+    generator = torch.Generator().manual_seed(seed)
+    pipe(1, generator, steps, start, output_type="latent", callback_on_step_end=on_step_end)
+    first, rows = measure(p_0, target), callback.log.rows
+    curves = {
+        name: [getattr(first, name).item(), *(row[f"{name}_after"] for row in rows)]
+        for name in _METRICS
+    }
+    return Trajectory({**curves, "E_pix": [pixel_error(p_0, pipe.data).item(), *errors]}, states)
