@@ -1,0 +1,134 @@
+"""Speed and memory, each as a ratio within this run. `python -m benchmarks.speed`."""
+
+import statistics
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from diffusers import DDPMScheduler, UNet2DModel
+from torch import Tensor
+from torch.profiler import profile
+
+from diffusers_vdelta import BlockTarget, VDeltaScheduler, project
+
+
+def medians(*functions: Callable[[], Any], repeats: int = 31) -> list[float]:
+    """The median time of each function. They take turns, so that drift hits all alike."""
+    times: list[list[float]] = [[] for _ in functions]
+    for _ in range(repeats + 1):
+        for function, own in zip(functions, times, strict=True):
+            start = time.perf_counter()
+            function()
+            own.append(time.perf_counter() - start)
+    return [statistics.median(own[1:]) for own in times]
+
+
+def target_of(grid: int) -> BlockTarget:
+    return BlockTarget.from_masses(0.5 + torch.rand(grid, grid), brightness=0.4)
+
+
+def numpy_loop(images: np.ndarray, w_ref: np.ndarray, delta: float) -> np.ndarray:
+    """Π_δ the plain way: a loop over images and blocks, with 50 bisections for τ."""
+    out, side = np.empty_like(images), images.shape[-1] // len(w_ref)
+    cells = [
+        np.s_[i * side : (i + 1) * side, j * side : (j + 1) * side]
+        for i, j in np.ndindex(w_ref.shape)
+    ]
+    lower, upper = w_ref.flatten() - delta, w_ref.flatten() + delta
+    for image, result in zip(images[:, 0], out[:, 0], strict=True):
+        w = np.array([image[cell].sum() for cell in cells])
+        w /= w.sum()
+        low, high = 1e-6, 1e6
+        for _ in range(50):
+            tau = (low * high) ** 0.5
+            low, high = (tau, high) if np.clip(w / tau, lower, upper).sum() > 1 else (low, tau)
+        for cell, gain in zip(cells, np.clip(w / tau, lower, upper) / w, strict=True):
+            result[cell] = image[cell] * gain
+    return out
+
+
+def projection() -> None:
+    p, target = torch.rand(64, 1, 128, 128), target_of(4)
+    arguments = p.numpy(), target.w_ref.numpy(), target.delta
+    np.testing.assert_allclose(project(p, target), numpy_loop(*arguments), atol=1e-4)
+    loop, ours = medians(lambda: numpy_loop(*arguments), lambda: project(p, target))
+    print(f"project, 64 × 128²: {loop / ours:.1f}× the NumPy loop's speed ({ours * 1e3:.2f} ms)")
+    p, target = torch.rand(1, 1, 1024, 1024), target_of(8)
+    floor, ours = medians(lambda: p * p.sum(), lambda: project(p, target), repeats=301)
+    print(f"project, 1024², 8×8: {ours / floor:.2f}× a sum and a multiply ({ours * 1e3:.2f} ms)")
+
+
+def stepper(x: Tensor, target: BlockTarget | None, last: bool = False) -> Callable[[], Any]:
+    """A function that makes one step in mid-run, or a run's last one."""
+    scheduler = DDPMScheduler(prediction_type="sample")
+    scheduler = VDeltaScheduler.wrap(scheduler, target) if target else scheduler
+    scheduler.set_timesteps(25)
+    return lambda: scheduler.step(x, scheduler.timesteps[-1 if last else 12], x)
+
+
+def step_overhead(size: int, batch: int, widths: tuple[int, ...], attention: int) -> None:
+    """The UNets have the shapes of Ho et al.'s models for CIFAR-10 and for 256×256."""
+    kinds = ["Attn" * (level == attention) for level in range(len(widths))]
+    unet = UNet2DModel(
+        block_out_channels=widths,
+        down_block_types=[f"{kind}DownBlock2D" for kind in kinds],
+        up_block_types=[f"{kind}UpBlock2D" for kind in reversed(kinds)],
+        attention_head_dim=None,
+    )
+    x, target = 2 * torch.rand(batch, 3, size, size) - 1, target_of(4)
+    stock, ours, last = stepper(x, None), stepper(x, target), stepper(x, target, last=True)
+
+    def call() -> None:  # before each step, so that the step finds the caches as it would in use
+        unet(x, 500)
+
+    model, plain, _, wrapped, _, final = medians(
+        call, stock, call, ours, call, last, repeats=15 if size < 64 else 5
+    )
+    print(
+        f"step, {unet.num_parameters() / 1e6:.0f}M UNet, {batch} × {size}²: adds "
+        f"{(wrapped - plain) / model:.2%} to a call of {model * 1e3:.0f} ms; the last step "
+        f"{(final - plain) / model:.2%}"
+    )
+
+
+def peak_bytes(function: Callable[[], Any]) -> int:
+    """The most that torch has allocated at once during `function`, by its profiler."""
+    with profile(profile_memory=True) as profiler:
+        function()
+    events = [e for e in profiler.profiler.kineto_results.events() if e.name() == "[memory]"]
+    return int(np.cumsum([e.nbytes() for e in sorted(events, key=lambda e: e.start_ns())]).max())
+
+
+def scaling() -> None:
+    print("| Batch | Pixels | Blocks | ns a value | Last step | Peak, in copies | Last step |")
+    print("|---|---|---|---|---|---|---|")
+    for batch, size, grid in [
+        (1, 512, 4),
+        (16, 512, 4),
+        (1, 4096, 4),
+        (1, 4096, 16),
+        (1, 4096, 64),
+        (1, 4096, 256),
+    ]:
+        x, target = 2 * torch.rand(batch, 3, size, size) - 1, target_of(grid)
+        steps = [stepper(x, one, last) for last in (False, True) for one in (None, target)]
+        times = np.diff(medians(*steps, repeats=3))[::2] * 1e9 / x.numel()
+        peaks = np.diff([peak_bytes(step) for step in steps])[::2] / x.nbytes
+        cells = " | ".join(f"{value:.1f}" for value in (*times, *peaks))
+        print(f"| {batch} | {size}² | {grid**2:,} | {cells} |", flush=True)
+
+
+@torch.no_grad()
+def main() -> None:
+    torch.manual_seed(0)
+    print(f"torch {torch.__version__}, {torch.get_num_threads()} threads")
+    projection()
+    step_overhead(32, 4, (128, 256, 256, 256), attention=1)
+    step_overhead(256, 1, (128, 128, 256, 256, 512, 512), attention=4)
+    scaling()
+
+
+if __name__ == "__main__":
+    main()

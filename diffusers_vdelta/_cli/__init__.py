@@ -1,0 +1,1 @@
+"""The `vdelta` command. Each subcommand is a module with `run(args)`, imported when chosen."""

@@ -1,0 +1,34 @@
+"""Running a subcommand, with users' mistakes reported in one line."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Any
+
+from .parser import build_parser
+
+
+def report(kind: str, message: object) -> None:
+    print(f"vdelta: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    args = build_parser().parse_args(argv)
+
+    def show(message: Any, *rest: Any, **more: Any) -> None:
+        report("warning", message)
+
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = show
+            return import_module(f".{args.command}", __package__).run(args)
+    except BrokenPipeError:  # the reader, such as `head`, has had enough
+        sys.stdout = None
+        return 141
+    except (ValueError, OSError) as error:
+        report("error", error)
+        return 2
+    except KeyboardInterrupt:
+        report("interrupted", "finished files are kept")
+        return 130
