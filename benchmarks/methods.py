@@ -142,5 +142,5 @@ METHODS: dict[str, tuple[Callable[..., Tensor], list[tuple[Any, ...]]]] = {
     "DDNM": (ddnm, [(False, False), (False, True), (True, False), (True, True)]),
     "ILVR": (ilvr, [("nearest", 1.0), ("nearest", 0.8), ("bicubic", 1.0), ("bicubic", 0.8)]),
     "SDEdit": (sdedit, [(0.4,), (0.6,), (0.8,)]),
-    "DPS": (dps, [(2.0,), (5.0,), (10.0,)]),
+    "DPS": (dps, [(5.0,), (10.0,), (20.0,)]),
 }

@@ -83,6 +83,12 @@ def tuned(case: Case, methods: Iterable[str], workers: int) -> list[Job]:
     ]
 
 
+def rivals(jobs: list[Job]) -> list[Job]:
+    """The best peer, and the best that needs no gradient through the model."""
+    peers = [job for job in jobs if job[1] in PEERS]
+    return list(dict.fromkeys([best(peers), best(job for job in peers if job[1] != "DPS")]))
+
+
 def _interval(value: float, draws: Tensor, digits: int) -> str:
     return f"{value:.{digits}f} ± {1.96 * draws.std():.{digits}f}"
 
@@ -99,12 +105,12 @@ def _row(job: Job, first: str) -> str:
 
 def report(case: Case, jobs: list[Job]) -> None:
     title = f"{case.scheduler}, {case.steps} steps, {case.grid}×{case.grid}, δ = {case.delta:.2g}"
-    peer = best(job for job in jobs if job[1] in PEERS)
     for i, job in enumerate(jobs):
         print(_row(job, "" if i else title + ", colour" * case.colour))
-    ours, theirs = result(jobs[0]), result(peer)
-    ratio = _interval(ours["frechet"] / theirs["frechet"], ours["draws"] / theirs["draws"], 2)
-    print(f"| | *ours over {peer[1]}* | | | | | *{ratio}* | | |", flush=True)
+    for peer in rivals(jobs):
+        ours, theirs = result(jobs[0]), result(peer)
+        ratio = _interval(ours["frechet"] / theirs["frechet"], ours["draws"] / theirs["draws"], 2)
+        print(f"| | *ours over {peer[1]}* | | | | | *{ratio}* | | |", flush=True)
 
 
 def main() -> None:
@@ -121,11 +127,9 @@ def main() -> None:
 
     plans = {case: tuned(case, METHODS, args.workers) for case in MAIN}
     run((job for jobs in plans.values() for job in jobs), args.workers)
-    rivals = dict.fromkeys(
-        best(job for job in jobs if job[1] in PEERS)[1] for jobs in plans.values()
-    )
+    names = dict.fromkeys(job[1] for jobs in plans.values() for job in rivals(jobs))
     for case in OTHERS:
-        plans[case] = tuned(case, ["ours", "no control", *rivals], args.workers)
+        plans[case] = tuned(case, ["ours", "no control", *names], args.workers)
     run((job for jobs in plans.values() for job in jobs), args.workers)
 
     print("| Case | Method | In band | Worst, in δ | E_block | Seam | Fréchet | Diversity | ms |")
@@ -134,9 +138,7 @@ def main() -> None:
         report(case, jobs)
     for case in (MAIN[0], Case(colour=True)):
         real = score(case, (case.references()[:REPORTED] * 255).round().byte())
-        print(
-            f"Real images, colour={case.colour}: seam {real['seam']:.2f}, Fréchet {real['frechet']:.1f}"
-        )
+        print(f"Real images: seam {real['seam']:.2f}, Fréchet {real['frechet']:.1f}")
         rows = {job[1]: images_of(job) / 255 for job in plans[case]}
         save_sheet(
             {"reference": case.references(), **rows},

@@ -7,29 +7,36 @@ from torch.nn.functional import interpolate
 from .band import Band
 from .partition import Grid
 
-# The gain acts on x + _FLOOR, so that a finite one can light a black block or put one out.
-_FLOOR = 0.02
-_ITERATIONS = 6
+# The gain acts on x + _FLOOR, so that a finite one can light a black block.
+_FLOOR = 0.01
+_ITERATIONS = 10
+_LEAST_GAIN = 0.1  # on the mass of a latent, where zero stands for minus infinity
 
 
-def _apply(x: Tensor, log_gain: Tensor, band: Band) -> Tensor:
-    y = (x + _FLOOR).mul_(log_gain.exp()).sub_(_FLOOR)
-    return y.clamp_(0, 1 if band.bounded else None)
+def _apply(x: Tensor, field: Tensor, band: Band) -> Tensor:
+    """x times the gain 1 + `field`."""
+    if band.bounded:
+        return (x + _FLOOR).mul_(field).add_(x).clamp_(0, 1)
+    return x * (1 + field).clamp_min_(_LEAST_GAIN)
 
 
 def _smooth_step(x: Tensor, band: Band, means: Tensor, goal: Tensor) -> Tensor:
-    """Bring the block means of `x` near `goal` with a smooth gain, solved at low resolution."""
-    coarse, low = band.partition.coarse, x
+    """Bring the block means of `x` near `goal` with a gain that is interpolated between blocks.
+
+    Its value at each block is found by Jacobi iteration, at low resolution, saturation included.
+    """
+    coarse, low, start = band.partition.coarse, x, means
     if coarse is not band.partition:
-        cells = Grid(coarse.shape, band.partition.shape, x.device)
-        low = cells.means(x).unflatten(-1, coarse.shape)
-    start = band.merge_channels(coarse.means(low))
-    wanted = (goal + (start - means)).clamp_min(0).add(_FLOOR)
-    log_gain = (wanted / (start + _FLOOR)).log()
+        low = (
+            Grid(coarse.shape, band.partition.shape, x.device).means(x).unflatten(-1, coarse.shape)
+        )
+        start = band.merge_channels(coarse.means(low))
+    wanted, response = goal + (start - means), start + _FLOOR
+    values = (wanted - start) / response
     for _ in range(_ITERATIONS - 1):
-        reached = band.merge_channels(coarse.means(_apply(low, coarse.smooth(log_gain), band)))
-        log_gain = log_gain + (wanted / (reached + _FLOOR)).log()
-    field = coarse.smooth(log_gain)
+        reached = band.merge_channels(coarse.means(_apply(low, coarse.smooth(values), band)))
+        values = values.addcdiv(wanted - reached, response)
+    field = coarse.smooth(values)
     if coarse is not band.partition:
         field = interpolate(field, band.partition.shape, mode="bilinear")
     return _apply(x, field, band)

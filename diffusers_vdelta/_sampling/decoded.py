@@ -28,7 +28,8 @@ def is_due(calls: int, step: int, remaining: int) -> bool:
 class DecodedSpace(Space):
     """Between real decodes, a linear decoder stands in, corrected by its last known error.
 
-    With two calls to spare for every step, each change makes a round trip through the VAE.
+    Changes always go back through the linear encoder: adding encode(projected) - encode(decoded)
+    costs more calls and gives worse images on the benchmark's model.
     """
 
     def __init__(self, target: Targets, codec: Codec, calls: int | None, frames: int):
@@ -66,13 +67,7 @@ class DecodedSpace(Space):
     def steer(self, z: Tensor, step: int, remaining: int) -> Change:
         x = self._estimate(z, step, remaining)
         y = self.bound(x).apply(steer, x)
-        if self._calls - self._last_calls >= 2 * (step + remaining) and not self._codec.is_video:
-            self._left -= 1
-            encoded_x, encoded_y = self._codec.encode(torch.cat([x, y])).chunk(2)
-            change = encoded_y - encoded_x
-        else:
-            change = self._linear(z).encode_change(y - x)
-        return change, self.measure(x), self.measure(y)
+        return self._linear(z).encode_change(y - x), self.measure(x), self.measure(y)
 
     def finish(self, z: Tensor, dtype: torch.dtype) -> Change:
         seen = []

@@ -91,6 +91,7 @@ class Family:
     clean: Callable[[Any, Tensor, Tensor, Scale, Scale], Tensor] = _predicted
     adds_noise: Callable[[Any, Arguments], bool] = _never
     keeps_clean: Callable[[Any], bool] = lambda config: False  # in `model_outputs`
+    keeps_velocity: bool = False  # ε - x_0, in `prev_derivative`
     second_output_is_clean: bool = True
 
     @property
@@ -117,7 +118,7 @@ _FAMILIES = {
     "FlowMatchEulerDiscreteScheduler": Family(
         _flow, _velocity, lambda config, arguments: bool(config.get("stochastic_sampling"))
     ),
-    "FlowMatchHeunDiscreteScheduler": Family(_flow, _velocity, _if_asked),
+    "FlowMatchHeunDiscreteScheduler": Family(_flow, _velocity, _if_asked, keeps_velocity=True),
     "FlowMatchLCMScheduler": Family(_flow, _velocity, _always),
     "HeunDiscreteScheduler": Family(_exploding),
     "KDPM2AncestralDiscreteScheduler": Family(_midpoint(-1), adds_noise=_always),

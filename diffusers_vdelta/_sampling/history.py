@@ -33,7 +33,10 @@ class History:
         for name, (sample, alpha) in self._seen.items():
             self._seen[name] = (shifted(sample, change, alpha), alpha)
             setattr(scheduler, name, self._seen[name][0])
-        if family_of(type(scheduler)).keeps_clean(scheduler.config):
+        family = family_of(type(scheduler))
+        if family.keeps_velocity and scheduler.prev_derivative is not None:
+            scheduler.prev_derivative = shifted(scheduler.prev_derivative, change, -1.0)
+        if family.keeps_clean(scheduler.config):
             scheduler.model_outputs = [
                 None if clean is None else shifted(clean, change)
                 for clean in scheduler.model_outputs

@@ -6,6 +6,7 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 from torch.nn.functional import (
+    avg_pool2d,
     conv2d,
     interpolate,
     pad,
@@ -24,6 +25,12 @@ def _edged(x: Tensor) -> Tensor:
     return pad(x, (1, 1, 1, 1), mode="replicate")
 
 
+def _quarters(x: Tensor, factor: int) -> Tensor:
+    """The mean of each quarter of a latent's pixels, as channels: gains have no finer detail."""
+    parts = 1 if factor % 2 else 2
+    return pixel_unshuffle(avg_pool2d(x, factor // parts), parts)
+
+
 @dataclass
 class Surrogate:
     """Two 3×3 convolutions at the latents' resolution."""
@@ -37,7 +44,7 @@ class Surrogate:
 
     def encode_change(self, dx: Tensor) -> Tensor:
         """The change of the latents that changes the image by about `dx`."""
-        return conv2d(_edged(pixel_unshuffle(dx, self.factor)), self.encoder).float()
+        return conv2d(_edged(_quarters(dx, self.factor)), self.encoder).float()
 
 
 def _regress(inputs: Tensor, outputs: Tensor) -> tuple[Tensor, Tensor]:
@@ -75,7 +82,7 @@ def _fit(codec: Codec) -> Surrogate:
     if not (z.isfinite().all() and x.isfinite().all()):
         raise ValueError("The VAE returns NaN. Run it in float32, or set its force_upcast.")
     decoder = _regress(z, pixel_unshuffle(x, factor))
-    return Surrogate(factor, decoder, _regress(pixel_unshuffle(x, factor), z)[0])
+    return Surrogate(factor, decoder, _regress(_quarters(x, factor), z)[0])
 
 
 _FITTED: WeakKeyDictionary[torch.nn.Module, tuple[str, Surrogate]] = WeakKeyDictionary()

@@ -175,7 +175,7 @@ def test_a_change_is_kept_whole_by_later_steps(name, step):
     scheduler = VDeltaScheduler.wrap(stock, target, steps=(step, step + 1))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the last step is left out
-        run(name, scheduler, denoise, start=0 if name == "PNDM" else 1)
+        run(name, scheduler, denoise, start=0 if name in ("PNDM", "LMSDiscrete") else 1)
     worst = [row["max_deviation_before"] for row in scheduler.log if row["image"] == 0]
     assert worst[step] > 4 * target.delta
     assert max(worst[step + 1 : -1]) < 1.2 * target.delta

@@ -119,7 +119,7 @@ def test_restores_after_an_error_and_nests():
         assert worst_block(call(pipe, arguments), TARGETS[0]) <= 1
 
 
-@pytest.mark.parametrize(("budget", "steps"), [(None, 3), (None, 20), (1, 10), (12, 20), (30, 10)])
+@pytest.mark.parametrize(("budget", "steps"), [(None, 3), (None, 20), (1, 10), (12, 20), (30, 25)])
 def test_the_budget_of_vae_calls(budget, steps):
     pipe, arguments = tiny.build("sd")
     with constrain(pipe, TARGET, vae_calls=budget):
