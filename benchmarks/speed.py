@@ -53,7 +53,7 @@ def projection() -> None:
     p, target = torch.rand(64, 1, 128, 128), target_of(4)
     arguments = p.numpy(), target.w_ref.numpy(), target.delta
     np.testing.assert_allclose(project(p, target), numpy_loop(*arguments), atol=1e-4)
-    loop, ours = medians(lambda: numpy_loop(*arguments), lambda: project(p, target))
+    (loop,), (ours,) = medians(lambda: numpy_loop(*arguments)), medians(lambda: project(p, target))
     print(f"project, 64 × 128²: {loop / ours:.1f}× the NumPy loop's speed ({ours * 1e3:.2f} ms)")
     p, target = torch.rand(1, 1, 1024, 1024), target_of(8)
     floor, ours = medians(lambda: p * p.sum(), lambda: project(p, target), repeats=301)
@@ -84,7 +84,7 @@ def step_overhead(size: int, batch: int, widths: tuple[int, ...], attention: int
         unet(x, 500)
 
     model, plain, _, wrapped, _, final = medians(
-        call, stock, call, ours, call, last, repeats=15 if size < 64 else 5
+        call, stock, call, ours, call, last, repeats=15 if size < 64 else 3
     )
     print(
         f"step, {unet.num_parameters() / 1e6:.0f}M UNet, {batch} × {size}²: adds "
@@ -102,21 +102,16 @@ def peak_bytes(function: Callable[[], Any]) -> int:
 
 
 def scaling() -> None:
-    print("| Batch | Pixels | Blocks | ns a value | Last step | Peak, in copies | Last step |")
+    """Against the stock step, which is linear and meets the same caches."""
+    print("| Batch | Pixels | Blocks | Step | Last step | Extra peak | In the last step |")
     print("|---|---|---|---|---|---|---|")
-    for batch, size, grid in [
-        (1, 512, 4),
-        (16, 512, 4),
-        (1, 4096, 4),
-        (1, 4096, 16),
-        (1, 4096, 64),
-        (1, 4096, 256),
-    ]:
+    cases = [(1, 512, 4), (16, 512, 4), (1, 4096, 4), (1, 4096, 64), (1, 4096, 256)]
+    for batch, size, grid in cases:
         x, target = 2 * torch.rand(batch, 3, size, size) - 1, target_of(grid)
         steps = [stepper(x, one, last) for last in (False, True) for one in (None, target)]
-        times = np.diff(medians(*steps, repeats=3))[::2] * 1e9 / x.numel()
+        stock, ours, _, last = medians(*steps, repeats=15 if x.numel() < 1e6 else 3)
         peaks = np.diff([peak_bytes(step) for step in steps])[::2] / x.nbytes
-        cells = " | ".join(f"{value:.1f}" for value in (*times, *peaks))
+        cells = " | ".join(f"{value:.1f}" for value in (ours / stock, last / stock, *peaks))
         print(f"| {batch} | {size}² | {grid**2:,} | {cells} |", flush=True)
 
 

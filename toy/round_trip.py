@@ -29,7 +29,7 @@ for colour, (name, run) in zip(("C0", "C1"), runs.items(), strict=True):
     stages[NAMES[name]] = run.states[REVERSE]
 for axis, (name, p) in zip(images, stages.items(), strict=True):
     show(axis, p * total, name)
-    histograms.hist(by_block(p * total)[1], 40, (0, 1), histtype="step", log=True, label=name)
+    histograms.hist(by_block(p * total)[1], 40, range=(0, 1), histtype="step", log=True, label=name)
 masses.set(title="block masses", xlabel="step")
 variances.set(title="variance within blocks", xlabel="step")
 histograms.set(title="histogram of one block", xlabel="intensity")

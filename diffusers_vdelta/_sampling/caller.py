@@ -42,7 +42,7 @@ def find_caller() -> Caller:
 
 
 def find_vae(pipe: Any) -> Any:
-    found = (getattr(pipe, name, None) for name in ("vae", "vqvae", "movq"))
+    found = (getattr(pipe, name, None) for name in ("vae", "vqvae"))
     return next((vae for vae in found if vae is not None), None)
 
 

@@ -12,7 +12,7 @@ class Codec:
     """Latents are (N, C, h, w) and images (N, 1 or 3, H, W), nominally in [0, 1]; all float32."""
 
     def __init__(self, vae: Any):
-        if not all(hasattr(vae, name) for name in ("encode", "decode", "config")):
+        if not all(hasattr(vae, name) for name in ("encoder", "encode", "decode", "config")):
             raise TypeError(f"vae must be a diffusers autoencoder, got {type(vae).__name__}.")
         self.vae, config = vae, vae.config
         self.channels: int = (

@@ -103,11 +103,12 @@ def _pixel_pass(output: Any, target: Targets, log: VDeltaLog) -> Any:
             "as a safety checker or a NaN does. That is left as it is, outside the band."
         )
     black = black.view(-1, 1, 1, 1)
-    store = None if is_list else batches[0].store
+    store = None if batches[0].dtype == torch.uint8 else batches[0].store
     y = bound.finish(x.masked_fill(black, torch.nan), store).masked_fill(black, 0)
     log._amend(bound.measure(y))
 
     if not is_list:
         return batches[0].restore(y).reshape(output.shape)
-    images = [batch.restore(one) for batch, one in zip(batches, y.split(1), strict=True)]
+    parts = y.split([len(batch.x) for batch in batches])
+    images = [batch.restore(part) for batch, part in zip(batches, parts, strict=True)]
     return [images[i : i + frames] for i in range(0, len(images), frames)] if nested else images

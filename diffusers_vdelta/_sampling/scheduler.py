@@ -76,7 +76,10 @@ class VDeltaScheduler:
     @property
     def config(self) -> Any:
         survive_ddim_constructor(self)
-        return vars(self)["_internal_dict"]
+        config = vars(self)["_internal_dict"]
+        # For `from_config`. As an attribute, not a key, it stays out of other schedulers' configs.
+        vars(config)["_vdelta_options"] = self._vdelta_options
+        return config
 
     def _rewrap(self, scheduler: Any) -> Any:
         return _wrap(scheduler, self._vdelta_options)
@@ -122,13 +125,14 @@ class VDeltaScheduler:
     def from_config(
         cls, config: Any = None, return_unused_kwargs: bool = False, **kwargs: Any
     ) -> Any:
-        if not hasattr(cls, "_stock") or _CONFIG_KEY not in (config or {}):
+        options = getattr(config, "_vdelta_options", None)
+        if not hasattr(cls, "_stock") or not (options or _CONFIG_KEY in (config or {})):
             raise ValueError(
                 "This config holds no target. Build the stock scheduler from it, and pass that "
                 "to VDeltaScheduler.wrap."
             )
         config = dict(config)
-        options = Options.from_config(config.pop(_CONFIG_KEY))
+        options = options or Options.from_config(config.pop(_CONFIG_KEY))
         stock, unused = cls._stock.from_config(config, return_unused_kwargs=True, **kwargs)
         return (_wrap(stock, options), unused) if return_unused_kwargs else _wrap(stock, options)
 

@@ -18,7 +18,7 @@ from . import storage
 from .blocks import Blocks, GridBlocks, RegionBlocks, as_blocks
 from .checks import DEFAULT_TOLERANCE, check_choice, check_delta, numbers
 from .decoding import image_files
-from .images import ImageLike, read, read_latents
+from .images import ImageLike, as_tensor, read, read_latents
 from .spec import Spec
 
 Channels = Literal["mean", "each"]
@@ -78,8 +78,10 @@ class BlockTarget:
         """The layout of the average of a folder, a batch or an iterable, read one at a time."""
         if isinstance(images, str | os.PathLike):
             images = image_files(images)
-        elif isinstance(images, Image.Image) or getattr(images, "ndim", 0) in (2, 4):
-            images = [images]  # type: ignore[list-item]
+        elif isinstance(images, Image.Image | np.ndarray | Tensor):
+            shape: Any = getattr(images, "shape", ())
+            grey_stack = len(shape) == 3 and min(shape[0], shape[2]) > 4
+            images = [*as_tensor(images)] if grey_stack else [images]
         batches = (read(image).x for image in images)
         return cls._from_batches(batches, blocks, delta, channels, exposure, latent=False)
 

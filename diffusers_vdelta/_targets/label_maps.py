@@ -19,24 +19,39 @@ def read_label_map(source: ImageLike) -> tuple[np.ndarray, list[Any]]:
     """Indices (H, W) into the names of the regions: integers or "#rrggbb", in ascending order."""
     name = str(source) if isinstance(source, str | os.PathLike) else "The label map"
     values = _integer_labels(source)
-    if values is not None:
+    if values is None:
+        values, are_colours = _picture_labels(source, name)
+    else:
         check_pixels(values.shape[0], values.shape[1], name)
+        are_colours = False
         if values.dtype == np.uint8:  # it may well come from a picture
             values = _clean(values.astype(np.int64) * 0x010101, name) & 0xFF
-    else:
-        x = read(source).x
-        if len(x) != 1:
-            raise ValueError(f"{name} is a batch of {len(x)}. Make one target for each map.")
-        red, green, blue = (x[0] * 255).round().long().expand(3, -1, -1).cpu().numpy()
-        colours = _clean(red << 16 | green << 8 | blue, name)
-    found, labels = np.unique(colours if values is None else values, return_inverse=True)
+    found, labels = np.unique(values, return_inverse=True)
     if len(found) > MAX_REGIONS:
         raise ValueError(
             f"{name} has {len(found):,} regions, beyond the limit of {MAX_REGIONS:,}. Paint "
             "each region in one flat colour, or use a grid."
         )
-    names = [f"#{value:06x}" if values is None else int(value) for value in found.tolist()]
-    return labels.reshape((colours if values is None else values).shape), names
+    if len(found) == 1 and are_colours:
+        raise ValueError(
+            f"{name} is all one colour, so it marks no regions. Transparency counts as white: "
+            "paint the regions in other colours."
+        )
+    names = [f"#{value:06x}" if are_colours else int(value) for value in found.tolist()]
+    return labels.reshape(values.shape), names
+
+
+def _picture_labels(source: ImageLike, name: str) -> tuple[np.ndarray, bool]:
+    """The label of each pixel, and whether labels are colours."""
+    batch = read(source)
+    if len(batch.x) != 1:
+        raise ValueError(f"{name} is a batch of {len(batch.x)}. Make one target for each map.")
+    x = batch.x[0].detach().cpu()
+    levels = (x * 255).round().long()
+    if batch.dtype == torch.uint16 and len(x) == 1 and len(levels.unique()) < len(x.unique()):
+        return (x[0] * 65535).round().long().numpy(), False  # ids that 8 bits would merge
+    red, green, blue = levels.expand(3, -1, -1).numpy()
+    return _clean(red << 16 | green << 8 | blue, name), True
 
 
 def _integer_labels(source: ImageLike) -> np.ndarray | None:

@@ -4,6 +4,7 @@ import os
 import socket
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -101,19 +102,20 @@ def test_two_processes_make_the_same_images_as_one(folder):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         port = free.getsockname()[1]
-    launch = "accelerate.commands.launch --multi_gpu --num_processes 2 --main_process_ip 127.0.0.1"
-    line = f"{launch} --main_process_port {port} -m diffusers_vdelta {GENERATE} --count 5 --out two"
-    loopback = {"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else {}
-    command = [sys.executable, "-m", *line.split(), "--device", "cpu"]
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    env = os.environ | {"PORT": str(port), "PATH": path}
+    env |= {"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else {}
+    script = Path(__file__).parents[2] / "examples/generate_and_score.sh"
     done = subprocess.run(
-        command, env=os.environ | loopback, capture_output=True, text=True, timeout=240
+        ["sh", script, "ref.png"], env=env, capture_output=True, text=True, timeout=240
     )
     assert done.returncode == 0, done.stderr
     assert "3/3" in done.stderr  # the main process made only its share
-    assert vdelta(f"{GENERATE} --count 5 --out one") == 0
-    one, two = (to_tensor(images_in(folder / name)) for name in ("one", "two"))
+    assert "5/5" in done.stdout
+    assert vdelta(f"{GENERATE} --steps 25 --count 5 --out one") == 0
+    one, two = (to_tensor(images_in(folder / name)) for name in ("one", "images"))
     assert (one - two).abs().max() < 1.5 / 255
-    assert len(table(folder / "two/metrics.csv")) == 15
+    assert len(table(folder / "images/metrics.csv")) == 125
 
 
 def test_generate_with_a_prompt(folder, capsys):

@@ -10,7 +10,7 @@ from diffusers import AutoencoderTiny, DDIMScheduler, FlowMatchEulerDiscreteSche
 
 from diffusers_vdelta import BlockTarget, VDeltaScheduler, VDeltaWarning, constrain, measure
 from tests import tiny
-from tests.support import picture, quiet, seeded, to_tensor, worst_block
+from tests.support import gaussian_clean, picture, quiet, seeded, to_tensor, worst_block
 
 TARGETS = [BlockTarget.from_image(picture(seed=i), delta=0.002) for i in range(2)]
 TARGET = TARGETS[0]
@@ -57,13 +57,33 @@ def test_what_we_decode_is_what_the_pipeline_returns(name):
         assert values == pytest.approx(getattr(expected, metric).tolist(), abs=1e-5)
 
 
-@pytest.mark.parametrize("name", ["sd3", "flux"])
-def test_the_latents_are_steered_before_the_pixel_pass(name):
-    pipe, arguments = tiny.build(name)
-    plain = measure(call(pipe, arguments), TARGET).E_block
-    pipe.scheduler = VDeltaScheduler.wrap(pipe.scheduler, TARGET, vae=pipe.vae)
+def test_latents_are_steered_near_the_band_before_the_pixel_pass():
+    """A random VAE has no inverse to steer by, so this one is trained for a moment."""
+    torch.manual_seed(0)
+    vae = tiny.vae(scaling_factor=0.5, shift_factor=0.1, mid_block_add_attention=False)
+    optimizer = torch.optim.Adam(vae.parameters(), 5e-3)
+    for i in range(150):
+        x = 2 * torch.cat([picture(8, seed=4 * i + j) for j in range(4)]) - 1
+        optimizer.zero_grad()
+        (vae(x).sample - x).square().mean().backward()
+        optimizer.step()
+    vae.requires_grad_(False)
+    mean = 0.5 * (vae.encode(2 * picture(seed=9) - 1).latent_dist.mode() - 0.1)
+
+    def worst(scheduler):
+        scheduler.set_timesteps(10)
+        z = torch.randn(2, 4, 16, 16, generator=seeded())
+        for t in scheduler.timesteps:
+            alpha, sigma = (
+                scheduler.alphas_cumprod[t] ** 0.5,
+                (1 - scheduler.alphas_cumprod[t]) ** 0.5,
+            )
+            z = scheduler.step(mean + gaussian_clean(z - alpha * mean, alpha, sigma), t, z)[0]
+        return worst_block((vae.decode(z / 0.5 + 0.1).sample / 2 + 0.5).clamp(0, 1), TARGET)
+
+    stock = DDIMScheduler(clip_sample=False, prediction_type="sample")
     with pytest.warns(VDeltaWarning, match="near the band"):
-        assert (measure(call(pipe, arguments), TARGET).E_block < 0.75 * plain).all()
+        assert worst(VDeltaScheduler.wrap(stock, TARGET, vae=vae)) < 3 < worst(stock) / 2
 
 
 def test_other_outputs():

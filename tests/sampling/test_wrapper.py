@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import torch
 from diffusers import DDIMPipeline, DDIMScheduler, DDPMPipeline, DDPMScheduler
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import diffusers_vdelta
 from benchmarks.seams import seam_ratio
@@ -209,6 +210,35 @@ def test_gradients_pass_through_a_step():
         x = scheduler.step(torch.zeros_like(x), t, x).prev_sample
     x.sum().backward()
     assert torch.allclose(start.grad, scheduler.alphas_cumprod[500] ** -0.5)
+
+
+def test_rebuilding_from_its_own_config_keeps_the_constraint(tmp_path):
+    pipe = wrapped(gaussian_pipeline())
+    config = pipe.scheduler.config
+    pipe.scheduler = pipe.scheduler.from_config(config, timestep_spacing="trailing")
+    assert worst_block(sample(pipe), TARGET) <= 1
+    assert pipe.scheduler.log.rows[0]["timestep"] == 999
+    DDIMScheduler.from_config(config).save_pretrained(tmp_path)
+    assert "vdelta" not in (tmp_path / "scheduler_config.json").read_text().lower()
+
+
+@pytest.mark.parametrize("blocks", [(3, 5), np.tri(8, dtype=int)])
+def test_a_whole_run_needs_no_float64_on_the_device(blocks):
+    class NoDoubles(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            result = function(*args, **(kwargs or {}))
+            assert not (getattr(result, "dtype", None) == torch.float64 and result.numel() > 100)
+            assert not (getattr(result, "dtype", None) == torch.float64 and result.is_meta)
+            return result
+
+    targets = [BlockTarget.from_image(picture(seed=i), blocks, 2e-4) for i in range(2)]
+    scheduler = VDeltaScheduler.wrap(DDIMScheduler(), targets)
+    scheduler.set_timesteps(3)
+    with NoDoubles():  # small tensors in float64 are the targets', which stay on the CPU
+        x = torch.empty(2, 3, 96, 96, device="meta")
+        assert scheduler.step(x, scheduler.timesteps[0], x).prev_sample.is_meta
+        pipe = wrapped(gaussian_pipeline(16).to(torch.float16), targets)
+        assert sample(pipe).shape == (2, 16, 16, 3)
 
 
 def test_the_ddim_constructor_keeps_the_constraint():

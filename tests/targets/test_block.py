@@ -30,6 +30,13 @@ def test_from_images_is_the_layout_of_their_average():
         assert torch.allclose(BlockTarget.from_images(given).w_ref, expected)
 
 
+def test_from_images_tells_one_colour_image_from_a_stack_of_grey_ones():
+    x = picture()[0]
+    expected = BlockTarget.from_image(x).w_ref
+    for given in (x.permute(1, 2, 0).numpy(), x.repeat(2, 1, 1).numpy()):
+        assert torch.allclose(BlockTarget.from_images(given).w_ref, expected)
+
+
 def test_uneven_blocks_do_not_turn_a_flat_reference_into_a_plaid():
     target = BlockTarget.from_image(np.full((10, 10), 0.5), delta=0)
     assert measure([np.ones((16, 16)), np.ones((13, 7))], target).in_band.all()
@@ -153,6 +160,17 @@ def test_noise_in_a_label_map_is_merged_with_a_warning(damage, tmp_path):
         target = BlockTarget.from_image(picture(), blocks)
     clean = BlockTarget.from_image(picture(), drawing())
     assert torch.allclose(target.w_ref.sort().values, clean.w_ref.sort().values, atol=0.015)
+
+
+def test_the_ids_of_a_16_bit_label_map_stay_apart(tmp_path):
+    Image.fromarray(MASK.astype(np.uint16)).save(tmp_path / "ids.png")
+    assert BlockTarget.from_image(picture(), tmp_path / "ids.png").blocks == (0, 5)
+
+
+def test_white_on_transparent_is_no_label_map():
+    white = np.full((8, 8), 255, np.uint8)
+    with pytest.raises(ValueError, match="Transparency counts as white"):
+        BlockTarget.from_image(picture(), Image.fromarray(np.dstack([white, np.uint8(MASK * 51)])))
 
 
 def test_a_photograph_is_no_label_map():
