@@ -2,6 +2,7 @@
 
 import sys
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -25,19 +26,19 @@ def forward(x: torch.Tensor, steps: int, sigma: float = 2.0) -> list[torch.Tenso
     return states
 
 
-def pipeline(pattern: str = "checkerboard", **kernel) -> ToyPipeline:
-    pipe = ToyPipeline(ToyScheduler(**kernel), SIZE, *BLOCKS, pattern)
+def pipeline(pattern: str = "checkerboard", **kernel: Any) -> ToyPipeline:
+    pipe = ToyPipeline(ToyScheduler(**kernel: Any), SIZE, *BLOCKS, pattern)
     pipe.set_progress_bar_config(disable=True)
     return pipe
 
 
-def panels(rows: int, columns: int):
+def panels(rows: int, columns: int) -> tuple[Figure, Any]:
     figure = Figure(figsize=(2.9 * columns, 2.6 * rows), layout="constrained")
     return figure, figure.subplots(rows, columns)
 
 
-def show(axis, image: torch.Tensor, title: str, low: float = 0, high: float = 1) -> None:
-    axis.imshow(image, cmap="gray", vmin=low, vmax=high)
+def show(axis: Any, image: torch.Tensor, title: str) -> None:
+    axis.imshow(image, cmap="gray", vmin=0, vmax=1)
     axis.set_title(title)
     axis.set_axis_off()
 

@@ -25,10 +25,7 @@ class Folder:
     def _results(self) -> list[Path]:
         files = [*self.path.glob("*.png"), *self.path.glob("logs/*.csv")]
         numbered = [file for file in files if re.fullmatch(r"\d{5,}", file.stem)]
-        return [
-            *numbered,
-            *(f for f in self.path.glob("metrics.*") if f.suffix in (".csv", ".png")),
-        ]
+        return [*numbered, *self.path.glob("metrics.csv")]
 
     def check(self) -> None:
         """Refuse to mix with, or replace, what other settings made."""

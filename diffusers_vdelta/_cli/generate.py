@@ -74,12 +74,12 @@ def _conclude(args: Namespace, folder: Folder, accelerator: Accelerator) -> int:
     """Merge the logs, and say what the folder holds."""
     if log := VDeltaLog._from_rows(folder.rows()):
         write_csv(args.out / "metrics.csv", COLUMNS, folder.rows())
-        log.plot(args.out / "metrics.png")
+        log.plot(args.out / "logs" / "metrics.png")  # apart, so that the folder can be scored
         if args.tracker:
             accelerator.init_trackers("vdelta")
             log.to_tracker(accelerator)
     if lost := sum(not folder.has(index) for index in range(args.count)):
         report("error", f"{lost} of {args.count} images were outside the band and were not saved.")
         return 1
-    print(f"{args.out} holds {args.count} images within the band, metrics.csv and metrics.png")
+    print(f"{args.out} holds {args.count} images within the band, and metrics.csv")
     return 0

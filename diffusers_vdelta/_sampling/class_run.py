@@ -9,7 +9,7 @@ from .._targets.classes import ClassTarget
 from .._targets.images import working
 from .._warnings import warn
 from .caller import Caller
-from .decoded import DEFAULT_CALLS, is_due
+from .decoded import budget, is_due
 from .families import Arguments, Step, as_used, family_of
 from .history import reorder
 from .options import Options
@@ -70,7 +70,7 @@ class ClassRun(Run):
     def _act(self, scheduler: Any, arguments: Arguments, step: Step, outputs: list[Any]) -> None:
         last, band = not step.remaining, self._band
         if self.codec and not last:
-            calls = self.options.vae_calls or (1 << 30 if self.codec.is_tiny else DEFAULT_CALLS)
+            calls = budget(self.codec, self.options.vae_calls)
             if not is_due(calls - 1, self.steps, step.remaining):
                 return
         z = self.layout.unpack(working(outputs[0]) if last else as_used(scheduler, step.clean))

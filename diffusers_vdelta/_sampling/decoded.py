@@ -1,5 +1,7 @@
 """Steering latents by the image that they decode to, on a budget of VAE calls."""
 
+import sys
+
 import torch
 from torch import Tensor
 
@@ -10,9 +12,14 @@ from .codec import Codec
 from .spaces import Change, Space
 from .surrogate import Surrogate, surrogate_of
 
-DEFAULT_CALLS = 6
+_DEFAULT_CALLS = 6
 _LAST_CALLS = 2  # kept for the finished latents
 _MOST_LAST_CALLS = 4
+
+
+def budget(codec: Codec, calls: int | None) -> int:
+    """The most VAE calls in a run. An `AutoencoderTiny` is cheap enough for every step."""
+    return calls or (sys.maxsize if codec.is_tiny else _DEFAULT_CALLS)
 
 
 def is_due(calls: int, step: int, remaining: int) -> bool:
@@ -35,7 +42,7 @@ class DecodedSpace(Space):
     def __init__(self, target: Targets, codec: Codec, calls: int | None, frames: int):
         super().__init__(target)
         self._codec, self._frames = codec, frames
-        self._calls = calls or (1 << 30 if codec.is_tiny else DEFAULT_CALLS)
+        self._calls = budget(codec, calls)
         self._last_calls = min(max(_LAST_CALLS, self._calls // 5), _MOST_LAST_CALLS, self._calls)
         self._left = self._calls
         self._error: Tensor | None = None
