@@ -27,7 +27,7 @@ def forward(x: torch.Tensor, steps: int, sigma: float = 2.0) -> list[torch.Tenso
 
 
 def pipeline(pattern: str = "checkerboard", **kernel: Any) -> ToyPipeline:
-    pipe = ToyPipeline(ToyScheduler(**kernel: Any), SIZE, *BLOCKS, pattern)
+    pipe = ToyPipeline(ToyScheduler(**kernel), SIZE, *BLOCKS, pattern)
     pipe.set_progress_bar_config(disable=True)
     return pipe
 

@@ -3,10 +3,13 @@
 import inspect
 from argparse import Namespace
 from pathlib import Path
+from textwrap import shorten
 from typing import Any
 
+import diffusers
 import torch
-from diffusers import DiffusionPipeline
+from diffusers import DDIMPipeline, DDPMPipeline, DiffusionPipeline, LDMPipeline
+from diffusers.utils import logging
 
 from .._sampling.embedded import embedded_pipeline
 from .._sampling.families import family_of
@@ -20,7 +23,14 @@ def load_pipeline(model: str | None, device: Any, dtype: str) -> Any:
         raise ValueError(
             f"The device {device} cannot be used ({cause}). Try --device cpu."
         ) from error
-    pipe = embedded_pipeline().to(getattr(torch, dtype)) if model is None else _load(model, dtype)
+    verbosity = logging.get_verbosity()
+    logging.set_verbosity_error()  # a failed load is reported once, by us
+    try:
+        pipe = _load(model, getattr(torch, dtype))
+    finally:
+        logging.set_verbosity(verbosity)
+    if dtype == "bfloat16" and isinstance(pipe, DDPMPipeline | DDIMPipeline | LDMPipeline):
+        raise ValueError(f"{type(pipe).__name__} cannot return bfloat16. Use --dtype float16.")
     try:
         family_of(type(getattr(pipe, "scheduler", None)))
     except TypeError as error:
@@ -29,17 +39,19 @@ def load_pipeline(model: str | None, device: Any, dtype: str) -> Any:
     return pipe.to(device)
 
 
-def _load(model: str, dtype: str) -> Any:
+def _load(model: str | None, dtype: torch.dtype) -> Any:
+    if model is None:
+        return embedded_pipeline().to(dtype)
     if not Path(model).exists() and (model.startswith((".", "~")) or Path(model).is_absolute()):
         raise ValueError(f"The model folder {model} does not exist. Check the path.")
+    is_recent = tuple(map(int, diffusers.__version__.split(".")[:2])) >= (0, 43)
+    keyword = "dtype" if is_recent else "torch_dtype"
     try:
-        return DiffusionPipeline.from_pretrained(
-            model, torch_dtype=getattr(torch, dtype), use_safetensors=True
-        )
+        return DiffusionPipeline.from_pretrained(model, use_safetensors=True, **{keyword: dtype})
     except Exception as error:  # the Hub client, diffusers and safetensors each have their own
         raise ValueError(
             f"Cannot load the model {model}. It must be a folder, or a Hub id with the network "
-            f"up, that holds a diffusers pipeline in safetensors. ({str(error)[:300]})"
+            f"up, that holds a diffusers pipeline in safetensors. ({shorten(str(error), 200)})"
         ) from error
 
 

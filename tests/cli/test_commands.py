@@ -195,6 +195,7 @@ def test_score_a_folder_by_regions_goes_on_past_a_broken_file(folder, capsys):
         (f"{GENERATE} --out o --model ./lost", "does not exist"),
         (f"{GENERATE} --out o --model someone/offline", "network"),
         (f"{GENERATE} --out o --prompt cat", "takes no --prompt"),
+        (f"{GENERATE} --out o --dtype bfloat16", "--dtype float16"),
         (f"{GENERATE} --out o --device abacus", "--device cpu"),
         (f"{GENERATE} --out o --blocks 30x1", "more blocks than pixels"),
         ("score ref.png --target ref.png", "not valid JSON"),
