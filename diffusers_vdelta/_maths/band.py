@@ -47,6 +47,7 @@ class Band:
         w_star = solve(w, self.lower, self.upper) * self.lit
         empty = w < tiny
         gain = w_star / w.masked_fill(empty, torch.inf)
+        # The solver leaves an empty block that may stay empty a trace of mass, which is dropped.
         fill = (empty & (w_star > tiny**0.9)) * w_star * total / self.partition.sizes
         return self.partition.affine(p, gain, fill)
 

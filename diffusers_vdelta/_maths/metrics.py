@@ -22,7 +22,7 @@ class Metrics(NamedTuple):
 def mass_metrics(
     w: Tensor, w_ref: Tensor, delta: Tensor, slack: Tensor | float
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Every field of `Metrics` but V, from shares (B, K, m)."""
+    """Every field of `Metrics` but V, from shares (..., K, m)."""
     deviation = (w - w_ref).abs()
     inside = (deviation <= delta + slack).all(-1)
     w_star = solve(w, (w_ref - delta).clamp_min(0), w_ref + delta)
@@ -30,13 +30,12 @@ def mass_metrics(
     return (
         v_delta.masked_fill(inside, 0).mean(-1),
         deviation.sum(-1).mean(-1),
-        deviation.amax((1, 2)),
+        deviation.amax((-2, -1)),
         inside.all(-1),
     )
 
 
-def metrics(x: Tensor, band: Band) -> Metrics:
-    """Measure non-negative images (B, C, H, W)."""
+def _v_and_shares(x: Tensor, band: Band) -> tuple[Tensor, Tensor]:
     x, sizes = band.merge_channels(x), band.partition.sizes
     tiny, pixels = torch.finfo(x.dtype).tiny, x.shape[2] * x.shape[3]
     sums = band.sums(x)
@@ -44,4 +43,16 @@ def metrics(x: Tensor, band: Band) -> Metrics:
     # V = KL(p ‖ uniform) - KL(w ‖ areas). Relative to the mean pixel, both terms are of order 1.
     r = (x / (sums.sum(-1) / pixels).clamp_min(tiny)[..., None, None]).clamp_min_(tiny)
     v = (r.log().mul_(r)).mean((2, 3)) - torch.xlogy(w, w * pixels / sizes).sum(-1)
-    return Metrics(v.clamp_min(0).mean(-1), *mass_metrics(w, band.w_ref, band.delta, band.slack))
+    return v.clamp_min(0).mean(-1), w
+
+
+def metrics(x: Tensor, band: Band) -> Metrics:
+    """Measure non-negative images (B, C, H, W)."""
+    v, w = _v_and_shares(x, band)
+    return Metrics(v, *mass_metrics(w, band.w_ref, band.delta, band.slack))
+
+
+def paired_metrics(x: Tensor, y: Tensor, band: Band) -> Metrics:
+    """Fields of shape (B, 2), from one solve: on small images, each operation's overhead counts."""
+    v, w = map(torch.stack, zip(_v_and_shares(x, band), _v_and_shares(y, band), strict=True))
+    return Metrics(*(f.T for f in (v, *mass_metrics(w, band.w_ref, band.delta, band.slack))))

@@ -74,7 +74,7 @@ class DecodedSpace(Space):
     def steer(self, z: Tensor, step: int, remaining: int) -> Change:
         x = self._estimate(z, step, remaining)
         y = self.bound(x).apply(steer, x)
-        return self._linear(z).encode_change(y - x), self.measure(x), self.measure(y)
+        return self._linear(z).encode_change(y - x), *self.bound(x).compare(x, y)
 
     def finish(self, z: Tensor, dtype: torch.dtype) -> Change:
         seen = []

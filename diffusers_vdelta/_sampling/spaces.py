@@ -44,13 +44,13 @@ class Space:
         """The paper's rule: returns the projected sample."""
         x = self.to_mass(z)
         y = self.bound(x).project(x)
-        return self.from_mass(y), self.measure(x), self.measure(y)
+        return self.from_mass(y), *self.bound(x).compare(x, y)
 
     def steer(self, z: Tensor, step: int, remaining: int) -> Change:
         """Returns what to add to the clean estimate `z` to bring it into the band."""
         x = self.view(z)
         y = self.bound(x).apply(steer, x)
-        return self.from_mass(y) - self.from_mass(x), self.measure(x), self.measure(y)
+        return self.from_mass(y) - self.from_mass(x), *self.bound(x).compare(x, y)
 
     def finish(self, z: Tensor, dtype: torch.dtype) -> Change:
         """Returns the final sample, which is in the band once it is stored as `dtype`."""
@@ -78,7 +78,7 @@ class PixelSpace(Space):
 
         x = store(self.view(z))
         y = self.bound(x).finish(x, store)
-        before, after = self.measure(x), self.measure(y)
+        before, after = self.bound(x).compare(x, y)
         return self.from_mass(y), before, after
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._maths.band import Band
 from .._maths.finish import Store, finish
-from .._maths.metrics import Metrics, metrics
+from .._maths.metrics import Metrics, metrics, paired_metrics
 from .._warnings import warn
 from .block import BlockTarget
 from .spec import make_band
@@ -64,11 +64,11 @@ class Bound:
             indices = [torch.tensor(group, device=x.device) for group in groups.values()]
             self._groups = list(zip(indices, bands, strict=True))
 
-    def _map(self, function: Callable[[Tensor, Band], Sequence[Tensor]], x: Tensor) -> Any:
+    def _map(self, function: Callable[..., Sequence[Tensor]], *batches: Tensor) -> Any:
         if not self._groups:
-            return function(x, self._band)
+            return function(*batches, self._band)
         order = torch.cat([index for index, _ in self._groups]).argsort()
-        results = [function(x[index], band) for index, band in self._groups]
+        results = [function(*(x[index] for x in batches), band) for index, band in self._groups]
         return [torch.cat(parts)[order] for parts in zip(*results, strict=True)]
 
     def apply(self, function: Callable[[Tensor, Band], Tensor], x: Tensor) -> Tensor:
@@ -79,6 +79,10 @@ class Bound:
 
     def measure(self, x: Tensor) -> Metrics:
         return Metrics(*self._map(metrics, x))
+
+    def compare(self, x: Tensor, y: Tensor) -> tuple[Metrics, Metrics]:
+        fields = self._map(paired_metrics, x, y)
+        return Metrics(*(f[:, 0] for f in fields)), Metrics(*(f[:, 1] for f in fields))
 
     def finish(self, x: Tensor, store: Store | None) -> Tensor:
         """The last pass, with a warning for any image that it cannot bring into the band."""
