@@ -2,9 +2,10 @@
 
 import time
 import warnings
+from typing import Any
 
 import torch
-from diffusers import LDMPipeline
+from diffusers import DDPMScheduler, LDMPipeline
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -27,10 +28,11 @@ def main() -> None:
     warnings.simplefilter("ignore", VDeltaWarning)  # the pixel pass is run apart, to measure it
     pipe = LDMPipeline.from_pretrained(MODELS / "latent")
     pipe.set_progress_bar_config(disable=True)
-    stock, references = pipe.scheduler, pad(fashion_mnist("t10k")[0][:REPORTED], (2, 2, 2, 2))
+    ddim, ddpm = pipe.scheduler, DDPMScheduler.from_config(pipe.scheduler.config)
+    references = pad(fashion_mnist("t10k")[0][:REPORTED], (2, 2, 2, 2))
     targets = [BlockTarget.from_image(x, delta=_DELTA) for x in references]
 
-    def sample(start: int, calls: int) -> Tensor:
+    def sample(stock: Any, start: int, calls: int) -> Tensor:
         own = targets[start : start + _BATCH]
         pipe.scheduler = (
             VDeltaScheduler.wrap(stock, own, vae=pipe.vqvae, vae_calls=calls) if calls else stock
@@ -38,17 +40,17 @@ def main() -> None:
         images = pipe(_BATCH, torch.manual_seed(start), 0.0, _STEPS, output_type="np").images
         return (torch.tensor(images).permute(0, 3, 1, 2) * 255).round().byte()
 
-    sample(0, 1)  # the one-time calibration
-    print("| VAE calls | Worst before the pixel pass, in δ | In band | Seam | Fréchet | ms |")
+    sample(ddim, 0, 1)  # the one-time calibration
+    print("| Run | Worst before the pixel pass, in δ | In band | Seam | Fréchet | ms |")
     print("|---|---|---|---|---|---|")
     rows = {"reference": references}
-    for calls in (0, 2, 4, 6, 12, 28):
+    for stock, calls in [*((ddim, n) for n in (0, 2, 4, 6, 12, 28)), (ddpm, 0), (ddpm, 6)]:
         start = time.process_time()
-        decoded = torch.cat([sample(i, calls) for i in range(0, REPORTED, _BATCH)])
+        decoded = torch.cat([sample(stock, i, calls) for i in range(0, REPORTED, _BATCH)])
         x = (enforce(decoded, targets) if calls else decoded) / 255
         ms = 1000 * (time.process_time() - start) / len(x)
         distance, draws = frechet_draws(x[..., 2:-2, 2:-2])
-        name = f"{calls} calls" if calls else "no control"
+        name = f"{type(stock).__name__[:4]}, " + (f"{calls} calls" if calls else "no control")
         print(
             f"| {name} | {measure(decoded, targets).max_deviation.median() / _DELTA:.1f} "
             f"| {measure(x, targets).in_band.float().mean():.1%} | {seam_ratio(x):.2f} "
