@@ -25,11 +25,7 @@ def budget(codec: Codec, calls: int | None) -> int:
 def is_due(calls: int, step: int, remaining: int) -> bool:
     """Whether `step` is one of `calls` that are spread evenly over the steps before the last."""
     steps = step + remaining + 1
-    return (
-        (step + 1) * (calls + 1) // steps > step * (calls + 1) // steps
-        if calls < steps - 1
-        else True
-    )
+    return calls >= steps - 1 or (step + 1) * (calls + 1) // steps > step * (calls + 1) // steps
 
 
 class DecodedSpace(Space):

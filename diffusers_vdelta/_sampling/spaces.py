@@ -78,7 +78,7 @@ class PixelSpace(Space):
 
         x = store(self.view(z))
         y = self.bound(x).finish(x, store)
-        before, after = self.bound(x).compare(x, y)
+        before, after = self.bound(x).compare(x, y)  # first, to keep the peak of memory low
         return self.from_mass(y), before, after
 
 

@@ -131,6 +131,20 @@ def test_generate_with_a_prompt(folder, capsys):
     )
 
 
+def test_generate_with_a_class_label_and_a_saved_target(folder):
+    tiny.build("dit")[0].save_pretrained("dit")
+    target = BlockTarget.from_masses([[1, 2], [3, 4]])
+    target.save("t.json")
+    assert (
+        vdelta(
+            "generate --model dit --class-label 3 --target t.json --steps 3 --count 3 --batch-size 2 --out out"
+        )
+        == 0
+    )
+    assert len(images_in(folder / "out")) == 3
+    assert worst_block(images_in(folder / "out"), target) <= 1
+
+
 @pytest.mark.filterwarnings("default::diffusers_vdelta.VDeltaWarning")
 def test_generate_saves_no_image_outside_the_band(folder, capsys):
     assert vdelta(f"{GENERATE} --delta 0 --count 1 --out out") == 1

@@ -271,3 +271,11 @@ def test_the_others_are_refused_with_a_reason(name):
 def test_flow_match_lcm_with_inverted_sigmas_is_refused():
     with pytest.raises(ValueError, match="invert_sigmas"):
         VDeltaScheduler.wrap(diffusers.FlowMatchLCMScheduler(invert_sigmas=True), TARGET)
+
+
+@pytest.mark.skipif("FlowMatchLCM" not in SUPPORTED, reason="not in this release of diffusers")
+def test_flow_match_lcm_may_upscale_within_a_run():
+    stock = diffusers.FlowMatchLCMScheduler(scale_factors=[1] * 4 + [2] * (STEPS - 5))
+    outputs = run("FlowMatchLCM", VDeltaScheduler.wrap(stock, TARGET), size=16)
+    assert outputs[-1][0].shape[2:] == (32, 32)
+    assert_in_band(outputs)

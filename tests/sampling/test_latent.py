@@ -196,6 +196,28 @@ def test_a_latent_target_needs_no_vae(name):
     assert not calls
 
 
+@pytest.mark.parametrize("frames_first", [True, False])
+def test_both_video_layouts_in_a_loop_of_ones_own(frames_first):
+    targets = [
+        BlockTarget.from_latents(picture(8, channels=4, seed=i), delta=0.001) for i in range(2)
+    ]
+    scheduler = VDeltaScheduler.wrap(FlowMatchEulerDiscreteScheduler(), targets)
+    scheduler.set_timesteps(2)
+    x = torch.randn(2, 3, 4, 8, 8, generator=seeded()).transpose(1, 1 if frames_first else 2)
+    for t in scheduler.timesteps:
+        x = scheduler.step(x / 2, t, x)[0]
+    for clip, target in zip(x.transpose(1, 1 if frames_first else 2), targets, strict=True):
+        assert measure(clip, target).in_band.tolist() == [True] * 3
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+@pytest.mark.parametrize("output_type", ["pil", "np", "pt"])
+def test_half_precision_pipelines(dtype, output_type):
+    pipe, arguments = tiny.build("sd3")
+    with constrain(pipe.to(dtype), TARGET):
+        assert worst_block(call(pipe, arguments, output_type=output_type), TARGET) <= 1
+
+
 def test_packed_latents_in_a_loop_of_ones_own():
     target = BlockTarget.from_latents(picture(8, channels=4))
     x = torch.randn(1, 24, 16, generator=seeded())
