@@ -135,12 +135,8 @@ def test_generate_with_a_class_label_and_a_saved_target(folder):
     tiny.build("dit")[0].save_pretrained("dit")
     target = BlockTarget.from_masses([[1, 2], [3, 4]])
     target.save("t.json")
-    assert (
-        vdelta(
-            "generate --model dit --class-label 3 --target t.json --steps 3 --count 3 --batch-size 2 --out out"
-        )
-        == 0
-    )
+    line = "generate --model dit --class-label 3 --target t.json --steps 3 --out out"
+    assert vdelta(f"{line} --count 3 --batch-size 2") == 0
     assert len(images_in(folder / "out")) == 3
     assert worst_block(images_in(folder / "out"), target) <= 1
 
