@@ -1,6 +1,8 @@
 """Writing files whole or not at all."""
 
 import csv
+import json
+import math
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -21,6 +23,17 @@ def atomic(path: PathLike) -> Iterator[Path]:
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def strict_json(value: Mapping[str, Any]) -> str:
+    """JSON has no NaN or infinity, so those become null, in nested dicts too."""
+
+    def finite(item: Any) -> Any:
+        if isinstance(item, Mapping):
+            return {key: finite(inner) for key, inner in item.items()}
+        return None if isinstance(item, float) and not math.isfinite(item) else item
+
+    return json.dumps(finite(value))
 
 
 def write_text(path: PathLike, text: str) -> None:

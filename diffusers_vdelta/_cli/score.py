@@ -1,7 +1,5 @@
 """`vdelta score`. It holds one image at a time."""
 
-import json
-import math
 from argparse import Namespace
 from collections.abc import Iterator
 from pathlib import Path
@@ -9,7 +7,7 @@ from typing import Any
 
 import torch
 
-from .._files import write_csv
+from .._files import strict_json, write_csv
 from .._maths.metrics import mass_metrics, metrics
 from .._maths.solver import shares
 from .._sampling.log import METRICS
@@ -62,12 +60,6 @@ class _Tally:
         }
 
 
-def _json(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _json(item) for key, item in value.items()}
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
 def _line(row: dict[str, Any], verdict: str, name: str) -> str:
     cells = (f"{row[key]:13.6f}" if key in row else " " * 13 for key in METRICS)
     return f"{' '.join(cells)} {verdict:>9}  {name.encode(errors='replace').decode()}"
@@ -91,7 +83,7 @@ def _rows(args: Namespace, tally: _Tally) -> Iterator[dict[str, Any]]:
             continue
         first = tally.count == 1
         if args.json:
-            print('{"images": [\n' if first else ",\n", json.dumps(_json(row)), sep="", end="")
+            print('{"images": [\n' if first else ",\n", strict_json(row), sep="", end="")
         else:
             if first:
                 print(" ".join(f"{name:>13}" for name in METRICS), "  in_band  file")
@@ -111,7 +103,7 @@ def run(args: Namespace) -> int:
         return 2
     summary = tally.summary()
     if args.json:
-        print(f'\n], "set": {json.dumps(_json(summary))}}}')
+        print(f'\n], "set": {strict_json(summary)}}}')
     else:
         print(
             _line(

@@ -7,16 +7,12 @@ from torch import Tensor
 
 from .band import Band
 from .gain import reach
-from .rounding import quantise
+from .rounding import quantise, to_8_bits
 from .solver import shares
 
 _ROUNDS = 3
 
 Store = Callable[[Tensor], Tensor]
-
-
-def _to_8_bits(x: Tensor) -> Tensor:
-    return (x * 255).round_().div_(255)
 
 
 def _inside(x: Tensor, band: Band) -> Tensor:
@@ -26,7 +22,7 @@ def _inside(x: Tensor, band: Band) -> Tensor:
 
 
 def _passes(x: Tensor, band: Band) -> Tensor:
-    return _inside(x, band) & _inside(_to_8_bits(x), band) if band.bounded else _inside(x, band)
+    return _inside(x, band) & _inside(to_8_bits(x), band) if band.bounded else _inside(x, band)
 
 
 def _candidates(x: Tensor, band: Band) -> Iterator[tuple[Tensor, bool]]:
@@ -54,7 +50,7 @@ def finish(x: Tensor, band: Band, store: Store | None) -> tuple[Tensor, Tensor]:
     pass, at the right exposure, stay as they are, and so do images with a NaN. An image that
     cannot pass is given the reference's shares as nearly as its type allows.
     """
-    keep = store or _to_8_bits
+    keep = store or to_8_bits
     sums = band.sums(x).sum(-1, keepdim=True)
     drift = (sums - band.total).abs() / (x.shape[2] * x.shape[3])
     done = _passes(x, band) & ~(drift > 1 / 255).flatten(1).any(1)

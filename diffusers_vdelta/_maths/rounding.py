@@ -10,6 +10,11 @@ from .solver import shares, whole_counts
 _ONE = 1 << 20  # a grey level in fixed point
 
 
+def to_8_bits(x: Tensor) -> Tensor:
+    """Each value to the nearest multiple of 1/255, as saving does."""
+    return (x * 255).round_().div_(255)
+
+
 def quantise(x: Tensor, band: Band) -> Tensor:
     """Move `x`, which is in the band, to multiples of 1/255 whose block sums are in it too."""
     sums, sizes = band.sums(x), band.partition.sizes

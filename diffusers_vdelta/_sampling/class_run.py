@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._maths.rounding import to_8_bits
 from .._targets.classes import ClassTarget
 from .._targets.images import working
 from .._warnings import warn
@@ -63,7 +64,7 @@ class ClassRun(Run):
             raise ValueError("A ClassTarget classifies images; videos are not supported.")
         if options.mode != "observe":
             if not family_of(type(scheduler)).adds_noise(scheduler.config, arguments):
-                raise refuse_deterministic(type(scheduler.unwrap()).__name__)
+                raise refuse_deterministic(scheduler._stock.__name__)
             _check_alike(caller, self.layout.images)
             self._band.check_size(self.layout.images)
 
@@ -81,7 +82,7 @@ class ClassRun(Run):
                 f"The model gave NaN at step {self.steps}, in image {int(broken.nonzero()[0])}. "
                 "Resampling would spread it; try float32."
             )
-        labels = band.check_labels(self._classify((images * 255).round() / 255 if last else images))
+        labels = band.check_labels(self._classify(to_8_bits(images) if last else images))
         if len(labels) != len(images):
             raise ValueError(f"classify returned {len(labels)} labels for {len(images)} images.")
         index = torch.arange(len(labels))

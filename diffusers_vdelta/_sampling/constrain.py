@@ -103,8 +103,7 @@ def _pixel_pass(output: Any, target: Targets, log: VDeltaLog) -> Any:
             "as a safety checker or a NaN does. That is left as it is, outside the band."
         )
     black = black.view(-1, 1, 1, 1)
-    store = None if batches[0].dtype == torch.uint8 else batches[0].store
-    y = bound.finish(x.masked_fill(black, torch.nan), store).masked_fill(black, 0)
+    y = bound.finish(x.masked_fill(black, torch.nan), batches[0].store).masked_fill(black, 0)
     log._amend(bound.measure(y))
 
     if not is_list:

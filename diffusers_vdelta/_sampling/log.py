@@ -1,6 +1,5 @@
 """The metrics of a run, kept on the device until someone reads them."""
 
-import json
 import math
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -8,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._files import PathLike, write_csv, write_text
+from .._files import PathLike, strict_json, write_csv, write_text
 from .._maths.metrics import Metrics
 from .._warnings import warn
 
@@ -87,8 +86,7 @@ class VDeltaLog:
 
     def to_jsonl(self, path: PathLike) -> None:
         """One JSON object a line. JSON has no NaN or infinity, so those become null."""
-        rows = ({k: v if math.isfinite(v) else None for k, v in row.items()} for row in self)
-        write_text(path, "".join(json.dumps(row) + "\n" for row in rows))
+        write_text(path, "".join(strict_json(row) + "\n" for row in self))
 
     def to_tracker(self, accelerator: Any) -> None:
         """Send each step's means over the images to the trackers of an `accelerate.Accelerator`."""

@@ -90,7 +90,7 @@ class VDeltaScheduler:
     def _step(self, call: inspect.BoundArguments) -> Any:
         call.apply_defaults()
         arguments, options, run = _by_name(call), self._vdelta_options, self._vdelta_run
-        if run is None or run.finished or run.batch != len(arguments["sample"]):
+        if run is None or run.batch != len(arguments["sample"]):
             if isinstance(options.target, ClassTarget):
                 run = ClassRun(self, options, arguments, find_caller())
             else:

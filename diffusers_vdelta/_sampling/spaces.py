@@ -5,6 +5,7 @@ from torch import Tensor
 
 from .._maths.gain import steer
 from .._maths.metrics import Metrics
+from .._maths.rounding import to_8_bits
 from .._maths.softplus import from_mass, to_mass
 from .._targets.binding import Bound, Targets
 from .._targets.functions import finish_latents
@@ -73,7 +74,7 @@ class PixelSpace(Space):
         def store(x: Tensor) -> Tensor:
             """What the pipeline will show, computing in `dtype`."""
             if dtype.itemsize < 4:  # it also rounds to 8 bits in `dtype`: leave it no close calls
-                x = (x * 255).round_().div_(255).to(dtype)
+                x = to_8_bits(x).to(dtype)
             return self.view(self.from_mass(x)).to(z.dtype)
 
         x = store(self.view(z))

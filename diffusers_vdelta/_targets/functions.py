@@ -115,16 +115,15 @@ def enforce(images: Images, target: Targets) -> Any:
     Float images are in the band both as they are and rounded to 8 bits. If 8 bits cannot
     express the band, a `VDeltaWarning` says so.
     """
-    results = [enforce_batch(*pair) for pair in _batches(images, target, bounded=True)]
+    results = [_enforce_batch(*pair) for pair in _batches(images, target, bounded=True)]
     return type(images)(results) if isinstance(images, list | tuple) else results[0]
 
 
 @torch.no_grad()
-def enforce_batch(batch: Batch, target: Targets) -> Any:
+def _enforce_batch(batch: Batch, target: Targets) -> Any:
     if is_latent(target):
         return batch.restore(finish_latents(batch.x, Bound(target, batch.x), batch.dtype))
-    store = None if batch.dtype == torch.uint8 else batch.store
-    return batch.restore(Bound(target, batch.x).finish(batch.x, store))
+    return batch.restore(Bound(target, batch.x).finish(batch.x, batch.store))
 
 
 def finish_latents(z: Tensor, bound: Bound, dtype: torch.dtype) -> Tensor:

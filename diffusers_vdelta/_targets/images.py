@@ -27,8 +27,12 @@ class Batch:
     dtype: torch.dtype
     restore: Callable[[Tensor], Any]
 
-    def store(self, x: Tensor) -> Tensor:
-        """Round as the input's type does."""
+    @property
+    def store(self) -> Callable[[Tensor], Tensor] | None:
+        """How the input's type rounds, as the last pass takes it: None for 8 bits."""
+        return None if self.dtype == torch.uint8 else self._round
+
+    def _round(self, x: Tensor) -> Tensor:
         if self.dtype.is_floating_point:
             return x.to(self.dtype).to(x.dtype)
         return (x * _WHITE[self.dtype]).round_().div_(_WHITE[self.dtype])
