@@ -13,7 +13,7 @@ from .._files import write_csv, write_text
 from .._sampling.log import COLUMNS
 from .common import save_image
 
-_VERSION = 1
+_VERSION = 2
 
 
 class Folder:
@@ -36,6 +36,8 @@ class Folder:
         except (OSError, ValueError, TypeError):
             cause = "and no readable run.json"
         else:
+            if saved.get("version") == 1:
+                saved |= {"version": _VERSION, "renoise": 0.0}
             changed = [key for key, value in self._settings.items() if saved.get(key) != value]
             if not changed:
                 return

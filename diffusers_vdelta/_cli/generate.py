@@ -20,7 +20,17 @@ from .folder import Folder
 from .main import report
 from .models import call_arguments, load_pipeline
 
-_SETTINGS = ("model", "prompt", "class_label", "height", "width", "steps", "seed", "dtype")
+_SETTINGS = (
+    "model",
+    "prompt",
+    "class_label",
+    "height",
+    "width",
+    "steps",
+    "renoise",
+    "seed",
+    "dtype",
+)
 
 
 def _generator(seed: int, index: int) -> torch.Generator:
@@ -32,7 +42,7 @@ def _make(
     pipe: Any, target: BlockTarget, args: Namespace, batch: list[int], folder: Folder
 ) -> None:
     generators = [_generator(args.seed, index) for index in batch]
-    with constrain(pipe, target) as log:
+    with constrain(pipe, target, renoise=args.renoise) as log:
         images = pipe(**call_arguments(pipe, args, len(batch)), generator=generators).images
     rows, in_band = log.rows, measure(images, target).in_band
     for i, (index, image) in enumerate(zip(batch, images, strict=True)):
@@ -51,7 +61,8 @@ def run(args: Namespace) -> int:
     accelerator = Accelerator(cpu=args.device == "cpu", log_with=args.tracker, project_dir=args.out)
     device = accelerator.device if args.device in (None, accelerator.device.type) else args.device
     pipe = load_pipeline(args.model, device, args.dtype)
-    call_arguments(pipe, args, 1)  # refuse bad flags before anything is written or removed
+    with constrain(pipe, target, renoise=args.renoise):
+        call_arguments(pipe, args, 1)  # refuse bad flags before anything is written or removed
 
     accelerator.wait_for_everyone()
     if accelerator.is_main_process:

@@ -62,6 +62,7 @@ def _add_generate(command: Any) -> None:
     add("--width", type=_whole(1), help="in pixels, for models that take it")
     add("--count", type=_whole(1), default=4, help="images to make (default: 4)")
     add("--steps", type=_whole(1), help="default: 25 for the embedded model, else the model's")
+    add("--renoise", type=float, default=0.0, help="fresh noise at each step; try 2 (default: 0)")
     add("--seed", type=_whole(0), default=0, help="with an image's index, fixes it (default: 0)")
     add("--batch-size", type=_whole(1), help="default: 16 for the embedded model, else 1")
     add("--device", help="cpu, cuda, mps, ... (default: the best there is)")

@@ -93,6 +93,7 @@ class Family:
     keeps_clean: Callable[[Any], bool] = lambda config: False  # in `model_outputs`
     keeps_velocity: bool = False  # ε - x_0, in `prev_derivative`
     second_output_is_clean: bool = True
+    reuses_noise: bool = False  # a later step builds on this one's ε, however it is configured
 
     @property
     def deterministic(self) -> bool:
@@ -108,9 +109,9 @@ _FAMILIES = {
     "DDIMScheduler": _DDIM,
     "DDPMParallelScheduler": _DDPM,
     "DDPMScheduler": _DDPM,
-    "DEISMultistepScheduler": Family(_by_sigma),
+    "DEISMultistepScheduler": Family(_by_sigma, reuses_noise=True),
     "DPMSolverMultistepScheduler": _DPM,
-    "DPMSolverSinglestepScheduler": _DPM,
+    "DPMSolverSinglestepScheduler": replace(_DPM, reuses_noise=True),
     "EDMDPMSolverMultistepScheduler": replace(_DPM, levels=_exploding, clean=_preconditioned),
     "EDMEulerScheduler": Family(_exploding, _preconditioned, _if_asked),
     "EulerAncestralDiscreteScheduler": Family(_exploding, adds_noise=_always),
@@ -118,15 +119,17 @@ _FAMILIES = {
     "FlowMatchEulerDiscreteScheduler": Family(
         _flow, _velocity, lambda config, arguments: bool(config.get("stochastic_sampling"))
     ),
-    "FlowMatchHeunDiscreteScheduler": Family(_flow, _velocity, _if_asked, keeps_velocity=True),
+    "FlowMatchHeunDiscreteScheduler": Family(
+        _flow, _velocity, _if_asked, keeps_velocity=True, reuses_noise=True
+    ),
     "FlowMatchLCMScheduler": Family(_flow, _velocity, _always),
-    "HeunDiscreteScheduler": Family(_exploding),
-    "KDPM2AncestralDiscreteScheduler": Family(_midpoint(-1), adds_noise=_always),
-    "KDPM2DiscreteScheduler": Family(_midpoint(0)),
+    "HeunDiscreteScheduler": Family(_exploding, reuses_noise=True),
+    "KDPM2AncestralDiscreteScheduler": Family(_midpoint(-1), adds_noise=_always, reuses_noise=True),
+    "KDPM2DiscreteScheduler": Family(_midpoint(0), reuses_noise=True),
     "LCMScheduler": _DDPM,
-    "LMSDiscreteScheduler": Family(_exploding),
-    "PNDMScheduler": Family(_by_timestep),
-    "SASolverScheduler": replace(_DPM, adds_noise=_always),
+    "LMSDiscreteScheduler": Family(_exploding, reuses_noise=True),
+    "PNDMScheduler": Family(_by_timestep, reuses_noise=True),
+    "SASolverScheduler": replace(_DPM, adds_noise=_always, reuses_noise=True),
     "TCDScheduler": replace(_DDIM, second_output_is_clean=False),
     "UniPCMultistepScheduler": Family(_by_sigma, keeps_clean=lambda config: config.predict_x0),
     # The state of the paper's toy is a distribution with no noise in it.
@@ -179,6 +182,20 @@ def check_supported(cls: type, config: Any) -> Family:
     return family
 
 
+def check_renoisable(cls: type, scheduler: Any) -> None:
+    """Fresh noise needs a solver that remembers nothing but clean estimates."""
+    family, name = family_of(cls), cls.__name__
+    if holds_mass(scheduler):
+        raise ValueError(f"The state of {name} has no noise to exchange. Leave out renoise.")
+    keeps_noise = hasattr(scheduler, "model_outputs") and not family.keeps_clean(scheduler.config)
+    if family.reuses_noise or keeps_noise:
+        raise ValueError(
+            f"renoise cannot be used with this {name}, whose later steps build on the noise of "
+            "earlier ones. Leave it out, or use DDIMScheduler, EulerDiscreteScheduler, "
+            'FlowMatchEulerDiscreteScheduler or DPMSolverMultistepScheduler with "dpmsolver++".'
+        )
+
+
 def holds_mass(scheduler: Any) -> bool:
     """Whether the state is non-negative mass, in place of an image in [-1, 1] or a latent."""
     return any(cls.__name__ == "ToyScheduler" for cls in type(scheduler).__mro__)
@@ -190,7 +207,9 @@ class Step:
 
     clean: Tensor  # x̂_0, in float32 or better, before any clipping
     alpha: Scale
+    sigma: Scale
     alpha_next: Scale  # of the sample that the step returns
+    sigma_next: Scale
     remaining: int  # calls still to come
 
 
@@ -234,8 +253,8 @@ class Reader:
         clean = arguments.get("pred_original_sample")
         if clean is None:
             clean = family.clean(scheduler, x.to(dtype), out.to(dtype), alpha, sigma)
-        alpha_next = family.levels(scheduler, then)[0] if remaining else 1.0
-        return Step(clean.to(dtype), alpha, alpha_next, remaining)
+        after = family.levels(scheduler, then) if remaining else (1.0, 0.0)
+        return Step(clean.to(dtype), alpha, sigma, *after, remaining)
 
 
 def as_used(scheduler: Any, clean: Tensor) -> Tensor:

@@ -28,11 +28,20 @@ class History:
             elif name not in self._seen or self._seen[name][0] is not sample:
                 self._seen[name] = (sample, alpha)
 
+    def _shift_sample(self, scheduler: Any, name: str, change: Tensor, scale: Scale) -> None:
+        sample, alpha = self._seen[name]
+        self._seen[name] = (shifted(sample, change, scale), alpha)
+        setattr(scheduler, name, self._seen[name][0])
+
+    def shift_noise(self, scheduler: Any, change: Tensor, scale: Scale) -> None:
+        """UniPC's corrector starts again from this step's sample, whose noise has to follow."""
+        for name in self._seen:
+            self._shift_sample(scheduler, name, change, scale)
+
     def shift(self, scheduler: Any, change: Tensor) -> None:
         """Make it as if the clean image had been greater by `change` all along."""
-        for name, (sample, alpha) in self._seen.items():
-            self._seen[name] = (shifted(sample, change, alpha), alpha)
-            setattr(scheduler, name, self._seen[name][0])
+        for name, (_, alpha) in self._seen.items():
+            self._shift_sample(scheduler, name, change, alpha)
         family = family_of(type(scheduler))
         if family.keeps_velocity and scheduler.prev_derivative is not None:
             scheduler.prev_derivative = shifted(scheduler.prev_derivative, change, -1.0)

@@ -1,8 +1,9 @@
 """The arguments of `wrap`: checked once, and saved with the scheduler."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 from .._targets import storage
@@ -12,7 +13,7 @@ from .._targets.checks import check_choice
 from .._targets.classes import ClassTarget
 from .codec import Codec
 
-_VERSION = 1
+_VERSION = 2
 
 
 def _is_pair(value: Any, least: int, optional: bool) -> bool:
@@ -25,6 +26,12 @@ def _is_pair(value: Any, least: int, optional: bool) -> bool:
     )
 
 
+def _checked_renoise(value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < math.inf:
+        raise ValueError(f"renoise must be a finite number from 0, such as 2; got {value!r}.")
+    return float(value)
+
+
 @dataclass
 class Options:
     target: Targets | ClassTarget
@@ -34,6 +41,7 @@ class Options:
     steps: tuple[int | None, int | None] = (None, None)
     vae_calls: int | None = None
     latent_size: tuple[int, int] | None = None
+    renoise: float = 0.0
     borrows_vae: bool = False  # loaded from disk: the VAE is that of the calling pipeline
     has_pixel_pass: bool = False  # under `constrain`
 
@@ -60,6 +68,9 @@ class Options:
             raise ValueError(f"vae_calls must be a whole number from 1, got {self.vae_calls!r}.")
         if self.latent_size is not None and not _is_pair(self.latent_size, 2, False):
             raise ValueError(f"latent_size must be (height, width), got {self.latent_size!r}.")
+        self.renoise = _checked_renoise(self.renoise)
+        if self.renoise and (self.mode == "sample" or isinstance(self.target, ClassTarget)):
+            raise ValueError('renoise needs a BlockTarget and mode="signal". Leave it out.')
 
     def acts_at(self, step: int) -> bool:
         start, stop = self.steps
@@ -80,6 +91,7 @@ class Options:
             "vae": self.codec is not None or self.borrows_vae,
             "vae_calls": self.vae_calls and int(self.vae_calls),
             "latent_size": self.latent_size and [int(n) for n in self.latent_size],
+            "renoise": self.renoise,
         }
 
     @classmethod
@@ -97,6 +109,7 @@ class Options:
                 steps=saved["steps"],
                 vae_calls=saved["vae_calls"],
                 latent_size=saved["latent_size"],
+                renoise=saved["renoise"] if saved["version"] > 1 else 0.0,
                 borrows_vae=saved["vae"],
             )
         except (KeyError, TypeError, ValueError) as error:

@@ -16,6 +16,7 @@ from .history import History, shifted
 from .locate import locate, make_space
 from .log import VDeltaLog
 from .options import Options
+from .renoise import noise_change
 
 
 class Run(ABC):
@@ -44,6 +45,7 @@ class BlockRun(Run):
         target: Any = options.target
         self._space = make_space(target, self.layout, self.codec, options.vae_calls, scheduler)
         self._history = History()
+        self._generator = caller.variables.get("generator")  # not every `step` is given it
         self._blends = caller.is_a("Inpaint")
         self._literal = options.mode == "sample" or holds_mass(scheduler)
 
@@ -62,10 +64,26 @@ class BlockRun(Run):
                 outputs[1] = outputs[0] if same else shifted(outputs[1], outputs[0] - sample)
         else:
             change, before, after = space.steer(z, self.steps, step.remaining)
+            if self.options.renoise:
+                self._renoise(scheduler, arguments, step, outputs)
             self._shift(scheduler, step, self.layout.pack(change), outputs)
         self.log._add(self.steps, arguments["timestep"], before, after)
         if not step.remaining and not sample.is_meta:
             self._report(outputs[0])
+
+    def _renoise(
+        self, scheduler: Any, arguments: Arguments, step: Step, outputs: list[Any]
+    ) -> None:
+        if outputs[0].shape != step.clean.shape:  # upscaled, with noise that is all fresh
+            return
+        has_clean = len(outputs) > 1 and family_of(type(scheduler)).second_output_is_clean
+        clean = working(outputs[1]) if has_clean else as_used(scheduler, step.clean)
+        generator = arguments.get("generator") or self._generator
+        change = noise_change(
+            step, clean, outputs[0], self.options.renoise, generator, self.layout.images
+        )
+        outputs[0] = shifted(outputs[0], change)
+        self._history.shift_noise(scheduler, change, step.sigma / step.sigma_next)
 
     def _shift(self, scheduler: Any, step: Step, change: Tensor, outputs: list[Any]) -> None:
         """Add `change` to the clean part of the state, and leave its noise alone."""

@@ -18,7 +18,7 @@ from .callback import VDeltaCallback
 from .caller import find_caller, survive_ddim_constructor
 from .class_run import ClassRun, refuse_deterministic
 from .codec import Codec
-from .families import check_supported
+from .families import check_renoisable, check_supported
 from .log import VDeltaLog
 from .options import Options
 from .run import BlockRun, Run
@@ -48,6 +48,7 @@ class VDeltaScheduler:
         steps: tuple[int | None, int | None] | None = None,
         vae_calls: int | None = None,
         latent_size: tuple[int, int] | None = None,
+        renoise: float = 0.0,
     ) -> Any:
         """A new scheduler, of a subclass of `scheduler`'s class; `scheduler` is untouched.
 
@@ -62,10 +63,12 @@ class VDeltaScheduler:
                 The guarantee comes from the last step.
             vae_calls: the most VAE calls a run: 6 by default, any number of an `AutoencoderTiny`.
             latent_size: (height, width) of packed latents, outside a stock pipeline.
+            renoise: exchange noise for fresh noise at each step, where 1 is as much as DDPM does.
+                Try 2 if images come out misshapen. It draws from the pipeline's generator.
         """
         codec = None if vae is None else Codec(vae)
         options = Options(
-            target, mode, codec, callback, steps or (None, None), vae_calls, latent_size
+            target, mode, codec, callback, steps or (None, None), vae_calls, latent_size, renoise
         )
         return _wrap(scheduler, options)
 
@@ -195,6 +198,8 @@ def _wrap(scheduler: Any, options: Options) -> Any:
     resamples = isinstance(options.target, ClassTarget) and options.mode != "observe"
     if check_supported(stock, vars(scheduler).get("_internal_dict")).deterministic and resamples:
         raise refuse_deterministic(stock.__name__)
+    if options.renoise:
+        check_renoisable(stock, scheduler)
     wrapped = _copy_as(_subclass(stock), scheduler)
     wrapped._attach(options)
     return wrapped

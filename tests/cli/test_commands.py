@@ -1,6 +1,7 @@
 import csv
 import json
 import os
+import shutil
 import socket
 import subprocess
 import sys
@@ -96,6 +97,29 @@ def test_generate_makes_only_what_is_missing(folder):
     assert len(images_in(folder / "out")) == 4
     assert vdelta(f"{GENERATE} --seed 1 --count 1 --out out --overwrite") == 0
     assert len(images_in(folder / "out")) == 1
+
+
+def test_generate_completes_a_version_1_folder(folder, capsys):
+    fixtures = Path(__file__).parents[1] / "fixtures"
+    shutil.copytree(fixtures / "generate_v1", "out")
+    shutil.copy(fixtures / "target_v1.json", "target.json")
+    line = "generate --target target.json --steps 3 --count 2 --out out"
+    assert vdelta(f"{line} --renoise 2") == 2
+    assert "another renoise" in capsys.readouterr().err
+    assert vdelta(line) == 0
+    kept = (fixtures / "generate_v1/00000.png").read_bytes()
+    assert (folder / "out/00000.png").read_bytes() == kept
+    assert [row["image"] for row in table(folder / "out/metrics.csv")] == list("000111")
+
+
+def test_generate_with_fresh_noise(folder, capsys):
+    for out, flags in [("plain", ""), ("a", "--renoise 2"), ("b", "--renoise 2 --batch-size 1")]:
+        assert vdelta(f"{GENERATE} --count 2 --out {out} {flags}") == 0
+    plain, a, b = (to_tensor(images_in(folder / out)) for out in ("plain", "a", "b"))
+    assert (a - b).abs().max() < 1.5 / 255 < (a - plain).abs().mean()
+    assert vdelta(f"{GENERATE} --out a --overwrite --renoise -1") == 2
+    assert "renoise must be" in capsys.readouterr().err
+    assert len(images_in(folder / "a")) == 2
 
 
 def test_two_processes_make_the_same_images_as_one(folder):

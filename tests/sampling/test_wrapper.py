@@ -266,8 +266,8 @@ def test_a_version_1_scheduler_config_loads(tmp_path):
     assert worst_block(sample(pipe), BlockTarget.from_masses([[1, 2], [3, 4]], 0.01)) <= 1
 
     config = json.loads((FIXTURES / "scheduler_v1/scheduler_config.json").read_text())
-    config["_vdelta"]["version"] = 2
-    with pytest.raises(ValueError, match=r"scheduler_config\.json.*version 2.*Upgrade"):
+    config["_vdelta"]["version"] = 99
+    with pytest.raises(ValueError, match=r"scheduler_config\.json.*version 99.*Upgrade"):
         type(pipe.scheduler).from_config(config)
 
 
