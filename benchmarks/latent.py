@@ -13,6 +13,7 @@ from diffusers_vdelta import BlockTarget, VDeltaScheduler, VDeltaWarning, enforc
 
 from . import train_classifier, train_latent
 from .data import MODELS, fashion_mnist
+from .methods import RENOISE
 from .quality import RESULTS
 from .runs import REPORTED, frechet_draws
 from .seams import seam_ratio
@@ -32,11 +33,10 @@ def main() -> None:
     references = pad(fashion_mnist("t10k")[0][:REPORTED], (2, 2, 2, 2))
     targets = [BlockTarget.from_image(x, delta=_DELTA) for x in references]
 
-    def sample(stock: Any, start: int, calls: int) -> Tensor:
+    def sample(stock: Any, start: int, calls: int, renoise: float = 0) -> Tensor:
         own = targets[start : start + _BATCH]
-        pipe.scheduler = (
-            VDeltaScheduler.wrap(stock, own, vae=pipe.vqvae, vae_calls=calls) if calls else stock
-        )
+        options = {"vae": pipe.vqvae, "vae_calls": calls, "renoise": renoise}
+        pipe.scheduler = VDeltaScheduler.wrap(stock, own, **options) if calls else stock
         images = pipe(_BATCH, torch.manual_seed(start), 0.0, _STEPS, output_type="np").images
         return (torch.tensor(images).permute(0, 3, 1, 2) * 255).round().byte()
 
@@ -44,13 +44,15 @@ def main() -> None:
     print("| Run | Worst before the pixel pass, in δ | In band | Seam | Fréchet | ms |")
     print("|---|---|---|---|---|---|")
     rows = {"reference": references}
-    for stock, calls in [*((ddim, n) for n in (0, 2, 4, 6, 12, 28)), (ddpm, 0), (ddpm, 6)]:
+    runs = [(ddim, calls, 0.0) for calls in (0, 2, 4, 6, 12, 28)]
+    for stock, calls, renoise in [*runs, (ddim, 6, RENOISE), (ddpm, 0, 0.0), (ddpm, 6, 0.0)]:
         start = time.process_time()
-        decoded = torch.cat([sample(stock, i, calls) for i in range(0, REPORTED, _BATCH)])
+        decoded = torch.cat([sample(stock, i, calls, renoise) for i in range(0, REPORTED, _BATCH)])
         x = (enforce(decoded, targets) if calls else decoded) / 255
         ms = 1000 * (time.process_time() - start) / len(x)
         distance, draws = frechet_draws(x[..., 2:-2, 2:-2])
         name = f"{type(stock).__name__[:4]}, " + (f"{calls} calls" if calls else "no control")
+        name += ", renoised" * bool(renoise)
         print(
             f"| {name} | {measure(decoded, targets).max_deviation.median() / _DELTA:.1f} "
             f"| {measure(x, targets).in_band.float().mean():.1%} | {seam_ratio(x):.2f} "

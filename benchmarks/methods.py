@@ -5,7 +5,7 @@ same noise. The models predict v.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -13,6 +13,10 @@ from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool2d, interpolate
 
 from diffusers_vdelta import BlockTarget, VDeltaScheduler, enforce, project
+from diffusers_vdelta._sampling.families import Step
+from diffusers_vdelta._sampling.renoise import noise_change
+
+RENOISE = 2.0  # the strength that the manual recommends
 
 
 @dataclass
@@ -23,6 +27,7 @@ class Problem:
     references: Tensor
     targets: list[BlockTarget]
     generator: torch.Generator
+    renoise: float = 0.0  # for whichever method runs; peers take it with DDPM and DDIM only
 
     def noise(self) -> Tensor:
         return torch.randn(self.references.shape, generator=self.generator)
@@ -43,7 +48,14 @@ class Problem:
         return self.low_pass(2 * self.references - 1)
 
     def step(self, v: Tensor, t: Tensor, x: Tensor) -> Tensor:
-        return self.scheduler.step(v, t, x, generator=self.generator).prev_sample
+        out = self.scheduler.step(v, t, x, generator=self.generator)
+        x, later = out.prev_sample, self.scheduler.timesteps[self.scheduler.timesteps < t]
+        if self.renoise and len(later) and not isinstance(self.scheduler, VDeltaScheduler):
+            step = Step(
+                out.pred_original_sample, *self.levels(t), *self.levels(later[0]), len(later)
+            )
+            x = x + noise_change(step, step.clean, x, self.renoise, self.generator, len(x))
+        return x
 
     def sample(self, update: Callable[..., Tensor] | None = None) -> Tensor:
         """Run `update(i, t, x)`, by default a plain step, over the schedule."""
@@ -55,8 +67,12 @@ class Problem:
 
 
 def ours(p: Problem) -> Tensor:
-    p.scheduler = VDeltaScheduler.wrap(p.scheduler, p.targets)
+    p.scheduler = VDeltaScheduler.wrap(p.scheduler, p.targets, renoise=p.renoise)
     return p.sample()
+
+
+def ours_renoised(p: Problem) -> Tensor:
+    return ours(replace(p, renoise=RENOISE))
 
 
 def no_control(p: Problem) -> Tensor:
@@ -136,6 +152,7 @@ def dps(p: Problem, zeta: float) -> Tensor:
 # Each method with the settings from which its best is chosen.
 METHODS: dict[str, tuple[Callable[..., Tensor], list[tuple[Any, ...]]]] = {
     "ours": (ours, [()]),
+    "ours, renoised": (ours_renoised, [()]),
     "no control": (no_control, [()]),
     "finished image only": (finished_image_only, [(False,), (True,)]),
     "noisy sample": (noisy_sample, [()]),

@@ -15,16 +15,18 @@ from torch import Tensor
 
 from . import train_classifier, train_colour
 from .data import MODELS
-from .methods import METHODS
+from .methods import METHODS, RENOISE
 from .runs import REPORTED, Case, generate, score
 from .sheet import save_sheet
 
 RESULTS = Path(__file__).parent / "results"
-PEERS = [name for name in METHODS if name not in ("ours", "no control")]
+OURS = ["ours", "ours, renoised"]
+PEERS = [name for name in METHODS if name not in (*OURS, "no control")]
 HOLDS = 2  # a method holds the layout if its median worst block is within so many δ
 
 MAIN = [Case("DDPM"), Case("DDIM")]
 OTHERS = [
+    *(replace(case, renoise=RENOISE) for case in MAIN),
     Case("DPM-Solver"),
     *(Case(scheduler, steps=10) for scheduler in ("DDPM", "DDIM", "DPM-Solver")),
     Case(grid=7, delta=0.16 / 49),
@@ -103,14 +105,19 @@ def _row(job: Job, first: str) -> str:
     )
 
 
+def _ratio(job: Job, peer: Job) -> str:
+    ours, theirs = result(job), result(peer)
+    return _interval(ours["frechet"] / theirs["frechet"], ours["draws"] / theirs["draws"], 2)
+
+
 def report(case: Case, jobs: list[Job]) -> None:
     title = f"{case.scheduler}, {case.steps} steps, {case.grid}×{case.grid}, δ = {case.delta:.2g}"
+    title += ", colour" * case.colour + ", all renoised" * bool(case.renoise)
     for i, job in enumerate(jobs):
-        print(_row(job, "" if i else title + ", colour" * case.colour))
+        print(_row(job, "" if i else title))
     for peer in rivals(jobs):
-        ours, theirs = result(jobs[0]), result(peer)
-        ratio = _interval(ours["frechet"] / theirs["frechet"], ours["draws"] / theirs["draws"], 2)
-        print(f"| | *ours over {peer[1]}* | | | | | *{ratio}* | | |", flush=True)
+        ratios = "; renoised ".join(_ratio(job, peer) for job in jobs if job[1] in OURS)
+        print(f"| | *ours over {peer[1]}* | | | | | *{ratios}* | | |", flush=True)
 
 
 def main() -> None:
@@ -129,7 +136,8 @@ def main() -> None:
     run((job for jobs in plans.values() for job in jobs), args.workers)
     names = dict.fromkeys(job[1] for jobs in plans.values() for job in rivals(jobs))
     for case in OTHERS:
-        plans[case] = tuned(case, ["ours", "no control", *names], args.workers)
+        ours = OURS[:1] if case.renoise else OURS
+        plans[case] = tuned(case, [*ours, "no control", *names], args.workers)
     run((job for jobs in plans.values() for job in jobs), args.workers)
 
     print("| Case | Method | In band | Worst, in δ | E_block | Seam | Fréchet | Diversity | ms |")
@@ -144,6 +152,13 @@ def main() -> None:
             {"reference": case.references(), **rows},
             RESULTS / ("colour.png" if case.colour else "peers.png"),
         )
+    rows = {
+        case.scheduler + job[1].removeprefix("ours"): images_of(job) / 255
+        for case in (*MAIN, Case("DPM-Solver"))
+        for job in plans[case]
+        if job[1] in OURS
+    }
+    save_sheet({"reference": Case().references(), **rows}, RESULTS / "renoise.png")
 
 
 if __name__ == "__main__":

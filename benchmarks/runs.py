@@ -38,6 +38,7 @@ class Case:
     delta: float = 0.002
     colour: bool = False
     tuning: bool = False
+    renoise: float = 0.0
 
     def references(self) -> Tensor:
         """Tuning has its own. Reported runs end with repeated ones, for the diversity."""
@@ -72,8 +73,9 @@ def generate(case: Case, method: str, setting: tuple[Any, ...]) -> tuple[Tensor,
     for i, references in enumerate(case.references().split(_BATCH)):
         scheduler = SCHEDULERS[case.scheduler].from_config(pipe.scheduler.config)
         generator = torch.Generator().manual_seed(i + 1000 * case.tuning)
+        targets = case.targets(references)
         problem = Problem(
-            model, scheduler, case.steps, references, case.targets(references), generator
+            model, scheduler, case.steps, references, targets, generator, case.renoise
         )
         start = time.process_time()
         with warnings.catch_warnings():
