@@ -58,12 +58,21 @@ def projection() -> None:
     p, target = torch.rand(1, 1, 1024, 1024), target_of(8)
     floor, ours = medians(lambda: p * p.sum(), lambda: project(p, target), repeats=301)
     print(f"project, 1024², 8×8: {ours / floor:.2f}× a sum and a multiply ({ours * 1e3:.2f} ms)")
+    strips, gain = p.view(8, 128, 1024), torch.rand(8, 1, 1024)
+
+    def passes() -> Any:  # the check for negative values, the block sums and the scaling
+        return p.amin().item(), strips.sum(1).view(64, 128).sum(1), strips * gain
+
+    floor, bare = medians(lambda: p * p.sum(), passes, repeats=301)
+    print(f"its passes over the image, with no solver: {bare / floor:.2f}×")
 
 
-def stepper(x: Tensor, target: BlockTarget | None, last: bool = False) -> Callable[[], Any]:
+def stepper(
+    x: Tensor, target: BlockTarget | None, last: bool = False, renoise: float = 0
+) -> Callable[[], Any]:
     """A function that makes one step in mid-run, or a run's last one."""
     scheduler = DDPMScheduler(prediction_type="sample")
-    scheduler = VDeltaScheduler.wrap(scheduler, target) if target else scheduler
+    scheduler = VDeltaScheduler.wrap(scheduler, target, renoise=renoise) if target else scheduler
     scheduler.set_timesteps(25)
     return lambda: scheduler.step(x, scheduler.timesteps[-1 if last else 12], x)
 
@@ -79,17 +88,18 @@ def step_overhead(size: int, batch: int, widths: tuple[int, ...], attention: int
     )
     x, target = 2 * torch.rand(batch, 3, size, size) - 1, target_of(4)
     stock, ours, last = stepper(x, None), stepper(x, target), stepper(x, target, last=True)
+    renoised = stepper(x, target, renoise=2)
 
     def call() -> None:  # before each step, so that the step finds the caches as it would in use
         unet(x, 500)
 
-    model, plain, _, wrapped, _, final = medians(
-        call, stock, call, ours, call, last, repeats=15 if size < 64 else 3
+    model, plain, _, wrapped, _, final, _, noisy = medians(
+        call, stock, call, ours, call, last, call, renoised, repeats=15 if size < 64 else 3
     )
     print(
         f"step, {unet.num_parameters() / 1e6:.0f}M UNet, {batch} × {size}²: adds "
         f"{(wrapped - plain) / model:.2%} to a call of {model * 1e3:.0f} ms; the last step "
-        f"{(final - plain) / model:.2%}"
+        f"{(final - plain) / model:.2%}; a renoised one {(noisy - plain) / model:.2%}"
     )
 
 

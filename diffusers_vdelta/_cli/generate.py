@@ -12,6 +12,7 @@ from tqdm import tqdm
 from .._files import write_csv
 from .._sampling.constrain import constrain
 from .._sampling.log import COLUMNS, VDeltaLog
+from .._sampling.scheduler import VDeltaScheduler
 from .._targets import storage
 from .._targets.block import BlockTarget
 from .._targets.functions import measure
@@ -61,8 +62,9 @@ def run(args: Namespace) -> int:
     accelerator = Accelerator(cpu=args.device == "cpu", log_with=args.tracker, project_dir=args.out)
     device = accelerator.device if args.device in (None, accelerator.device.type) else args.device
     pipe = load_pipeline(args.model, device, args.dtype)
-    with constrain(pipe, target, renoise=args.renoise):
-        call_arguments(pipe, args, 1)  # refuse bad flags before anything is written or removed
+    # Refuse bad flags before anything is written or removed.
+    VDeltaScheduler.wrap(pipe.scheduler, target, renoise=args.renoise)
+    call_arguments(pipe, args, 1)
 
     accelerator.wait_for_everyone()
     if accelerator.is_main_process:

@@ -34,6 +34,8 @@ def _blocks(text: str) -> tuple[int, int] | Path:
 def _add_target(command: Any) -> None:
     source = command.add_mutually_exclusive_group(required=True)
     source.add_argument("--reference", type=Path, help="an image, or a folder to average")
+    # argparse accepts prefixes, and --renoise would make these two ambiguous.
+    source.add_argument("--r", "--re", dest="reference", type=Path, help=argparse.SUPPRESS)
     source.add_argument("--target", type=Path, help="a target that BlockTarget.save wrote")
     add = command.add_argument
     add("--blocks", type=_blocks, help="ROWSxCOLUMNS, or a label map's file (default: 4x4)")

@@ -45,7 +45,8 @@ class BlockRun(Run):
         target: Any = options.target
         self._space = make_space(target, self.layout, self.codec, options.vae_calls, scheduler)
         self._history = History()
-        self._generator = caller.variables.get("generator")  # not every `step` is given it
+        # Not every `step` is given the pipeline's generator.
+        self._generator = caller.variables.get("generator") if options.renoise else None
         self._blends = caller.is_a("Inpaint")
         self._literal = options.mode == "sample" or holds_mass(scheduler)
 

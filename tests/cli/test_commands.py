@@ -122,6 +122,11 @@ def test_generate_with_fresh_noise(folder, capsys):
     assert len(images_in(folder / "a")) == 2
 
 
+@pytest.mark.parametrize("flag", ["--r", "--re", "--ref"])
+def test_reference_may_be_abbreviated(flag):
+    assert vdelta(f"generate {flag} ref.png --steps 1 --count 1 --out out") == 0
+
+
 def test_two_processes_make_the_same_images_as_one(folder):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
