@@ -59,7 +59,7 @@ def main() -> None:
             f"| {distance:.1f} ± {1.96 * draws.std():.1f} | {ms:.0f} |",
             flush=True,
         )
-        rows[name] = x
+        rows[name.replace(", ", ",\n", 1)] = x
     save_sheet(rows, RESULTS / "latent.png")
 
 

@@ -153,7 +153,7 @@ def main() -> None:
             RESULTS / ("colour.png" if case.colour else "peers.png"),
         )
     rows = {
-        case.scheduler + job[1].removeprefix("ours"): images_of(job) / 255
+        case.scheduler + job[1].removeprefix("ours").replace(" ", "\n"): images_of(job) / 255
         for case in (*MAIN, Case("DPM-Solver"))
         for job in plans[case]
         if job[1] in OURS
