@@ -2,6 +2,7 @@
 
 import statistics
 import time
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +12,7 @@ from diffusers import DDPMScheduler, UNet2DModel
 from torch import Tensor
 from torch.profiler import profile
 
-from diffusers_vdelta import BlockTarget, VDeltaScheduler, project
+from diffusers_vdelta import BlockTarget, VDeltaScheduler, VDeltaWarning, project
 
 
 def medians(*functions: Callable[[], Any], repeats: int = 31) -> list[float]:
@@ -25,8 +26,8 @@ def medians(*functions: Callable[[], Any], repeats: int = 31) -> list[float]:
     return [statistics.median(own[1:]) for own in times]
 
 
-def target_of(grid: int) -> BlockTarget:
-    return BlockTarget.from_masses(0.5 + torch.rand(grid, grid), brightness=0.4)
+def target_of(grid: int, delta: float | None = None) -> BlockTarget:
+    return BlockTarget.from_masses(0.5 + torch.rand(grid, grid), delta, brightness=0.4)
 
 
 def numpy_loop(images: np.ndarray, w_ref: np.ndarray, delta: float) -> np.ndarray:
@@ -113,16 +114,19 @@ def peak_bytes(function: Callable[[], Any]) -> int:
 
 def scaling() -> None:
     """Against the stock step, which is linear and meets the same caches."""
-    print("| Batch | Pixels | Blocks | Step | Last step | Extra peak | In the last step |")
-    print("|---|---|---|---|---|---|---|")
+    print("| Batch | Pixels | Blocks | δ | Step | Last step | Extra peak | In the last step |")
+    print("|---|---|---|---|---|---|---|---|")
     cases = [(1, 512, 4), (16, 512, 4), (1, 4096, 4), (1, 4096, 64), (1, 4096, 256)]
-    for batch, size, grid in cases:
-        x, target = 2 * torch.rand(batch, 3, size, size) - 1, target_of(grid)
+    tight = [(1, 512, 4, 0.0), (1, 4096, 4, 0.0), (1, 512, 64, 0.0)]
+    warnings.simplefilter("ignore", VDeltaWarning)  # 8 bits cannot express the last of them
+    for batch, size, grid, delta in [*((*case, None) for case in cases), *tight]:
+        x, target = 2 * torch.rand(batch, 3, size, size) - 1, target_of(grid, delta)
         steps = [stepper(x, one, last) for last in (False, True) for one in (None, target)]
         stock, ours, _, last = medians(*steps, repeats=15 if x.numel() < 1e6 else 3)
         peaks = np.diff([peak_bytes(step) for step in steps])[::2] / x.nbytes
         cells = " | ".join(f"{value:.1f}" for value in (ours / stock, last / stock, *peaks))
-        print(f"| {batch} | {size}² | {grid**2:,} | {cells} |", flush=True)
+        band = "default" if delta is None else f"{delta:g}"
+        print(f"| {batch} | {size}² | {grid**2:,} | {band} | {cells} |", flush=True)
 
 
 @torch.no_grad()

@@ -62,4 +62,5 @@ def finish(x: Tensor, band: Band, store: Store | None) -> tuple[Tensor, Tensor]:
         take = ~done & (passed | (quantised == (store is None)))
         result = torch.where(take.view(-1, 1, 1, 1), y, result)
         done |= passed
+        del candidate, y  # before the next is made, to keep the peak of memory low
     return result, done

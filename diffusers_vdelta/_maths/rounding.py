@@ -8,6 +8,7 @@ from .gain import reach
 from .solver import shares, whole_counts
 
 _ONE = 1 << 20  # a grey level in fixed point
+_STRIPS = 16  # rounded one after another, since the working tensors are many times as large
 
 
 def to_8_bits(x: Tensor) -> Tensor:
@@ -29,17 +30,18 @@ def quantise(x: Tensor, band: Band) -> Tensor:
 
 
 def _carry(levels: Tensor, band: Band) -> Tensor:
-    """Round each value up or down, carrying the remainder on to the next one of its block."""
-    (b, c, h, w), (k, m) = levels.shape, band.w_ref.shape[1:]
-    blocks = torch.arange(m, dtype=torch.int32, device=levels.device)
-    order = band.partition.spread(blocks.view(1, 1, m)).flatten().argsort(stable=True)
-    counts = band.partition.sizes * (c // k)
-    whole = levels.floor()
-    parts = ((levels - whole) * _ONE).round().int().view(b, k, c // k, -1)
-    parts = parts[..., order].transpose(2, 3).flatten(2)
-    running = parts.cumsum(-1)
-    before = (running - parts)[..., counts.cumsum(0) - counts]
-    running -= (before - _ONE // 2).repeat_interleave(counts, -1)
-    carried = (running % _ONE < parts).view(b, k, -1, c // k).transpose(2, 3)
-    whole.view(b, k, c // k, h * w)[..., order] += carried
-    return whole.clamp_(0, 255)
+    """Round in place, up or down, carrying each remainder on to the next value of its block."""
+    b, (k, m), device = len(levels), band.w_ref.shape[1:], levels.device
+    labels = band.partition.spread(torch.arange(m, dtype=torch.int32, device=device).view(1, 1, m))
+    carry = torch.full((b, k, m), _ONE // 2, device=device)
+    for strip, own in zip(levels.chunk(_STRIPS, 2), labels.chunk(_STRIPS, 2), strict=True):
+        blocks, order = own.flatten().long().sort(stable=True)
+        parts = (strip.frac() * _ONE).round_().long().reshape(b, k, -1, len(order))[..., order]
+        sums = torch.zeros_like(carry).index_add_(2, blocks, parts.sum(2))
+        parts = parts.transpose(2, 3)  # block by block, with a pixel's channels together
+        running = parts.flatten(2).cumsum(2).view(parts.shape)
+        running += (carry + sums - sums.cumsum(2))[:, :, blocks, None]
+        carried = (running % _ONE < parts).transpose(2, 3)[..., order.argsort()]
+        strip.floor_().add_(carried.reshape(strip.shape))
+        carry += sums
+    return levels.clamp_(0, 255)
