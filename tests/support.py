@@ -1,11 +1,15 @@
 """Exact models, and checks that are written apart from the package's own."""
 
+from pathlib import Path
+
 import numpy as np
 import torch
 from diffusers import ConfigMixin, DDPMPipeline, DDPMScheduler, ModelMixin
 from diffusers.configuration_utils import register_to_config
 from diffusers.models.unets.unet_2d import UNet2DOutput
 from PIL import Image
+
+FIXTURES = Path(__file__).parent / "fixtures"
 
 
 def seeded(seed=0):

@@ -14,7 +14,7 @@ from PIL import Image
 from diffusers_vdelta import BlockTarget, measure
 from diffusers_vdelta._cli.main import main
 from tests import tiny
-from tests.support import picture, to_tensor, worst_block
+from tests.support import FIXTURES, picture, to_tensor, worst_block
 
 GENERATE = "generate --reference ref.png --delta 0.002 --steps 3"
 
@@ -100,14 +100,13 @@ def test_generate_makes_only_what_is_missing(folder):
 
 
 def test_generate_completes_a_version_1_folder(folder, capsys):
-    fixtures = Path(__file__).parents[1] / "fixtures"
-    shutil.copytree(fixtures / "generate_v1", "out")
-    shutil.copy(fixtures / "target_v1.json", "target.json")
+    shutil.copytree(FIXTURES / "generate_v1", "out")
+    shutil.copy(FIXTURES / "target_v1.json", "target.json")
     line = "generate --target target.json --steps 3 --count 2 --out out"
     assert vdelta(f"{line} --renoise 2") == 2
     assert "another renoise" in capsys.readouterr().err
     assert vdelta(line) == 0
-    kept = (fixtures / "generate_v1/00000.png").read_bytes()
+    kept = (FIXTURES / "generate_v1/00000.png").read_bytes()
     assert (folder / "out/00000.png").read_bytes() == kept
     assert [row["image"] for row in table(folder / "out/metrics.csv")] == list("000111")
 

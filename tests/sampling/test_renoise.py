@@ -1,7 +1,6 @@
 """`renoise` exchanges noise, and keeps its level, the clean image and the seed's hold."""
 
 import json
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -22,7 +21,7 @@ from tests.sampling.loop import (
     run,
     stock_class,
 )
-from tests.support import picture, seeded, worst_block
+from tests.support import FIXTURES, picture, seeded, worst_block
 
 TRUTH = 2 * picture() - 1  # in the band of TARGET, so that a projection leaves it alone
 REFUSED = ("DEIS", "Heun", "KDPM2", "LMS", "PNDM", "SASolver", "Singlestep")
@@ -130,7 +129,7 @@ def test_steps_that_are_not_projected_are_not_renoised():
 @pytest.mark.parametrize(("version", "renoise"), [(1, 0), (2, 1.5)])
 def test_saved_schedulers_keep_it(version, renoise, tmp_path):
     cls = diffusers_vdelta.VDeltaDDIMScheduler
-    loaded = cls.from_pretrained(Path(__file__).parents[1] / f"fixtures/scheduler_v{version}")
+    loaded = cls.from_pretrained(FIXTURES / f"scheduler_v{version}")
     target = BlockTarget.from_masses([[1, 2], [3, 4]], 0.01)
     fresh = VDeltaScheduler.wrap(loaded.unwrap(), target, renoise=renoise)
     assert torch.equal(images_of(run("DDIM", loaded)), images_of(run("DDIM", fresh)))

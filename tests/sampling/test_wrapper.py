@@ -3,7 +3,6 @@
 import json
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -21,10 +20,17 @@ from diffusers_vdelta import (
     embedded_pipeline,
     measure,
 )
-from tests.support import gaussian_pipeline, picture, quiet, seeded, to_tensor, worst_block
+from tests.support import (
+    FIXTURES,
+    gaussian_pipeline,
+    picture,
+    quiet,
+    seeded,
+    to_tensor,
+    worst_block,
+)
 
 TARGET = BlockTarget.from_image(picture(), delta=0.002)
-FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 def wrapped(pipe, target=TARGET, **options):
@@ -266,8 +272,8 @@ def test_a_version_1_scheduler_config_loads(tmp_path):
     assert worst_block(sample(pipe), BlockTarget.from_masses([[1, 2], [3, 4]], 0.01)) <= 1
 
     config = json.loads((FIXTURES / "scheduler_v1/scheduler_config.json").read_text())
-    config["_vdelta"]["version"] = 99
-    with pytest.raises(ValueError, match=r"scheduler_config\.json.*version 99.*Upgrade"):
+    config["_vdelta"]["version"] = 3
+    with pytest.raises(ValueError, match=r"scheduler_config\.json.*version 3.*Upgrade"):
         type(pipe.scheduler).from_config(config)
 
 

@@ -1,7 +1,6 @@
 import copy
 import json
 import pickle
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,9 +8,8 @@ import torch
 from PIL import Image, ImageDraw
 
 from diffusers_vdelta import BlockTarget, VDeltaWarning, measure
-from tests.support import block_shares, picture
+from tests.support import FIXTURES, block_shares, picture
 
-FIXTURES = Path(__file__).parents[1] / "fixtures"
 MASK = np.tri(8, dtype=int) * 5
 
 
