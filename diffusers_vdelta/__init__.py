@@ -9,15 +9,15 @@ from typing import TYPE_CHECKING, Any
 from ._warnings import VDeltaWarning
 
 if TYPE_CHECKING:
+    from ._logging.callback import VDeltaCallback
+    from ._logging.log import VDeltaLog
     from ._maths.metrics import Metrics
-    from ._sampling.callback import VDeltaCallback
-    from ._sampling.constrain import constrain
-    from ._sampling.embedded import embedded_pipeline
-    from ._sampling.log import VDeltaLog
-    from ._sampling.scheduler import VDeltaScheduler
-    from ._targets.block import BlockTarget
-    from ._targets.classes import ClassTarget, class_weights, resample
-    from ._targets.classifier import ImageClassifier
+    from ._pipelines.embedded import embedded_pipeline
+    from ._steering.constrain import constrain
+    from ._steering.wrapper import VDeltaScheduler
+    from ._targets.block.target import BlockTarget
+    from ._targets.classes.classifier import ImageClassifier
+    from ._targets.classes.target import ClassTarget, class_weights, resample
     from ._targets.functions import enforce, measure, optimal_masses, project
 
 __all__ = [
@@ -41,14 +41,14 @@ __all__ = [
 
 _MODULES = {
     "._maths.metrics": ["Metrics"],
-    "._sampling.callback": ["VDeltaCallback"],
-    "._sampling.constrain": ["constrain"],
-    "._sampling.embedded": ["embedded_pipeline"],
-    "._sampling.log": ["VDeltaLog"],
-    "._sampling.scheduler": ["VDeltaScheduler"],
-    "._targets.block": ["BlockTarget"],
-    "._targets.classes": ["ClassTarget", "class_weights", "resample"],
-    "._targets.classifier": ["ImageClassifier"],
+    "._logging.callback": ["VDeltaCallback"],
+    "._steering.constrain": ["constrain"],
+    "._pipelines.embedded": ["embedded_pipeline"],
+    "._logging.log": ["VDeltaLog"],
+    "._steering.wrapper": ["VDeltaScheduler"],
+    "._targets.block.target": ["BlockTarget"],
+    "._targets.classes.target": ["ClassTarget", "class_weights", "resample"],
+    "._targets.classes.classifier": ["ImageClassifier"],
     "._targets.functions": ["enforce", "measure", "optimal_masses", "project"],
     # `from_pretrained` looks for this base class in the module that a saved scheduler names.
     "diffusers": ["SchedulerMixin"],
@@ -60,7 +60,7 @@ def __getattr__(name: str) -> Any:
         if name in names:
             return getattr(_import_module(module, __name__), name)
     if name.startswith("VDelta"):  # a saved pipeline names its class: VDeltaDDIMScheduler
-        return _import_module("._sampling.scheduler", __name__).saved_class(name)
+        return _import_module("._steering.wrapper", __name__).saved_class(name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

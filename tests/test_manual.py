@@ -15,7 +15,7 @@ from PIL import Image
 
 import diffusers_vdelta
 from diffusers_vdelta._cli.main import main
-from diffusers_vdelta._sampling import families
+from diffusers_vdelta._schedulers import families
 from tests import tiny
 from tests.support import gaussian_pipeline, picture
 

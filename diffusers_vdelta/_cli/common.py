@@ -6,8 +6,8 @@ from pathlib import Path
 
 from PIL import Image
 
-from .._files import atomic
-from .._targets.block import BlockTarget
+from .._io.files import atomic
+from .._targets.block.target import BlockTarget
 
 
 def target_from(args: Namespace) -> BlockTarget:

@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from PIL import Image
 
-from .._figures import save, sheet
-from .._sampling.embedded import FOLDER, embedded_pipeline
-from .._sampling.scheduler import VDeltaScheduler
-from .._targets.block import BlockTarget
+from .._logging.figures import save, sheet
+from .._pipelines.embedded import FOLDER, embedded_pipeline
+from .._steering.wrapper import VDeltaScheduler
+from .._targets.block.target import BlockTarget
 from .._targets.functions import measure
 from .common import refuse_existing
 

@@ -9,8 +9,8 @@ from typing import Any
 
 from PIL import Image
 
-from .._files import write_csv, write_text
-from .._sampling.log import COLUMNS
+from .._io.files import write_csv, write_text
+from .._logging.log import COLUMNS
 from .common import save_image
 
 _VERSION = 2

@@ -9,12 +9,12 @@ from accelerate import Accelerator
 from accelerate.tracking import get_available_trackers
 from tqdm import tqdm
 
-from .._files import write_csv
-from .._sampling.constrain import constrain
-from .._sampling.log import COLUMNS, VDeltaLog
-from .._sampling.scheduler import VDeltaScheduler
-from .._targets import storage
-from .._targets.block import BlockTarget
+from .._io.files import write_csv
+from .._logging.log import COLUMNS, VDeltaLog
+from .._steering.constrain import constrain
+from .._steering.wrapper import VDeltaScheduler
+from .._targets.block import storage
+from .._targets.block.target import BlockTarget
 from .._targets.functions import measure
 from .common import target_from
 from .folder import Folder

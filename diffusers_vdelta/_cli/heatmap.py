@@ -5,9 +5,9 @@ from pathlib import Path
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from .._figures import save
-from .._targets.blocks import GridBlocks
-from .._targets.spec import Spec
+from .._logging.figures import save
+from .._targets.block.partitions import GridBlocks
+from .._targets.block.spec import Spec
 
 
 def draw_heatmap(spec: Spec, deviation: Tensor, path: Path) -> None:

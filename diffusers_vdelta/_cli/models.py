@@ -11,8 +11,8 @@ import torch
 from diffusers import DDIMPipeline, DDPMPipeline, DiffusionPipeline, LDMPipeline
 from diffusers.utils import logging
 
-from .._sampling.embedded import embedded_pipeline
-from .._sampling.families import family_of
+from .._pipelines.embedded import embedded_pipeline
+from .._schedulers.families import family_of
 
 
 def load_pipeline(model: str | None, device: Any, dtype: str) -> Any:

@@ -7,13 +7,13 @@ from typing import Any
 
 import torch
 
-from .._files import strict_json, write_csv
+from .._io.files import strict_json, write_csv
+from .._io.image_files import image_files
+from .._io.images import read
+from .._logging.log import METRICS
 from .._maths.metrics import mass_metrics, metrics
 from .._maths.solver import shares
-from .._sampling.log import METRICS
-from .._targets.decoding import image_files
-from .._targets.images import read
-from .._targets.spec import Spec
+from .._targets.block.spec import Spec
 from .common import refuse_existing, target_from
 from .main import report
 

@@ -5,8 +5,8 @@ from argparse import Namespace
 
 import numpy as np
 
-from .._figures import save
-from .._files import write_csv
+from .._io.files import write_csv
+from .._logging.figures import save
 from ..toy import ToyPipeline, ToyScheduler, compare
 from ..toy._experiment import COLUMNS
 from ..toy._figures import NAMES, curves, snapshots

@@ -1,1 +1,1 @@
-"""Targets, the files and arrays that they come from, and the functions on images."""
+"""Each kind of target, behind the interface in `target.py`."""

@@ -10,8 +10,8 @@ from .._maths.band import Band
 from .._maths.finish import Store, finish
 from .._maths.metrics import Metrics, metrics, paired_metrics
 from .._warnings import warn
-from .block import BlockTarget
-from .spec import make_band
+from .block.spec import make_band
+from .block.target import BlockTarget
 
 Targets = BlockTarget | Sequence[BlockTarget]
 

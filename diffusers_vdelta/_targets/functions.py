@@ -7,13 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._io.images import Batch, Images, as_tensor, read, read_latents, working
 from .._maths.metrics import Metrics
 from .._maths.softplus import from_mass, to_mass
 from .._maths.solver import shares, solve
 from .binding import Bound, Targets, is_latent, per_image
-from .block import BlockTarget
+from .block.target import BlockTarget
 from .checks import check_delta, numbers
-from .images import Batch, Images, as_tensor, read, read_latents, working
 
 Array = TypeVar("Array", Tensor, np.ndarray)
 

@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._sampling.callback import VDeltaCallback
-from .._sampling.scheduler import VDeltaScheduler
-from .._targets.block import BlockTarget
+from .._io.images import as_tensor
+from .._logging.callback import VDeltaCallback
+from .._steering.wrapper import VDeltaScheduler
+from .._targets.block.target import BlockTarget
 from .._targets.functions import measure
-from .._targets.images import as_tensor
 from ._images import normalise
 from ._pipeline import ToyPipeline
 

@@ -3,7 +3,7 @@
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from .._figures import LABELS, metric_axes
+from .._logging.figures import LABELS, metric_axes
 from ._experiment import Trajectory
 
 NAMES = {"base": "plain", "proj": "projected"}

@@ -4,9 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._targets.blocks import GridBlocks
+from .._io.image_files import check_pixels
+from .._targets.block.partitions import GridBlocks
 from .._targets.checks import check_choice
-from .._targets.decoding import check_pixels
 
 _FLOOR = 1e-12
 _MAX_SIGMA = 256

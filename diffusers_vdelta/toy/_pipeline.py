@@ -7,8 +7,8 @@ import torch
 from diffusers import DiffusionPipeline, ImagePipelineOutput
 from torch import Tensor
 
+from .._io.images import as_tensor
 from .._targets.checks import check_choice
-from .._targets.images import as_tensor
 from ._images import block_image, normalise
 from ._scheduler import ToyScheduler
 

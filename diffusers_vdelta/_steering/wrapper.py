@@ -11,15 +11,15 @@ import diffusers
 from diffusers import SchedulerMixin
 from diffusers.configuration_utils import FrozenDict
 
-from .._files import write_text
+from .._io.files import write_text
+from .._logging.callback import VDeltaCallback
+from .._logging.log import VDeltaLog
+from .._pipelines.caller import find_caller, survive_ddim_constructor
+from .._pipelines.codec import Codec
+from .._schedulers.families import check_renoisable, check_supported
 from .._targets.binding import Targets
-from .._targets.classes import ClassTarget
-from .callback import VDeltaCallback
-from .caller import find_caller, survive_ddim_constructor
+from .._targets.classes.target import ClassTarget
 from .class_run import ClassRun, refuse_deterministic
-from .codec import Codec
-from .families import check_renoisable, check_supported
-from .log import VDeltaLog
 from .options import Options
 from .run import BlockRun, Run
 

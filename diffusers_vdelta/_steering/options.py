@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
-from .._targets import storage
+from .._pipelines.codec import Codec
 from .._targets.binding import Targets, as_list, is_latent
-from .._targets.block import BlockTarget
+from .._targets.block import storage
+from .._targets.block.target import BlockTarget
 from .._targets.checks import check_choice
-from .._targets.classes import ClassTarget
-from .codec import Codec
+from .._targets.classes.target import ClassTarget
 
 _VERSION = 2
 

@@ -11,14 +11,14 @@ from PIL import Image
 from torch import Tensor
 from torch.nn.functional import interpolate
 
-from .._files import PathLike
-from .._maths.softplus import to_mass
-from .._warnings import warn
+from ..._io.files import PathLike
+from ..._io.image_files import image_files
+from ..._io.images import ImageLike, as_tensor, read, read_latents
+from ..._maths.softplus import to_mass
+from ..._warnings import warn
+from ..checks import DEFAULT_TOLERANCE, check_choice, check_delta, numbers
 from . import storage
-from .blocks import Blocks, GridBlocks, RegionBlocks, as_blocks
-from .checks import DEFAULT_TOLERANCE, check_choice, check_delta, numbers
-from .decoding import image_files
-from .images import ImageLike, as_tensor, read, read_latents
+from .partitions import Blocks, GridBlocks, RegionBlocks, as_blocks
 from .spec import Spec
 
 Channels = Literal["mean", "each"]

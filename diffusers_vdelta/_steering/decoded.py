@@ -7,10 +7,10 @@ from torch import Tensor
 
 from .._maths.gain import steer
 from .._maths.metrics import Metrics
+from .._pipelines.codec import Codec
+from .._pipelines.surrogate import Surrogate, surrogate_of
 from .._targets.binding import Targets
-from .codec import Codec
 from .spaces import Change, Space
-from .surrogate import Surrogate, surrogate_of
 
 _DEFAULT_CALLS = 6
 _LAST_CALLS = 2  # kept for the finished latents

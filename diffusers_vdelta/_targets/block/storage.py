@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from .._files import PathLike, write_text
-from .blocks import Blocks, GridBlocks, RegionBlocks
-from .checks import check_choice, check_delta, numbers
-from .decoding import check_pixels
-from .label_maps import MAX_REGIONS
+from ..._io.files import PathLike, write_text
+from ..._io.image_files import check_pixels
+from ..._io.label_maps import MAX_REGIONS
+from ..checks import check_choice, check_delta, numbers
+from .partitions import Blocks, GridBlocks, RegionBlocks
 from .spec import Spec
 
 _FORMAT = "diffusers-vdelta target"

@@ -9,14 +9,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._io.images import read
+from .._logging.log import VDeltaLog
+from .._pipelines.caller import find_vae
+from .._schedulers.families import holds_mass
 from .._targets.binding import Bound, Targets, is_latent, name_images, per_image
-from .._targets.classes import ClassTarget
-from .._targets.images import read
+from .._targets.classes.target import ClassTarget
 from .._warnings import warn
-from .caller import find_vae
-from .families import holds_mass
-from .log import VDeltaLog
-from .scheduler import VDeltaScheduler
+from .wrapper import VDeltaScheduler
 
 
 @contextmanager

@@ -10,8 +10,8 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from .._files import PathLike
-from .decoding import check_pixels, decode_file, decode_pil
+from .files import PathLike
+from .image_files import check_pixels, decode_file, decode_pil
 
 ImageLike = PathLike | Image.Image | np.ndarray | Tensor
 Images = ImageLike | Sequence[ImageLike]

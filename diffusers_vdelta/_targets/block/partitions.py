@@ -12,8 +12,8 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from .._maths.partition import Grid, Partition, Regions, region_sizes, resize_labels
-from .label_maps import read_label_map
+from ..._io.label_maps import read_label_map
+from ..._maths.partition import Grid, Partition, Regions, region_sizes, resize_labels
 
 MAX_BLOCKS = 1 << 20
 

@@ -4,7 +4,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from ._files import PathLike, atomic
+from .._io.files import PathLike, atomic
 
 LABELS = {"V": "V", "V_delta": "V_δ", "E_block": "E_block"}
 

@@ -6,16 +6,16 @@ import torch
 from diffusers.callbacks import PipelineCallback
 from torch import Tensor
 
+from .._io.images import working
+from .._pipelines.caller import find_caller, find_vae
+from .._pipelines.codec import Codec
+from .._pipelines.layouts import Layout
+from .._steering.options import Options
+from .._steering.spaces import Space
+from .._steering.start import locate, make_space
 from .._targets.binding import Targets
-from .._targets.classes import ClassTarget
-from .._targets.images import working
-from .caller import find_caller, find_vae
-from .codec import Codec
-from .layouts import Layout
-from .locate import locate, make_space
+from .._targets.classes.target import ClassTarget
 from .log import VDeltaLog
-from .options import Options
-from .spaces import Space
 
 
 class VDeltaCallback(PipelineCallback):

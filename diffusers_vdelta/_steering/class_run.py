@@ -5,14 +5,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._io.images import working
 from .._maths.rounding import to_8_bits
-from .._targets.classes import ClassTarget
-from .._targets.images import working
+from .._pipelines.caller import Caller
+from .._schedulers.families import Arguments, Step, as_used, family_of
+from .._schedulers.history import reorder
+from .._targets.classes.target import ClassTarget
 from .._warnings import warn
-from .caller import Caller
 from .decoded import budget, is_due
-from .families import Arguments, Step, as_used, family_of
-from .history import reorder
 from .options import Options
 from .run import Run
 

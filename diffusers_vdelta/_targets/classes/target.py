@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._maths.metrics import Metrics, mass_metrics
-from .._maths.solver import shares, solve, whole_counts
-from .checks import DEFAULT_TOLERANCE, check_delta, numbers
-from .images import as_tensor
+from ..._io.images import as_tensor
+from ..._maths.metrics import Metrics, mass_metrics
+from ..._maths.solver import shares, solve, whole_counts
+from ..checks import DEFAULT_TOLERANCE, check_delta, numbers
 
 _SLACK = 1e-9  # so that 100 × (0.5 - 0.03) is 47, not 47.000000000000004
 

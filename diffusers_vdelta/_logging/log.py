@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._files import PathLike, strict_json, write_csv, write_text
+from .._io.files import PathLike, strict_json, write_csv, write_text
 from .._maths.metrics import Metrics
 from .._warnings import warn
 
@@ -96,7 +96,7 @@ class VDeltaLog:
 
     def plot(self, path: PathLike | None = None) -> "Figure":
         """V, V_δ and E_block against the step: the mean over images, and their range."""
-        from .._figures import metric_axes, save
+        from .figures import metric_axes, save
 
         if not self._entries:
             raise ValueError("The log is empty. Run the pipeline first, then read its log.")

@@ -4,12 +4,12 @@ from typing import Any
 
 from torch import Tensor
 
+from .._pipelines.caller import Caller, find_vae
+from .._pipelines.codec import Codec
+from .._pipelines.layouts import Layout, find_layout
+from .._schedulers.families import holds_mass
 from .._targets.binding import Targets, is_latent, per_image
-from .caller import Caller, find_vae
-from .codec import Codec
 from .decoded import DecodedSpace
-from .families import holds_mass
-from .layouts import Layout, find_layout
 from .options import Options
 from .spaces import LatentSpace, PixelSpace, Space
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._warnings import warn
-from .decoding import check_pixels
+from .image_files import check_pixels
 from .images import ImageLike, as_tensor, read
 
 MAX_REGIONS = 1024

@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._maths.band import Band
-from .._maths.partition import Partition
-from .._maths.solver import shares
-from .blocks import Blocks
+from ..._maths.band import Band
+from ..._maths.partition import Partition
+from ..._maths.solver import shares
+from .partitions import Blocks
 
 
 @dataclass(frozen=True, eq=False)

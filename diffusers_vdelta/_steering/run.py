@@ -7,16 +7,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
+from .._io.images import working
+from .._logging.log import VDeltaLog
+from .._pipelines.caller import Caller
+from .._schedulers.families import Arguments, Reader, Step, as_used, family_of, holds_mass
+from .._schedulers.history import History, shifted
+from .._schedulers.renoise import noise_change
 from .._targets.binding import name_images
-from .._targets.images import working
 from .._warnings import warn
-from .caller import Caller
-from .families import Arguments, Reader, Step, as_used, family_of, holds_mass
-from .history import History, shifted
-from .locate import locate, make_space
-from .log import VDeltaLog
 from .options import Options
-from .renoise import noise_change
+from .start import locate, make_space
 
 
 class Run(ABC):

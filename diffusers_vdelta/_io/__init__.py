@@ -1,0 +1,1 @@
+"""Images and grids in; files out, whole or not at all."""

@@ -1,1 +1,0 @@
-"""The integration with diffusers: the scheduler wrapper, `constrain`, the log."""

@@ -1,0 +1,1 @@
+"""One run, the wrapper and `constrain`: where schedulers, pipelines and targets meet."""

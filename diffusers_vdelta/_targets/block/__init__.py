@@ -1,0 +1,1 @@
+"""`BlockTarget`: shares of the light over a partition of the picture."""

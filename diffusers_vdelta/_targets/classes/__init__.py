@@ -1,0 +1,1 @@
+"""`ClassTarget`: class proportions over a batch."""
