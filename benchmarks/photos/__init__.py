@@ -1,0 +1,1 @@
+"""Benchmarks on photographs, in FLUX.2's latent space."""
