@@ -10,6 +10,8 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
 MODELS = Path(__file__).parent / "models"  # where the training scripts write
+# Where a CPU has to emulate bfloat16, that is several times slower than float32.
+FAST_BFLOAT16 = torch.ops.mkldnn._is_mkldnn_bf16_supported()
 
 
 def fashion_mnist(split: str) -> tuple[Tensor, Tensor]:

@@ -13,8 +13,8 @@ from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool2d, interpolate
 
 from diffusers_vdelta import BlockTarget, VDeltaScheduler, enforce, project
-from diffusers_vdelta._schedulers.families import Step
 from diffusers_vdelta._schedulers.renoise import noise_change
+from diffusers_vdelta._schedulers.step import Step
 
 RENOISE = 2.0  # the strength that the manual recommends
 

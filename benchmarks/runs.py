@@ -14,7 +14,7 @@ from torch.nn.functional import interpolate
 
 from diffusers_vdelta import BlockTarget, VDeltaWarning, embedded_pipeline, measure
 
-from .data import MODELS, fashion_mnist, photo_crops
+from .data import FAST_BFLOAT16, MODELS, fashion_mnist, photo_crops
 from .frechet import frechet
 from .methods import METHODS, Problem
 from .seams import seam_ratio
@@ -63,11 +63,11 @@ def pipeline(colour: bool) -> Any:
 
 @torch.no_grad()
 def generate(case: Case, method: str, setting: tuple[Any, ...]) -> tuple[Tensor, float]:
-    """The images as uint8, and the CPU time that they took. The UNet runs in bfloat16."""
+    """The images as uint8, and the CPU time that they took."""
     pipe, batches, seconds = pipeline(case.colour), [], 0.0
 
     def model(x: Tensor, t: Tensor) -> Tensor:
-        with torch.autocast("cpu", torch.bfloat16):
+        with torch.autocast("cpu", torch.bfloat16, enabled=FAST_BFLOAT16):
             return pipe.unet(x, t).sample.float()
 
     for i, references in enumerate(case.references().split(_BATCH)):

@@ -11,6 +11,8 @@ from accelerate import Accelerator
 from diffusers import DDPMScheduler, UNet2DModel
 from torch import Tensor, nn
 
+from .data import FAST_BFLOAT16
+
 Model = TypeVar("Model", bound=nn.Module)
 
 
@@ -23,7 +25,7 @@ def fit(
     rate: float = 2e-3,
 ) -> Model:
     """Minimise `loss(model, indices)` over `size` examples; return the weights' moving average."""
-    accelerator = Accelerator(mixed_precision="bf16")
+    accelerator = Accelerator(mixed_precision="bf16" if FAST_BFLOAT16 else "no")
     average = copy.deepcopy(model).requires_grad_(False).to(accelerator.device)
     optimizer = torch.optim.AdamW(model.parameters(), rate, (0.9, 0.99), fused=True)
     model, optimizer = accelerator.prepare(model, optimizer)

@@ -2,8 +2,7 @@
 
 Credits, as scikit-image gives them: astronaut, NASA (public domain); cat, Stefan van der Walt
 (CC0); coffee, Rachel Michetti (CC0); rocket, SpaceX (public domain); tissue, the Center for
-Microscopy and Molecular Imaging (no known restrictions); retina, Mikael Häggström (CC0); camera,
-Lav Varshney (CC0); galaxies, NASA (public domain).
+Microscopy and Molecular Imaging (no known restrictions); camera, Lav Varshney (CC0).
 """
 
 import functools
@@ -13,16 +12,14 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-SIDE = 128  # of a view
+SIDE = 96  # of a view
 _LOADERS = {
     "astronaut": "astronaut",
     "cat": "chelsea",
     "coffee": "coffee",
     "rocket": "rocket",
     "tissue": "immunohistochemistry",
-    "retina": "retina",
     "camera": "camera",
-    "galaxies": "hubble_deep_field",
 }
 SCENES = list(_LOADERS)
 

@@ -1,4 +1,4 @@
-"""Train the miniature: a class-conditional flow model on 16×16 latents of the photographs."""
+"""Train the miniature: a class-conditional flow model on 12×12 latents of the photographs."""
 
 import argparse
 from pathlib import Path
@@ -55,7 +55,7 @@ def train(vae: Taef2, folder: Path, minutes: float, short_side: int = 2 * SIDE) 
         x_t = torch.lerp(x_0, torch.randn_like(x_0), sigma.view(-1, 1, 1, 1))
         return mse_loss(model(x_t, 1000 * sigma, labels).sample.float(), x_0)
 
-    unet = fit(unet, loss, _EXAMPLES, minutes, batch=24)
+    unet = fit(unet, loss, _EXAMPLES, minutes, batch=16)
     unet.to(memory_format=torch.contiguous_format).save_pretrained(folder)
 
 
