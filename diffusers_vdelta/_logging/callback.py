@@ -7,14 +7,14 @@ from diffusers.callbacks import PipelineCallback
 from torch import Tensor
 
 from .._io.images import working
+from .._maths.softplus import to_mass
 from .._pipelines.caller import find_caller, find_vae
 from .._pipelines.codec import Codec
-from .._pipelines.layouts import Layout
-from .._steering.options import Options
-from .._steering.spaces import Space
-from .._steering.start import locate, make_space
-from .._targets.binding import Targets
+from .._pipelines.lens import Lens, find_lens
+from .._schedulers.families import holds_mass
+from .._targets.binding import as_list, bind, is_latent, latent_channels
 from .._targets.classes.target import ClassTarget
+from .._targets.target import Bound, Targets
 from .log import VDeltaLog
 
 
@@ -34,9 +34,11 @@ class VDeltaCallback(PipelineCallback):
         if isinstance(target, ClassTarget):
             raise TypeError('Log a ClassTarget with VDeltaScheduler.wrap(..., mode="observe").')
         self.log = VDeltaLog()
-        codec = None if vae is None else Codec(vae)
-        self._options = None if target is None else Options(target, codec=codec)
-        self._seen: tuple[Layout, Space] | None = None
+        if target is not None:
+            as_list(target)
+        self._target, self._codec = target, None if vae is None else Codec(vae)
+        self._lens: Lens | None = None
+        self._bound: Bound | None = None
         self._last: tuple[int, torch.Size] | None = None
 
     def __call__(self, *args: Any) -> Any:
@@ -52,7 +54,7 @@ class VDeltaCallback(PipelineCallback):
 
     @torch.no_grad()
     def _record(self, scheduler: Any, step: int, timestep: Any, sample: Tensor | None) -> None:
-        if self._options is None:
+        if self._target is None:
             if not isinstance(getattr(scheduler, "log", None), VDeltaLog):
                 raise ValueError(
                     "VDeltaCallback has no target, and the scheduler is not wrapped. Pass it a "
@@ -62,11 +64,16 @@ class VDeltaCallback(PipelineCallback):
             return
         if sample is None:
             raise ValueError('Add "latents" to callback_on_step_end_tensor_inputs.')
-        if self._seen is None or self._starts_anew(step, timestep, sample):
-            self._start(self._options, scheduler, sample)
-        assert self._seen is not None
-        layout, space = self._seen
-        metrics = space.measure(space.view(layout.unpack(working(sample))))
+        if self._lens is None or self._starts_anew(step, timestep, sample):
+            self._lens, self._bound = self._find_lens(sample), None
+            self.log._follow(VDeltaLog())
+        if is_latent(self._target) or holds_mass(scheduler):
+            x = self._lens.layout.unpack(working(sample))
+            x = to_mass(x) if is_latent(self._target) else x
+        else:
+            x = self._lens.images(sample)
+        self._bound = self._bound or bind(self._target, x, self._lens.layout.frames)
+        metrics = self._bound.measure(x)
         self.log._add(step, timestep, metrics, metrics)
         self._last = (step, sample.shape)
 
@@ -76,10 +83,7 @@ class VDeltaCallback(PipelineCallback):
         # Under the older convention, two-stage schedulers can report one step number twice.
         return step == self._last[0] and bool(timestep == self.log._entries[-1].timestep)
 
-    def _start(self, options: Options, scheduler: Any, sample: Tensor) -> None:
+    def _find_lens(self, sample: Tensor) -> Lens:
         caller = find_caller()
-        options.borrows_vae = find_vae(caller.pipe) is not None
-        layout, codec = locate(options, sample, caller)
-        target: Any = options.target
-        self._seen = layout, make_space(target, layout, codec, None, scheduler)
-        self.log._follow(VDeltaLog())
+        has_vae, channels = find_vae(caller.pipe) is not None, latent_channels(self._target)
+        return find_lens(sample, caller, self._codec, channels=channels, borrows_vae=has_vae)

@@ -7,7 +7,6 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-import torch
 from torch import Tensor
 
 Scale = Tensor | float
@@ -94,6 +93,7 @@ class Family:
     keeps_velocity: bool = False  # ε - x_0, in `prev_derivative`
     second_output_is_clean: bool = True
     reuses_noise: bool = False  # a later step builds on this one's ε, however it is configured
+    holds_mass: bool = False  # the state is non-negative mass, not an image in [-1, 1] or a latent
 
     @property
     def deterministic(self) -> bool:
@@ -132,8 +132,6 @@ _FAMILIES = {
     "SASolverScheduler": replace(_DPM, adds_noise=_always, reuses_noise=True),
     "TCDScheduler": replace(_DDIM, second_output_is_clean=False),
     "UniPCMultistepScheduler": Family(_by_sigma, keeps_clean=lambda config: config.predict_x0),
-    # The state of the paper's toy is a distribution with no noise in it.
-    "ToyScheduler": Family(lambda scheduler, i: (1.0, 0.0), lambda scheduler, x, *_: x),
 }
 
 _REFUSALS = {
@@ -158,6 +156,8 @@ _REFUSALS = {
 
 
 def family_of(cls: type) -> Family:
+    if declared := getattr(cls, "_vdelta_family", None):
+        return declared
     names = [parent.__name__ for parent in cls.__mro__]
     for name in names:
         if name in _FAMILIES:
@@ -198,67 +198,4 @@ def check_renoisable(cls: type, scheduler: Any) -> None:
 
 def holds_mass(scheduler: Any) -> bool:
     """Whether the state is non-negative mass, in place of an image in [-1, 1] or a latent."""
-    return any(cls.__name__ == "ToyScheduler" for cls in type(scheduler).__mro__)
-
-
-@dataclass
-class Step:
-    """One call of `step`, reduced to what every scheduler has in common."""
-
-    clean: Tensor  # x̂_0, in float32 or better, before any clipping
-    alpha: Scale
-    sigma: Scale
-    alpha_next: Scale  # of the sample that the step returns
-    sigma_next: Scale
-    remaining: int  # calls still to come
-
-
-class Reader:
-    """Follows one run through its schedule."""
-
-    def __init__(self) -> None:
-        self._source: Tensor | None = None
-        self._timesteps: list[int] = []
-        self._next = 0
-
-    def _position(self, scheduler: Any, t: int) -> int:
-        """Where `t` is in a schedule that can repeat timesteps, and be entered anywhere."""
-        if scheduler.timesteps is not self._source:
-            self._source, self._timesteps = scheduler.timesteps, scheduler.timesteps.tolist()
-            self._next = getattr(scheduler, "begin_index", None) or 0
-        try:
-            i = self._timesteps.index(t, self._next)
-        except ValueError:
-            i = max(sum(other >= t for other in self._timesteps) - 1, 0)
-        self._next = i + 1
-        return i
-
-    def read(self, scheduler: Any, arguments: Arguments) -> Step:
-        family, x = family_of(type(scheduler)), arguments["sample"]
-        if arguments.get("per_token_timesteps") is not None:
-            raise ValueError(
-                "per_token_timesteps is not supported: tokens must share one timestep."
-            )
-        if family.levels is _by_timestep:
-            now = int(arguments["timestep"])  # the stock step has read it on the host already
-            i = self._position(scheduler, now)
-            then = self._timesteps[min(i + 1, len(self._timesteps) - 1)]
-        else:
-            i = now = scheduler.step_index - 1
-            then = min(i + 1, len(scheduler.timesteps) - 1)
-        remaining = max(len(scheduler.timesteps) - 1 - i, 0)
-        dtype = torch.promote_types(x.dtype, torch.float32)
-        out = arguments["model_output"][:, : x.shape[1]]  # without the learned variance
-        alpha, sigma = family.levels(scheduler, now)
-        clean = arguments.get("pred_original_sample")
-        if clean is None:
-            clean = family.clean(scheduler, x.to(dtype), out.to(dtype), alpha, sigma)
-        after = family.levels(scheduler, then) if remaining else (1.0, 0.0)
-        return Step(clean.to(dtype), alpha, sigma, *after, remaining)
-
-
-def as_used(scheduler: Any, clean: Tensor) -> Tensor:
-    """x̂_0 after the scheduler's own thresholding. Clipping is left to the space."""
-    if scheduler.config.get("thresholding") and hasattr(scheduler, "_threshold_sample"):
-        return scheduler._threshold_sample(clean)
-    return clean
+    return bool((family := getattr(scheduler, "_vdelta_family", None)) and family.holds_mass)

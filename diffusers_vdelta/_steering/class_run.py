@@ -8,8 +8,10 @@ from torch import Tensor
 from .._io.images import working
 from .._maths.rounding import to_8_bits
 from .._pipelines.caller import Caller
-from .._schedulers.families import Arguments, Step, as_used, family_of
+from .._pipelines.lens import Lens
+from .._schedulers.families import Arguments, family_of
 from .._schedulers.history import reorder
+from .._schedulers.step import Step, as_used
 from .._targets.classes.target import ClassTarget
 from .._warnings import warn
 from .decoded import budget, is_due
@@ -56,8 +58,10 @@ def _check_alike(caller: Caller, images: int) -> None:
 
 
 class ClassRun(Run):
-    def __init__(self, scheduler: Any, options: Options, arguments: Arguments, caller: Caller):
-        super().__init__(options, arguments["sample"], caller)
+    def __init__(
+        self, scheduler: Any, options: Options, arguments: Arguments, lens: Lens, caller: Caller
+    ):
+        super().__init__(options, arguments["sample"], lens)
         assert isinstance(options.target, ClassTarget)
         self._classify, self._band = options.target.classify, options.target._band
         if self.layout.frames > 1:

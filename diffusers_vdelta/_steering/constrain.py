@@ -13,9 +13,10 @@ from .._io.images import read
 from .._logging.log import VDeltaLog
 from .._pipelines.caller import find_vae
 from .._schedulers.families import holds_mass
-from .._targets.binding import Bound, Targets, is_latent, name_images, per_image
+from .._targets.binding import bind, is_latent
 from .._targets.classes.target import ClassTarget
-from .._warnings import warn
+from .._targets.target import Targets
+from .._warnings import name_images, warn
 from .wrapper import VDeltaScheduler
 
 
@@ -94,7 +95,7 @@ def _pixel_pass(output: Any, target: Targets, log: VDeltaLog) -> Any:
     batches = [read(item, check=False) for item in items]
     x = torch.cat([batch.x for batch in batches]).clamp_(0, 1)
     frames = len(x) // len(output)
-    bound = Bound(per_image(target, len(output), frames), x)
+    bound = bind(target, x, frames)
 
     black = x.amax((1, 2, 3)) == 0
     if black.any():

@@ -5,11 +5,10 @@ import sys
 import torch
 from torch import Tensor
 
-from .._maths.gain import steer
 from .._maths.metrics import Metrics
 from .._pipelines.codec import Codec
 from .._pipelines.surrogate import Surrogate, surrogate_of
-from .._targets.binding import Targets
+from .._targets.target import Targets
 from .spaces import Change, Space
 
 _DEFAULT_CALLS = 6
@@ -36,8 +35,8 @@ class DecodedSpace(Space):
     """
 
     def __init__(self, target: Targets, codec: Codec, calls: int | None, frames: int):
-        super().__init__(target)
-        self._codec, self._frames = codec, frames
+        super().__init__(target, frames)
+        self._codec = codec
         self._calls = budget(codec, calls)
         self._last_calls = min(max(_LAST_CALLS, self._calls // 5), _MOST_LAST_CALLS, self._calls)
         self._left = self._calls
@@ -69,14 +68,14 @@ class DecodedSpace(Space):
 
     def steer(self, z: Tensor, step: int, remaining: int) -> Change:
         x = self._estimate(z, step, remaining)
-        y = self.bound(x).apply(steer, x)
+        y = self.bound(x).steer(x)
         return self._linear(z).encode_change(y - x), *self.bound(x).compare(x, y)
 
     def finish(self, z: Tensor, dtype: torch.dtype) -> Change:
         seen = []
         for _ in range(max(1, min(self._left, _MOST_LAST_CALLS))):
             x = self.view(z)
-            y = self.bound(x).apply(steer, x)
+            y = self.bound(x).steer(x)
             z = z + self._linear(z).encode_change(y - x)
             seen.append(self.measure(x))
         return z, seen[0], self.measure(y)

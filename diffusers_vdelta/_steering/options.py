@@ -7,11 +7,11 @@ from numbers import Integral, Real
 from typing import Any
 
 from .._pipelines.codec import Codec
-from .._targets.binding import Targets, as_list, is_latent
-from .._targets.block import storage
-from .._targets.block.target import BlockTarget
-from .._targets.checks import check_choice
+from .._targets.binding import as_list, is_latent
+from .._targets.checks import check_choice, check_version
 from .._targets.classes.target import ClassTarget
+from .._targets.kinds import from_dict
+from .._targets.target import Target, Targets
 
 _VERSION = 2
 
@@ -49,7 +49,7 @@ class Options:
         check_choice("mode", self.mode, ("signal", "sample", "observe"))
         if not isinstance(self.target, ClassTarget):
             targets = as_list(self.target)
-            self.target = self.target if isinstance(self.target, BlockTarget) else tuple(targets)
+            self.target = self.target if isinstance(self.target, Target) else tuple(targets)
             if self.mode == "sample" and self.codec and not is_latent(targets):
                 raise ValueError(
                     'mode="sample" projects the noisy sample itself, which a VAE cannot decode. '
@@ -82,10 +82,10 @@ class Options:
                 "A scheduler with a ClassTarget cannot be saved, since its classifier is code. "
                 "Save it after `pipe.scheduler = pipe.scheduler.unwrap()`, and wrap it on loading."
             )
-        targets = [storage.to_dict(one._spec) for one in as_list(self.target)]
+        targets = [one._to_dict() for one in as_list(self.target)]
         return {
             "version": _VERSION,
-            "target": targets[0] if isinstance(self.target, BlockTarget) else targets,
+            "target": targets[0] if isinstance(self.target, Target) else targets,
             "mode": self.mode,
             "steps": [n if n is None else int(n) for n in self.steps],
             "vae": self.codec is not None or self.borrows_vae,
@@ -97,12 +97,10 @@ class Options:
     @classmethod
     def from_config(cls, saved: Any) -> "Options":
         try:
-            storage.check_version(saved["version"], _VERSION)
+            check_version(saved["version"], _VERSION)
             target = saved["target"]
             many = isinstance(target, list)
-            targets = [
-                BlockTarget(storage.from_dict(one)) for one in (target if many else [target])
-            ]
+            targets = [from_dict(one) for one in (target if many else [target])]
             return cls(
                 targets if many else targets[0],
                 saved["mode"],

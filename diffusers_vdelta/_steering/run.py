@@ -10,19 +10,23 @@ from torch.nn.functional import interpolate
 from .._io.images import working
 from .._logging.log import VDeltaLog
 from .._pipelines.caller import Caller
-from .._schedulers.families import Arguments, Reader, Step, as_used, family_of, holds_mass
+from .._pipelines.lens import Lens
+from .._schedulers.families import Arguments, family_of, holds_mass
 from .._schedulers.history import History, shifted
 from .._schedulers.renoise import noise_change
-from .._targets.binding import name_images
-from .._warnings import warn
+from .._schedulers.step import Reader, Step, as_used
+from .._targets.binding import is_latent
+from .._targets.target import Targets
+from .._warnings import name_images, warn
+from .decoded import DecodedSpace
 from .options import Options
-from .start import locate, make_space
+from .spaces import LatentSpace, PixelSpace, Space
 
 
 class Run(ABC):
-    def __init__(self, options: Options, sample: Tensor, caller: Caller):
-        self.options, self.log = options, VDeltaLog()
-        self.layout, self.codec = locate(options, sample, caller)
+    def __init__(self, options: Options, sample: Tensor, lens: Lens):
+        self.options, self.lens, self.log = options, lens, VDeltaLog()
+        self.layout, self.codec = lens.layout, lens.codec
         self.batch, self.steps, self.finished = len(sample), 0, False
         self._reader = Reader()
 
@@ -39,11 +43,22 @@ class Run(ABC):
     ) -> None: ...
 
 
-class BlockRun(Run):
-    def __init__(self, scheduler: Any, options: Options, sample: Tensor, caller: Caller):
-        super().__init__(options, sample, caller)
+def _make_space(target: Targets, lens: Lens, calls: int | None, scheduler: Any) -> Space:
+    frames = lens.layout.frames
+    if lens.codec:
+        return DecodedSpace(target, lens.codec, calls, frames)
+    if is_latent(target):
+        return LatentSpace(target, frames)
+    return (Space if holds_mass(scheduler) else PixelSpace)(target, frames)
+
+
+class BandRun(Run):
+    def __init__(
+        self, scheduler: Any, options: Options, arguments: Arguments, lens: Lens, caller: Caller
+    ):
+        super().__init__(options, arguments["sample"], lens)
         target: Any = options.target
-        self._space = make_space(target, self.layout, self.codec, options.vae_calls, scheduler)
+        self._space = _make_space(target, lens, options.vae_calls, scheduler)
         self._history = History()
         # Not every `step` is given the pipeline's generator.
         self._generator = caller.variables.get("generator") if options.renoise else None

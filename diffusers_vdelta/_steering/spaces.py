@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
-from .._maths.gain import steer
 from .._maths.metrics import Metrics
 from .._maths.rounding import to_8_bits
 from .._maths.softplus import from_mass, to_mass
-from .._targets.binding import Bound, Targets
+from .._targets.binding import bind
 from .._targets.functions import finish_latents
+from .._targets.target import Bound, Targets
 
 Change = tuple[Tensor, Metrics, Metrics]  # with the metrics before and after it
 
@@ -16,13 +16,13 @@ Change = tuple[Tensor, Metrics, Metrics]  # with the metrics before and after it
 class Space:
     """A sample that is mass already, as in the toy. Every `z` is (N, C, H, W), not half."""
 
-    def __init__(self, target: Targets):
-        self._target = target
+    def __init__(self, target: Targets, frames: int):
+        self._target, self._frames = target, frames
         self._bound: Bound | None = None
 
     def bound(self, x: Tensor) -> Bound:
         if self._bound is None or self._bound.shape != x.shape:
-            self._bound = Bound(self._target, x)
+            self._bound = bind(self._target, x, self._frames)
         return self._bound
 
     def measure(self, x: Tensor) -> Metrics:
@@ -50,7 +50,7 @@ class Space:
     def steer(self, z: Tensor, step: int, remaining: int) -> Change:
         """Returns what to add to the clean estimate `z` to bring it into the band."""
         x = self.view(z)
-        y = self.bound(x).apply(steer, x)
+        y = self.bound(x).steer(x)
         return self.from_mass(y) - self.from_mass(x), *self.bound(x).compare(x, y)
 
     def finish(self, z: Tensor, dtype: torch.dtype) -> Change:

@@ -14,14 +14,16 @@ from diffusers.configuration_utils import FrozenDict
 from .._io.files import write_text
 from .._logging.callback import VDeltaCallback
 from .._logging.log import VDeltaLog
-from .._pipelines.caller import find_caller, survive_ddim_constructor
+from .._pipelines.caller import survive_ddim_constructor
 from .._pipelines.codec import Codec
 from .._schedulers.families import check_renoisable, check_supported
-from .._targets.binding import Targets
+from .._schedulers.step import by_name
 from .._targets.classes.target import ClassTarget
-from .class_run import ClassRun, refuse_deterministic
+from .._targets.target import Targets
+from .class_run import refuse_deterministic
 from .options import Options
-from .run import BlockRun, Run
+from .run import Run
+from .start import start_run
 
 _PREFIX = "VDelta"
 _CONFIG_KEY = "_vdelta"  # diffusers passes over keys that start with an underscore
@@ -92,12 +94,9 @@ class VDeltaScheduler:
 
     def _step(self, call: inspect.BoundArguments) -> Any:
         call.apply_defaults()
-        arguments, options, run = _by_name(call), self._vdelta_options, self._vdelta_run
+        arguments, options, run = by_name(call), self._vdelta_options, self._vdelta_run
         if run is None or run.batch != len(arguments["sample"]):
-            if isinstance(options.target, ClassTarget):
-                run = ClassRun(self, options, arguments, find_caller())
-            else:
-                run = BlockRun(self, options, arguments["sample"], find_caller())
+            run = start_run(self, options, arguments)
             self._vdelta_run, self.log = run, run.log
         result = self._stock.step(*call.args, **call.kwargs)
         stock = list(result if isinstance(result, tuple) else result.to_tuple())
@@ -149,12 +148,6 @@ class VDeltaScheduler:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _blank, (self._stock,), vars(self)
-
-
-def _by_name(call: inspect.BoundArguments) -> dict[str, Any]:
-    """The arguments of `step`, also where a subclass passes them on as *args and **kwargs."""
-    names = ("self", "model_output", "timestep", "sample")
-    return {**dict(zip(names, call.args, strict=False)), **call.arguments, **call.kwargs}
 
 
 @functools.cache

@@ -32,3 +32,13 @@ def check_delta(delta: Tensor) -> Tensor:
 def check_choice(name: str, value: Any, choices: Sequence[Any]) -> None:
     if value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
+
+
+def check_version(version: Any, newest: int) -> None:
+    if type(version) is not int or version < 1:
+        raise ValueError(f'"version" must be a whole number from 1, got {version!r}.')
+    if version > newest:
+        raise ValueError(
+            f"it has format version {version}, and this release reads up to {newest}. "
+            "Upgrade diffusers-vdelta."
+        )

@@ -11,9 +11,9 @@ from .._io.images import Batch, Images, as_tensor, read, read_latents, working
 from .._maths.metrics import Metrics
 from .._maths.softplus import from_mass, to_mass
 from .._maths.solver import shares, solve
-from .binding import Bound, Targets, is_latent, per_image
-from .block.target import BlockTarget
+from .binding import bind, check_count, is_latent
 from .checks import check_delta, numbers
+from .target import Bound, Target, Targets
 
 Array = TypeVar("Array", Tensor, np.ndarray)
 
@@ -78,7 +78,7 @@ def project(p: Array, target: Targets) -> Array:
             "project takes non-negative values, and got negative ones or NaN. Map a sample in "
             "[-1, 1] with (x / 2 + 0.5).clamp(min=0)."
         )
-    y = Bound(target, x).project(x).to(given.dtype).view(given.shape)
+    y = bind(target, x).project(x).to(given.dtype).view(given.shape)
     return y if isinstance(p, Tensor) else y.numpy()
 
 
@@ -89,10 +89,11 @@ def _batches(images: Images, target: Targets, bounded: bool) -> Iterator[tuple[B
     if not items:
         raise ValueError("The list of images is empty.")
     batches = [read_latents(item) if latent else read(item, bounded) for item in items]  # type: ignore[arg-type]
-    target, start = per_image(target, sum(len(batch.x) for batch in batches)), 0
+    check_count(target, sum(len(batch.x) for batch in batches))
+    start = 0
     for batch in batches:
         stop = start + len(batch.x)
-        yield batch, target if isinstance(target, BlockTarget) else target[start:stop]
+        yield batch, target if isinstance(target, Target) else target[start:stop]
         start = stop
 
 
@@ -105,7 +106,7 @@ def measure(images: Images, target: Targets) -> Metrics:
     parts = []
     for batch, own in _batches(images, target, bounded=False):
         x = to_mass(batch.x) if is_latent(own) else batch.x
-        parts.append(Bound(own, x).measure(x))
+        parts.append(bind(own, x).measure(x))
     return Metrics(*(torch.cat(values) for values in zip(*parts, strict=True)))
 
 
@@ -122,8 +123,8 @@ def enforce(images: Images, target: Targets) -> Any:
 @torch.no_grad()
 def _enforce_batch(batch: Batch, target: Targets) -> Any:
     if is_latent(target):
-        return batch.restore(finish_latents(batch.x, Bound(target, batch.x), batch.dtype))
-    return batch.restore(Bound(target, batch.x).finish(batch.x, batch.store))
+        return batch.restore(finish_latents(batch.x, bind(target, batch.x), batch.dtype))
+    return batch.restore(bind(target, batch.x).finish(batch.x, batch.store))
 
 
 def finish_latents(z: Tensor, bound: Bound, dtype: torch.dtype) -> Tensor:

@@ -10,6 +10,7 @@ from diffusers.schedulers.scheduling_utils import SchedulerOutput
 from diffusers.utils.torch_utils import randn_tensor
 from torch import Tensor
 
+from .._schedulers.families import Family
 from .._targets.checks import check_choice
 from ._images import blur_within_blocks, check_sigma, normalise
 
@@ -25,6 +26,8 @@ class ToyScheduler(SchedulerMixin, ConfigMixin):
 
     order = 1
     init_noise_sigma = 1.0
+    # The state is a distribution with no noise in it.
+    _vdelta_family = Family(lambda self, i: (1.0, 0.0), lambda self, x, *_: x, holds_mass=True)
 
     @register_to_config
     def __init__(

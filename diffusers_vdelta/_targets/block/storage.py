@@ -10,7 +10,7 @@ import torch
 from ..._io.files import PathLike, write_text
 from ..._io.image_files import check_pixels
 from ..._io.label_maps import MAX_REGIONS
-from ..checks import check_choice, check_delta, numbers
+from ..checks import check_choice, check_delta, check_version, numbers
 from .partitions import Blocks, GridBlocks, RegionBlocks
 from .spec import Spec
 
@@ -33,16 +33,6 @@ def to_dict(spec: Spec) -> dict[str, Any]:
         "follows_area": spec.follows_area,
         "latent": spec.latent,
     }
-
-
-def check_version(version: Any, newest: int) -> None:
-    if type(version) is not int or version < 1:
-        raise ValueError(f'"version" must be a whole number from 1, got {version!r}.')
-    if version > newest:
-        raise ValueError(
-            f"it has format version {version}, and this release reads up to {newest}. "
-            "Upgrade diffusers-vdelta."
-        )
 
 
 def from_dict(data: Any) -> Spec:

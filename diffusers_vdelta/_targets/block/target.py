@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -17,7 +17,9 @@ from ..._io.images import ImageLike, as_tensor, read, read_latents
 from ..._maths.softplus import to_mass
 from ..._warnings import warn
 from ..checks import DEFAULT_TOLERANCE, check_choice, check_delta, numbers
+from ..target import Bound, Target
 from . import storage
+from .bound import BlockBound
 from .partitions import Blocks, GridBlocks, RegionBlocks, as_blocks
 from .spec import Spec
 
@@ -25,7 +27,7 @@ Channels = Literal["mean", "each"]
 Exposure = Literal["match", "free"]
 
 
-class BlockTarget:
+class BlockTarget(Target):
     """The admissible set {p : |w_j(p) - w_ref_j| ≤ δ_j for every block j}. Immutable.
 
     Make one with `from_image`, `from_images`, `from_masses`, `from_latents` or `load`. In all:
@@ -196,6 +198,18 @@ class BlockTarget:
     @property
     def exposure(self) -> str:
         return self._spec.exposure
+
+    @property
+    def _latent(self) -> bool:
+        return self._spec.latent
+
+    @classmethod
+    def _bind(cls, targets: Sequence["BlockTarget"], x: Tensor, frames: int) -> Bound:
+        repeats = frames if len(targets) > 1 else 1
+        return BlockBound([one._spec for one in targets for _ in range(repeats)], x)
+
+    def _to_dict(self) -> dict[str, Any]:
+        return storage.to_dict(self._spec)
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError("A BlockTarget is immutable. Make a new one.")
