@@ -50,6 +50,10 @@ _MODULES = {
     "._targets.classes.target": ["ClassTarget", "class_weights", "resample"],
     "._targets.classes.classifier": ["ImageClassifier"],
     "._targets.functions": ["enforce", "measure", "optimal_masses", "project"],
+    "._targets.histogram.target": ["HistogramTarget"],
+    "._targets.clip.target": ["ClipTarget"],
+    "._pipelines.describe": ["describe_pipeline"],
+    "._schedulers.describe": ["describe_scheduler"],
     # `from_pretrained` looks for this base class in the module that a saved scheduler names.
     "diffusers": ["SchedulerMixin"],
 }

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
 from .._io.files import PathLike, strict_json, write_csv, write_text
-from .._maths.metrics import Metrics
+from .._maths.metrics import Metrics, Note
 from .._warnings import warn
 
 if TYPE_CHECKING:
@@ -19,10 +19,28 @@ _VALUES = [f"{name}_{when}" for when in ("before", "after") for name in METRICS]
 COLUMNS = ["step", "timestep", "image", *_VALUES]
 
 
-class _Entry(NamedTuple):
-    step: int
-    timestep: Any
-    values: Tensor  # (8, images), in the order of `_VALUES`
+def _stack(before: Metrics, after: Metrics) -> Tensor:
+    return torch.stack([*before[:4], *after[:4]])
+
+
+class _Entry:
+    """One step. Its values may be worked out only when they are first read."""
+
+    def __init__(self, step: int, timestep: Any, values: Tensor | Note):
+        self.step, self.timestep, self._values = step, timestep, values
+
+    @property
+    def values(self) -> Tensor:
+        """(8, images), in the order of `_VALUES`."""
+        if not isinstance(self._values, Tensor):
+            self._values = _stack(*self._values())
+        return self._values
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.step, self.timestep, self.values))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Entry, tuple(self)
 
 
 class VDeltaLog:
@@ -44,14 +62,20 @@ class VDeltaLog:
         return log
 
     def _add(self, step: int, timestep: Any, before: Metrics, after: Metrics) -> None:
-        self._entries.append(_Entry(step, timestep, torch.stack([*before[:4], *after[:4]])))
+        self._entries.append(_Entry(step, timestep, _stack(before, after)))
 
-    def _amend(self, after: Metrics) -> None:
-        """Let the last step end with the images that were returned."""
-        if self._entries and self._entries[-1].values.shape[1] == len(after.V):
+    def _add_note(self, step: int, timestep: Any, note: Note) -> None:
+        self._entries.append(_Entry(step, timestep, note))
+
+    def _amend(self, before: Metrics, after: Metrics) -> None:
+        """Let the last step end with the images that were returned, given as the pixel pass found
+        and left them. A video may have more of those than it has latent frames."""
+        if self._entries:
             step, timestep, values = self._entries[-1]
-            values = torch.cat([values[:4], torch.stack(after[:4]).to(values)])
-            self._entries[-1] = _Entry(step, timestep, values)
+            returned = _stack(before, after).to(values)
+            if returned.shape == values.shape:
+                returned[:4] = values[:4]
+            self._entries[-1] = _Entry(step, timestep, returned)
 
     def _follow(self, other: "VDeltaLog") -> None:
         self._entries = other._entries

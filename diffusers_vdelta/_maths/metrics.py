@@ -1,5 +1,6 @@
 """V, V_δ and E_block."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -17,6 +18,9 @@ class Metrics(NamedTuple):
     E_block: Tensor  # Σ_j |w_j - w_ref_j|
     max_deviation: Tensor  # max_j |w_j - w_ref_j|
     in_band: Tensor  # whether every block is within its δ, float32 rounding aside
+
+
+Note = Callable[[], tuple[Metrics, Metrics]]  # gives the metrics before and after a change
 
 
 def mass_metrics(

@@ -6,17 +6,15 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from .._io.images import read
 from .._logging.log import VDeltaLog
 from .._pipelines.caller import find_vae
 from .._schedulers.families import holds_mass
-from .._targets.binding import bind, is_latent
+from .._targets.binding import is_latent
 from .._targets.classes.target import ClassTarget
 from .._targets.target import Targets
-from .._warnings import name_images, warn
+from .pixel_pass import pixel_pass
 from .wrapper import VDeltaScheduler
 
 
@@ -73,7 +71,7 @@ def _with_pixel_pass(stock: Any) -> type:
         latents = call.arguments.get("output_type") == "latent" and isinstance(result[0], Tensor)
         if latents or not scheduler._vdelta_options.has_pixel_pass:
             return result
-        images = _pixel_pass(result[0], scheduler._vdelta_options.target, scheduler.log)
+        images = pixel_pass(result[0], scheduler._vdelta_options.target, scheduler.log)
         if isinstance(result, tuple):
             return (images, *result[1:])
         result[next(iter(result))] = images
@@ -81,34 +79,3 @@ def _with_pixel_pass(stock: Any) -> type:
 
     members = {"__call__": __call__, "__module__": stock.__module__, "_vdelta_stock": stock}
     return type(stock.__name__, (stock,), members)
-
-
-@torch.no_grad()
-def _pixel_pass(output: Any, target: Targets, log: VDeltaLog) -> Any:
-    """`output` is images or videos: a list of PIL images, a list of such lists, or one array."""
-    is_list = isinstance(output, list)
-    nested = is_list and isinstance(output[0], list)
-    if is_list:
-        items = [frame for clip in output for frame in clip] if nested else output
-    else:
-        items = [output.reshape(-1, *output.shape[-3:])]
-    batches = [read(item, check=False) for item in items]
-    x = torch.cat([batch.x for batch in batches]).clamp_(0, 1)
-    frames = len(x) // len(output)
-    bound = bind(target, x, frames)
-
-    black = x.amax((1, 2, 3)) == 0
-    if black.any():
-        warn(
-            f"The pipeline returned {name_images(black.nonzero().flatten().tolist())} all black, "
-            "as a safety checker or a NaN does. That is left as it is, outside the band."
-        )
-    black = black.view(-1, 1, 1, 1)
-    y = bound.finish(x.masked_fill(black, torch.nan), batches[0].store).masked_fill(black, 0)
-    log._amend(bound.measure(y))
-
-    if not is_list:
-        return batches[0].restore(y).reshape(output.shape)
-    parts = y.split([len(batch.x) for batch in batches])
-    images = [batch.restore(part) for batch, part in zip(batches, parts, strict=True)]
-    return [images[i : i + frames] for i in range(0, len(images), frames)] if nested else images

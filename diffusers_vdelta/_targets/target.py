@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._maths.finish import Store
-from .._maths.metrics import Metrics
+from .._maths.metrics import Metrics, Note
 
 
 class Bound(ABC):
@@ -34,6 +34,11 @@ class Bound(ABC):
 
     def compare(self, x: Tensor, y: Tensor) -> tuple[Metrics, Metrics]:
         return self.measure(x), self.measure(y)
+
+    def note(self, x: Tensor, y: Tensor) -> Note:
+        """`compare`, with as much as possible left until the log is read. It keeps no image."""
+        both = self.compare(x, y)
+        return lambda: both
 
 
 class Target(ABC):
