@@ -44,6 +44,7 @@ class Options:
     renoise: float = 0.0
     borrows_vae: bool = False  # loaded from disk: the VAE is that of the calling pipeline
     has_pixel_pass: bool = False  # under `constrain`
+    block: Any = None  # the state of that `constrain`
 
     def __post_init__(self) -> None:
         check_choice("mode", self.mode, ("signal", "sample", "observe"))
