@@ -3,6 +3,7 @@
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from .._io.images import read
 from .._logging.log import VDeltaLog
@@ -12,7 +13,7 @@ from .._warnings import name_images, warn
 
 
 @torch.no_grad()
-def pixel_pass(output: Any, target: Targets, log: VDeltaLog) -> Any:
+def pixel_pass(output: Any, target: Targets, log: VDeltaLog, free: Tensor | None = None) -> Any:
     """`output` is images or videos: a list of PIL images, a list of such lists, or one array."""
     is_list = isinstance(output, list)
     nested = is_list and isinstance(output[0], list)

@@ -37,8 +37,11 @@ def check_count(target: Targets, images: int) -> None:
         )
 
 
-def bind(target: Targets, x: Tensor, frames: int = 1) -> Bound:
-    """For batches like `x`, which holds clips of `frames` images each."""
+def bind(target: Targets, x: Tensor, frames: int = 1, returned_frames: int | None = None) -> Bound:
+    """For batches like `x`, which holds clips of `frames` images each.
+
+    `returned_frames` is the length of the clips that those stand for, if it is known.
+    """
     check_count(target, len(x) // frames)
     targets = as_list(target)
     return targets[0]._bind(targets, x, frames)
