@@ -60,6 +60,8 @@ _MODULES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return _import_module("importlib.metadata").version("diffusers-vdelta")
     for module, names in _MODULES.items():
         if name in names:
             return getattr(_import_module(module, __name__), name)

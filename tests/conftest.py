@@ -15,3 +15,8 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")
+
+
+def pytest_configure(config):
+    # Models with random weights do not follow a target, so the pixel pass does the work.
+    config.addinivalue_line("filterwarnings", "ignore:The picture was mostly forced")

@@ -13,7 +13,7 @@ from .._targets.classes.target import ClassTarget
 from .._targets.kinds import from_dict
 from .._targets.target import Target, Targets
 
-_VERSION = 2
+_VERSION = 3
 
 
 def _is_pair(value: Any, least: int, optional: bool) -> bool:
@@ -26,7 +26,9 @@ def _is_pair(value: Any, least: int, optional: bool) -> bool:
     )
 
 
-def _checked_renoise(value: Any) -> float:
+def _checked_renoise(value: Any) -> float | None:
+    if value is None:
+        return None
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < math.inf:
         raise ValueError(f"renoise must be a finite number from 0, such as 2; got {value!r}.")
     return float(value)
@@ -41,7 +43,8 @@ class Options:
     steps: tuple[int | None, int | None] = (None, None)
     vae_calls: int | None = None
     latent_size: tuple[int, int] | None = None
-    renoise: float = 0.0
+    renoise: float | None = None  # None: as much as the target calls for
+    guide: bool = False
     borrows_vae: bool = False  # loaded from disk: the VAE is that of the calling pipeline
     has_pixel_pass: bool = False  # under `constrain`
     block: Any = None  # the state of that `constrain`
@@ -70,8 +73,11 @@ class Options:
         if self.latent_size is not None and not _is_pair(self.latent_size, 2, False):
             raise ValueError(f"latent_size must be (height, width), got {self.latent_size!r}.")
         self.renoise = _checked_renoise(self.renoise)
-        if self.renoise and (self.mode == "sample" or isinstance(self.target, ClassTarget)):
-            raise ValueError('renoise needs a BlockTarget and mode="signal". Leave it out.')
+        check_choice("guide", self.guide, (False, True))
+        if self.mode == "sample" or isinstance(self.target, ClassTarget):
+            for name in ("renoise", "guide"):
+                if getattr(self, name):
+                    raise ValueError(f'{name} needs a BlockTarget and mode="signal". Leave it out.')
 
     def acts_at(self, step: int) -> bool:
         start, stop = self.steps
@@ -93,6 +99,7 @@ class Options:
             "vae_calls": self.vae_calls and int(self.vae_calls),
             "latent_size": self.latent_size and [int(n) for n in self.latent_size],
             "renoise": self.renoise,
+            "guide": self.guide,
         }
 
     @classmethod
@@ -109,6 +116,7 @@ class Options:
                 vae_calls=saved["vae_calls"],
                 latent_size=saved["latent_size"],
                 renoise=saved["renoise"] if saved["version"] > 1 else 0.0,
+                guide=saved["guide"] if saved["version"] > 2 else False,
                 borrows_vae=saved["vae"],
             )
         except (KeyError, TypeError, ValueError) as error:

@@ -28,13 +28,18 @@ class Run(ABC):
         self.options, self.lens, self.log = options, lens, VDeltaLog()
         self.layout, self.codec = lens.layout, lens.codec
         self.batch, self.steps, self.finished = len(sample), 0, False
+        self.final: Tensor | None = None  # the last sample that the scheduler returned
         self._reader = Reader()
+
+    def before_step(self, scheduler: Any, arguments: dict[str, Any]) -> None:  # noqa: B027
+        """May replace the sample and the model's output that the stock step is about to get."""
 
     @torch.no_grad()
     def after_step(self, scheduler: Any, arguments: Arguments, outputs: list[Any]) -> None:
         """Log the step, and change its `outputs` in place: the next sample comes first."""
         step = self._reader.read(scheduler, arguments)
         self._act(scheduler, arguments, step, outputs)
+        self.final = outputs[0]
         self.steps, self.finished = self.steps + 1, not step.remaining
 
     @abstractmethod

@@ -135,10 +135,10 @@ def test_saved_schedulers_keep_it(version, renoise, tmp_path):
     assert torch.equal(images_of(run("DDIM", loaded)), images_of(run("DDIM", fresh)))
     fresh.save_pretrained(tmp_path)
     saved = json.loads((tmp_path / "scheduler_config.json").read_text())["_vdelta"]
-    assert (saved["version"], saved["renoise"]) == (2, renoise)
+    assert (saved["version"], saved["renoise"]) == (3, renoise)
 
 
-@pytest.mark.parametrize("value", [-1, float("nan"), float("inf"), "2", True, None])
+@pytest.mark.parametrize("value", [-1, float("nan"), float("inf"), "2", True])
 def test_bad_strengths(value):
     with pytest.raises(ValueError, match="finite number from 0"):
         VDeltaScheduler.wrap(DDIMScheduler(), TARGET, renoise=value)
