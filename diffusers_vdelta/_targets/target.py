@@ -2,13 +2,16 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
 from .._maths.finish import Store
 from .._maths.metrics import Metrics, Note
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class Bound(ABC):
@@ -21,16 +24,26 @@ class Bound(ABC):
         """One value for each of the N images."""
 
     @abstractmethod
-    def steer(self, x: Tensor) -> Tensor:
-        """`x` moved into the band, for one sampling step. It never waits for the device."""
+    def steer(self, x: Tensor, free: Tensor | None = None) -> Tensor:
+        """`x` moved into the band, for one sampling step. It never waits for the device.
+
+        `free` is (N or 1, 1, H, W) in [0, 1]. Pixels where it is 0 come back bit for bit.
+        """
 
     @abstractmethod
-    def finish(self, x: Tensor, store: Store | None) -> Tensor:
-        """`x` in the band as `store` rounds it and in 8 bits, or else a warning that says why."""
+    def finish(self, x: Tensor, store: Store | None, free: Tensor | None = None) -> Tensor:
+        """`x` in the band as `store` rounds it and in 8 bits, or else a warning that says why.
+
+        An image with no `free` pixel is left alone.
+        """
 
     @abstractmethod
     def project(self, x: Tensor) -> Tensor:
         """The paper's Π_δ, with no smoothing and no upper bound."""
+
+    def pool(self, x: Tensor) -> Tensor:
+        """As much of `x` as the target sees, for a loss between `x` and `steer(x)`."""
+        return x
 
     def compare(self, x: Tensor, y: Tensor) -> tuple[Metrics, Metrics]:
         return self.measure(x), self.measure(y)
@@ -59,6 +72,17 @@ class Target(ABC):
     @abstractmethod
     def _to_dict(self) -> dict[str, Any]:
         """Its saved form, which `kinds.from_dict` reads."""
+
+    def _draw(self, axis: "Axes") -> None:
+        """Show what the target asks for."""
+        axis.text(0.5, 0.5, type(self).__name__, ha="center", va="center")
+        axis.set_axis_off()
+
+    def _draw_deviation(self, axis: "Axes", x: Tensor) -> None:
+        """Show how far one image, (1, C, H, W) in [0, 1], is from the target."""
+        worst = self._bind([self], x, len(x)).measure(x).max_deviation.max().item()
+        axis.text(0.5, 0.5, f"largest deviation\n{worst:.3g}", ha="center", va="center")
+        axis.set_axis_off()
 
 
 Targets = Target | Sequence[Target]

@@ -10,9 +10,12 @@ from ..._maths.band import Band
 from ..._maths.finish import Store, finish
 from ..._maths.gain import steer
 from ..._maths.metrics import Metrics, metrics, paired_metrics
+from ..._maths.rounding import to_8_bits
 from ..._warnings import name_images, warn
 from ..target import Bound
 from .spec import Spec, make_band
+
+_MASKED_ROUNDS = 8
 
 
 class BlockBound(Bound):
@@ -43,8 +46,17 @@ class BlockBound(Bound):
     def _apply(self, function: Callable[[Tensor, Band], Tensor], x: Tensor) -> Tensor:
         return self._map(lambda part, band: [function(part, band)], x)[0]
 
-    def steer(self, x: Tensor) -> Tensor:
-        return self._apply(steer, x)
+    def steer(self, x: Tensor, free: Tensor | None = None) -> Tensor:
+        if free is None:
+            return self._apply(steer, x)
+        for _ in range(_MASKED_ROUNDS):
+            x = torch.lerp(x, self._apply(steer, x), free.to(x.dtype))
+        return x
+
+    def pool(self, x: Tensor) -> Tensor:
+        if self._groups:
+            return x
+        return self._band.sums(x) / self._band.partition.sizes
 
     def project(self, x: Tensor) -> Tensor:
         return self._apply(lambda part, band: band.project(part), x)
@@ -56,8 +68,20 @@ class BlockBound(Bound):
         fields = self._map(paired_metrics, x, y)
         return Metrics(*(f[:, 0] for f in fields)), Metrics(*(f[:, 1] for f in fields))
 
-    def finish(self, x: Tensor, store: Store | None) -> Tensor:
+    def finish(self, x: Tensor, store: Store | None, free: Tensor | None = None) -> Tensor:
         """The last pass, with a warning for any image that it cannot bring into the band."""
+        if free is not None:
+            y = x
+            for _ in range(_MASKED_ROUNDS):
+                y = torch.lerp(y, self.finish(y, store), free.to(x.dtype))
+                y = (store or to_8_bits)(y)
+            y = torch.where(free > 0, y, x)
+            outside = ~self.measure(y).in_band & (free > 0).flatten(1).any(1)
+            if failed := (outside & ~x.isnan().flatten(1).any(1)).nonzero().flatten().tolist():
+                warn(
+                    f"The pixels that may change cannot bring {name_images(failed)} into the band."
+                )
+            return y
         y, done = self._map(lambda part, band: finish(part, band, store), x)
         if failed := (~done).nonzero().flatten().tolist():
             kind = "8 bits" if self._band.bounded else "The latents' dtype"
