@@ -1,6 +1,6 @@
 """A VAE as two functions between the scheduler's latents and images."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -20,6 +20,12 @@ class Codec:
         )
         self.is_tiny = any(cls.__name__ == "AutoencoderTiny" for cls in type(vae).__mro__)
         self.is_video = any(isinstance(module, torch.nn.Conv3d) for module in vae.encoder.modules())
+        self.least_side = 2  # the smallest height and width, in latents, that the VAE takes
+
+    @property
+    def key(self) -> Hashable:
+        """Changes when the map does, for one VAE."""
+        return f"{dict(self.vae.config)} {self.vae.dtype}"
 
     def __deepcopy__(self, memo: Any) -> "Codec":
         return self  # pipelines copy their scheduler, and must not copy the weights with it

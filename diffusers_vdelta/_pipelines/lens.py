@@ -1,11 +1,12 @@
 """The map between a pipeline's sample and the images that it returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from torch import Tensor
 
 from .._io.images import working
 from .caller import Caller, find_vae
+from .canvas import Canvas
 from .codec import Codec
 from .layouts import Layout, find_layout
 
@@ -14,6 +15,8 @@ from .layouts import Layout, find_layout
 class Lens:
     layout: Layout  # between the sample and (N, C, h, w)
     codec: Codec | None  # between that and images, for latents that are seen as pixels
+    canvas: Canvas = field(default_factory=Canvas)  # between those and what is returned
+    returned_frames: int | None = None  # of each video, where that is known
 
     def images(self, sample: Tensor) -> Tensor:
         """What the pipeline would show of `sample`: (N, C, H, W) in [0, 1]."""
