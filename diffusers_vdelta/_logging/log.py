@@ -77,6 +77,9 @@ class VDeltaLog:
                 returned[:4] = values[:4]
             self._entries[-1] = _Entry(step, timestep, returned)
 
+    def _note_pass(self, target: Any, x: Tensor, y: Tensor) -> None:
+        """The pixel pass turned the images `x` into `y`. Call it for each chunk, in order."""
+
     def _follow(self, other: "VDeltaLog") -> None:
         self._entries = other._entries
 

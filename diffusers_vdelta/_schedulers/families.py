@@ -182,20 +182,6 @@ def check_supported(cls: type, config: Any) -> Family:
     return family
 
 
-def check_renoisable(cls: type, scheduler: Any) -> None:
-    """Fresh noise needs a solver that remembers nothing but clean estimates."""
-    family, name = family_of(cls), cls.__name__
-    if holds_mass(scheduler):
-        raise ValueError(f"The state of {name} has no noise to exchange. Leave out renoise.")
-    keeps_noise = hasattr(scheduler, "model_outputs") and not family.keeps_clean(scheduler.config)
-    if family.reuses_noise or keeps_noise:
-        raise ValueError(
-            f"renoise cannot be used with this {name}, whose later steps build on the noise of "
-            "earlier ones. Leave it out, or use DDIMScheduler, EulerDiscreteScheduler, "
-            'FlowMatchEulerDiscreteScheduler or DPMSolverMultistepScheduler with "dpmsolver++".'
-        )
-
-
 def holds_mass(scheduler: Any) -> bool:
     """Whether the state is non-negative mass, in place of an image in [-1, 1] or a latent."""
     return bool((family := getattr(scheduler, "_vdelta_family", None)) and family.holds_mass)

@@ -16,6 +16,14 @@ def by_name(call: inspect.BoundArguments) -> dict[str, Any]:
     return {**dict(zip(names, call.args, strict=False)), **call.arguments, **call.kwargs}
 
 
+def put_back(call: inspect.BoundArguments, arguments: Arguments) -> tuple[list[Any], Arguments]:
+    """The (args, kwargs) of `call`, with the sample and the model's output of `arguments`."""
+    given = by_name(call)
+    new = {id(given[name]): arguments[name] for name in ("model_output", "sample")}
+    kwargs = {name: new.get(id(value), value) for name, value in call.kwargs.items()}
+    return [new.get(id(value), value) for value in call.args], kwargs
+
+
 @dataclass
 class Step:
     """One call of `step`, reduced to what every scheduler has in common."""

@@ -16,8 +16,8 @@ from .._logging.callback import VDeltaCallback
 from .._logging.log import VDeltaLog
 from .._pipelines.caller import survive_ddim_constructor
 from .._pipelines.codec import Codec
-from .._schedulers.families import check_renoisable, check_supported
-from .._schedulers.step import by_name
+from .._schedulers.families import check_supported, holds_mass
+from .._schedulers.step import by_name, put_back
 from .._targets.classes.target import ClassTarget
 from .._targets.target import Targets
 from .class_run import refuse_deterministic
@@ -50,7 +50,8 @@ class VDeltaScheduler:
         steps: tuple[int | None, int | None] | None = None,
         vae_calls: int | None = None,
         latent_size: tuple[int, int] | None = None,
-        renoise: float = 0.0,
+        renoise: float | None = None,
+        guide: bool = False,
     ) -> Any:
         """A new scheduler, of a subclass of `scheduler`'s class; `scheduler` is untouched.
 
@@ -65,12 +66,22 @@ class VDeltaScheduler:
                 The guarantee comes from the last step.
             vae_calls: the most VAE calls a run: 6 by default, any number of an `AutoencoderTiny`.
             latent_size: (height, width) of packed latents, outside a stock pipeline.
-            renoise: exchange noise for fresh noise at each step, where 1 is as much as DDPM does.
-                Try 2 if images come out misshapen. It draws from the pipeline's generator.
+            renoise: None: fresh noise in the early steps, as far as the target moves the picture;
+                0 keeps a deterministic sampler deterministic; a number exchanges that much at
+                every step, where 1 is as much as DDPM does. It draws from the pipeline's generator.
+            guide: steer with the gradient through the denoiser, for up to twice the time.
         """
         codec = None if vae is None else Codec(vae)
         options = Options(
-            target, mode, codec, callback, steps or (None, None), vae_calls, latent_size, renoise
+            target,
+            mode,
+            codec,
+            callback,
+            steps=steps or (None, None),
+            vae_calls=vae_calls,
+            latent_size=latent_size,
+            renoise=renoise,
+            guide=guide,
         )
         return _wrap(scheduler, options)
 
@@ -98,11 +109,13 @@ class VDeltaScheduler:
         if run is None or run.batch != len(arguments["sample"]):
             run = start_run(self, options, arguments)
             self._vdelta_run, self.log = run, run.log
-        result = self._stock.step(*call.args, **call.kwargs)
+        run.before_step(self, arguments)
+        args, kwargs = put_back(call, arguments)
+        result = self._stock.step(*args, **kwargs)
         stock = list(result if isinstance(result, tuple) else result.to_tuple())
         outputs = list(stock)
         run.after_step(self, arguments, outputs)
-        if stock[0].requires_grad and outputs[0] is not stock[0]:
+        if stock[0].requires_grad and outputs[0] is not stock[0] and not options.guide:
             outputs[0] = outputs[0] + (stock[0] - stock[0].detach())
         if run.finished:
             self._vdelta_run = None
@@ -191,8 +204,10 @@ def _wrap(scheduler: Any, options: Options) -> Any:
     resamples = isinstance(options.target, ClassTarget) and options.mode != "observe"
     if check_supported(stock, vars(scheduler).get("_internal_dict")).deterministic and resamples:
         raise refuse_deterministic(stock.__name__)
-    if options.renoise:
-        check_renoisable(stock, scheduler)
+    if options.renoise and holds_mass(scheduler):
+        raise ValueError(
+            f"The state of {stock.__name__} has no noise to exchange. Leave out renoise."
+        )
     wrapped = _copy_as(_subclass(stock), scheduler)
     wrapped._attach(options)
     return wrapped
