@@ -1,13 +1,13 @@
 """Whatever users call an image, as a (B, C, H, W) tensor, and the way back."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
-from PIL import Image
+from PIL import Image, ImageColor
 from torch import Tensor
 
 from .files import PathLike
@@ -15,8 +15,10 @@ from .image_files import check_pixels, decode_file, decode_pil
 
 ImageLike = PathLike | Image.Image | np.ndarray | Tensor
 Images = ImageLike | Sequence[ImageLike]
+Colour = str | int | Sequence[int] | None  # as Pillow takes it
 
 _WHITE = {torch.bool: 1, torch.uint8: 255, torch.uint16: 65535}
+STRIP_PIXELS = 1 << 20
 
 
 @dataclass
@@ -26,6 +28,7 @@ class Batch:
     x: Tensor
     dtype: torch.dtype
     restore: Callable[[Tensor], Any]
+    transparent: float = 0.0  # the share of the picture that the background fills
 
     @property
     def store(self) -> Callable[[Tensor], Tensor] | None:
@@ -84,53 +87,123 @@ def check_range(x: Tensor, name: str, bounded: bool) -> None:
         )
 
 
-def read(image: ImageLike, bounded: bool = True, check: bool = True) -> Batch:
-    """Read one image, or one array of several. Transparency is laid over white."""
-    name = str(image) if isinstance(image, str | os.PathLike) else "The image"
-    if isinstance(image, str | os.PathLike):
-        raw, last = as_tensor(decode_file(image)), True
-    elif isinstance(image, Image.Image):
-        raw, last = as_tensor(decode_pil(image)), True
-    elif isinstance(image, np.ndarray | Tensor):
-        raw = as_tensor(image)
-        if not 2 <= raw.ndim <= 4 or raw.numel() == 0:
-            raise ValueError(
-                f"An image needs 2 to 4 axes, none of them empty; got {tuple(raw.shape)}. "
-                "Pass the frames of a video as a batch."
-            )
-        last = raw.ndim > 2 and _channels_last(raw.shape, isinstance(image, Tensor))
-    else:
-        raise TypeError(f"Expected a path, PIL image, array or tensor, got {type(image).__name__}.")
-    if not raw.is_floating_point() and raw.dtype not in _WHITE:
+def _colour(background: Colour) -> list[float]:
+    """One value in [0, 1] for a grey, otherwise three."""
+    given: Any = "white" if background is None else background
+    try:
+        levels = np.array(ImageColor.getrgb(given) if isinstance(given, str) else given, ndmin=1)
+    except ValueError:
+        levels = np.array([])
+    whole = levels.dtype.kind in "iu" and levels.shape in ((1,), (3,), (4,))
+    if not (whole and levels.min() >= 0 and levels.max() <= 255 and (levels[3:] == 255).all()):
         raise ValueError(
-            f"{name} is {raw.dtype}, which has no agreed white. Convert it to uint8, to uint16, "
-            "or to floats in [0, 1]."
+            'background must be an opaque colour, such as "black", "#336699" or (51, 102, 153); '
+            f"got {background!r}."
         )
-    x = (raw.movedim(-1, -3) if last else raw)[(None,) * (4 - raw.ndim)]
-    check_pixels(x.shape[2], x.shape[3], name)
-    x = working(x).contiguous()
-    if not raw.is_floating_point():
-        x = x / _WHITE[raw.dtype]
-    elif check and not x.is_meta:
-        check_range(x, name, bounded)
-        x = x.clamp(0, 1 if bounded else None)
-    has_alpha = x.shape[1] in (2, 4)
-    if has_alpha:
-        x = x[:, :-1] * x[:, -1:] + (1 - x[:, -1:])
-    is_array = isinstance(image, np.ndarray | Tensor)
-    dtype = torch.uint8 if raw.dtype == torch.bool else raw.dtype
+    return (levels[: 1 if len(set(levels[:3])) == 1 else 3] / 255).tolist()
+
+
+class Strips:
+    """Images that are kept in their own type, and become floats a few rows at a time.
+
+    Iterating, as often as needed, gives `(top, x)`: `x` is the (B, C, rows, W) part of what `read`
+    would give, from row `top` on.
+    """
+
+    def __init__(self, image: ImageLike, background: Colour, bounded: bool, check: bool):
+        name = str(image) if isinstance(image, str | os.PathLike) else "The image"
+        self._background = _colour(background)
+        raw, self.channels_last = _raw(image)
+        if not raw.is_floating_point() and raw.dtype not in _WHITE:
+            raise ValueError(
+                f"{name} is {raw.dtype}, which has no agreed white. Convert it to uint8, to "
+                "uint16, or to floats in [0, 1]."
+            )
+        self.axes, self.dtype = raw.ndim, raw.dtype
+        self._raw = (raw.movedim(-1, -3) if self.channels_last else raw)[(None,) * (4 - raw.ndim)]
+        count, channels, height, width = self._raw.shape
+        check_pixels(height, width, name)
+        self.has_alpha = channels in (2, 4)
+        channels = max(channels - 1, len(self._background)) if self.has_alpha else channels
+        self.size, self.shape = (height, width), torch.Size((count, channels, height, width))
+        self._clamps, self._top = raw.is_floating_point() and check, 1 if bounded else None
+        if self._clamps and not raw.is_meta:
+            check_range(raw, name, bounded)
+
+    def rows(self, start: int, stop: int) -> Tensor:
+        x = working(self._raw[:, :, start:stop].contiguous())
+        if not self.dtype.is_floating_point:
+            x = x.div_(_WHITE[self.dtype])
+        elif self._clamps:
+            x = x.clamp(0, self._top)
+        if self.has_alpha:
+            x = (
+                x[:, :-1] * x[:, -1:]
+                + (1 - x[:, -1:]) * x.new_tensor(self._background)[:, None, None]
+            )
+        return x
+
+    def _spans(self) -> Iterator[tuple[int, int]]:
+        step = max(1, STRIP_PIXELS // (self.shape[0] * self.shape[3]))
+        return ((top, top + step) for top in range(0, self.shape[2], step))
+
+    def __iter__(self) -> Iterator[tuple[int, Tensor]]:
+        return ((top, self.rows(top, stop)) for top, stop in self._spans())
+
+    @property
+    def transparent(self) -> float:
+        """The share of the picture that the background fills."""
+        if not self.has_alpha:
+            return 0.0
+        alpha = self._raw[:, -1]
+        opaque = sum(alpha[:, top:stop].float().sum().item() for top, stop in self._spans())
+        return max(0.0, 1 - opaque / alpha.numel() / _WHITE.get(self.dtype, 1))
+
+
+def _raw(image: ImageLike) -> tuple[Tensor, bool]:
+    """The values as they are stored, and whether their channels come last."""
+    if isinstance(image, str | os.PathLike):
+        return as_tensor(decode_file(image)), True
+    if isinstance(image, Image.Image):
+        return as_tensor(decode_pil(image)), True
+    if not isinstance(image, np.ndarray | Tensor):
+        raise TypeError(f"Expected a path, PIL image, array or tensor, got {type(image).__name__}.")
+    raw = as_tensor(image)
+    if not 2 <= raw.ndim <= 4 or raw.numel() == 0:
+        raise ValueError(
+            f"An image needs 2 to 4 axes, none of them empty; got {tuple(raw.shape)}. "
+            "Pass the frames of a video as a batch."
+        )
+    return raw, raw.ndim > 2 and _channels_last(raw.shape, isinstance(image, Tensor))
+
+
+def read_strips(image: ImageLike, background: Colour = None, bounded: bool = True) -> Strips:
+    """As `read`, for images that may be too large to hold as floats."""
+    return Strips(image, background, bounded, True)
+
+
+def read(
+    image: ImageLike, bounded: bool = True, check: bool = True, background: Colour = None
+) -> Batch:
+    """Read one image, or one array of several. Transparency is laid over `background`, or white."""
+    source = Strips(image, background, bounded, check)
+    x = source.rows(0, source.size[0])
+    axes, last, has_alpha = source.axes, source.channels_last, source.has_alpha
+    is_array, is_tensor = isinstance(image, np.ndarray | Tensor), isinstance(image, Tensor)
+    pillow_has_8_bits = not is_array and (has_alpha or x.shape[1] > 1)
+    dtype = torch.uint8 if source.dtype == torch.bool or pillow_has_8_bits else source.dtype
 
     def restore(y: Tensor) -> Any:
         if has_alpha:
             y = torch.cat([y, torch.ones_like(y[:, :1])], 1)
-        y = (y if dtype.is_floating_point else (y * _WHITE[dtype]).round()).to(dtype)
-        y = y[(0,) * (4 - raw.ndim)]
+        y = (y if dtype.is_floating_point else (y * _WHITE[dtype]).round_()).to(dtype)
+        y = y[(0,) * (4 - axes)]
         y = y.movedim(-3, -1).contiguous() if last else y
         if is_array:
-            return y if isinstance(image, Tensor) else y.numpy()
+            return y if is_tensor else y.numpy()
         return Image.fromarray(y.squeeze(-1).numpy())
 
-    return Batch(x, dtype, restore)
+    return Batch(x, dtype, restore, 0.0 if x.is_meta else source.transparent)
 
 
 def read_latents(latents: Any) -> Batch:
