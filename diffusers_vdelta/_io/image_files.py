@@ -1,110 +1,123 @@
 """Image files and PIL images as arrays, the way a viewer would show them."""
 
-import io
+import re
+import struct
 import warnings
+import zlib
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
-from PIL import Image, ImageCms, ImageOps, UnidentifiedImageError
+from PIL import Image
 
 from .files import PathLike
+from .pillow import pillow_samples
+from .samples import MAX_PIXELS, TooLargeError, check_pixels
 
-MAX_PIXELS = 8192 * 8192
-_SUFFIXES = {".bmp", ".gif", ".jfif", ".jpeg", ".jpg", ".png", ".tif", ".tiff", ".webp", ".avif"}
+# Pictures that cannot be read are listed too, so that they are named and not passed over.
+_RAW = {".arw", ".cr2", ".cr3", ".dng", ".nef", ".orf", ".pef", ".raf", ".rw2", ".srw"}
+_SUFFIXES = _RAW | {
+    *(".apng", ".avif", ".bmp", ".dds", ".exr", ".gif", ".hdr", ".heic", ".heif", ".hif", ".ico"),
+    *(".j2k", ".jfif", ".jp2", ".jpe", ".jpeg", ".jpg", ".jxl", ".jxr", ".kra", ".mpo", ".pbm"),
+    *(".pcx", ".pfm", ".pgm", ".png", ".pnm", ".ppm", ".psd", ".qoi", ".svg", ".tga", ".tif"),
+    *(".tiff", ".webp", ".xcf"),
+}
+_TIFF = re.compile(rb"II[*+]\0|MM\0[*+]")
+_HEIF = re.compile(rb"....ftyp(hei[cxms]|hev[cxms]|m[is]f1)(?!.*avif)", re.DOTALL)
+_OTHERS = re.compile(rb"\x89PNG|\xff\xd8\xff|GIF8[79]a|RIFF....WEBP|....ftypavif", re.DOTALL)
 
 
-def check_pixels(height: int, width: int, name: str) -> None:
-    if height * width > MAX_PIXELS:
-        raise ValueError(
-            f"{name} is {width}×{height}, beyond the limit of {MAX_PIXELS:,} pixels. Scale it down."
-        )
+def _start(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(32)
+
+
+def _is_picture(path: Path) -> bool:
+    """By its name or, since downloads often lack a suffix, by its first bytes."""
+    if path.name.startswith(".") or path.is_dir():
+        return False
+    if path.suffix.lower() in _SUFFIXES:
+        return True
+    try:
+        start = _start(path) if path.is_file() else b""
+    except OSError:
+        return False
+    return any(kind.match(start) for kind in (_TIFF, _HEIF, _OTHERS))
 
 
 def image_files(path: PathLike) -> Iterator[Path]:
-    """The images in a folder, by name, without hidden or other files; or the one file."""
+    """The pictures in a folder, by name, without hidden or other files; or the one file."""
     path = Path(path)
     if not path.is_dir():
         yield path
         return
-    names = sorted(
-        file.name
-        for file in path.iterdir()
-        if file.suffix.lower() in _SUFFIXES and not file.name.startswith(".") and file.is_file()
-    )
+    names = sorted(file.name for file in path.iterdir() if _is_picture(file))
     if not names:
         raise ValueError(f"{path} holds no images. Name a folder of PNG, JPEG or similar files.")
     yield from (path / name for name in names)
 
 
-def decode_file(path: PathLike) -> np.ndarray:
-    """An (H, W, C) array: uint8, uint16 or float, with alpha as a last channel if there is any."""
-    if Path(path).is_dir():
-        raise ValueError(f"{path} is a folder. Name one image, or use BlockTarget.from_images.")
-    if not Path(path).exists():
-        raise FileNotFoundError(f"{path} does not exist. Check the path.")
+@contextmanager
+def _explained(name: str) -> Iterator[None]:
+    """Every decoder has its own errors for a damaged file."""
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", Image.DecompressionBombWarning)
-            with Image.open(path) as image:
-                return decode_pil(image, str(path))
+        yield
+    except TooLargeError:
+        raise
     except Image.DecompressionBombError as error:
         raise ValueError(
-            f"{path} is beyond the limit of {MAX_PIXELS:,} pixels. Scale it down."
+            f"{name} is beyond the limit of {MAX_PIXELS:,} pixels. Scale it down."
         ) from error
-    except (OSError, SyntaxError) as error:
-        if isinstance(error, UnidentifiedImageError) and (tiff := _decode_tiff(path)) is not None:
-            return tiff
+    except (
+        *(OSError, SyntaxError, ValueError, LookupError, EOFError, RuntimeError, TypeError),
+        *(struct.error, zlib.error),
+    ) as error:
         raise ValueError(
-            f"{path} cannot be read as an image ({error}). Save it again as PNG or JPEG."
+            f"{name} cannot be read as an image ({str(error).strip()}). Save it again as PNG or "
+            "JPEG, in sRGB."
         ) from error
 
 
-def _decode_tiff(path: PathLike) -> np.ndarray | None:
-    """A floating-point colour TIFF, which Pillow cannot open."""
-    import tifffile
+def _open(path: Path, start: bytes) -> Image.Image:
+    if not _HEIF.match(start):
+        return Image.open(path)
+    try:  # by its class, so that the user's Pillow is left as it was
+        from pillow_heif import HeifImageFile
+    except ImportError as error:
+        raise ValueError("HEIC needs the package pillow-heif: pip install pillow-heif") from error
+    return HeifImageFile(str(path))
 
-    try:
-        with tifffile.TiffFile(path) as file:
-            page = file.pages[0]
-            if page.imagelength * page.imagewidth > MAX_PIXELS:
-                return None
-            array = page.asarray()
-            return np.atleast_3d(np.moveaxis(array, 0, -1) if page.axes == "SYX" else array)
-    except (ValueError, KeyError, IndexError, ImportError, tifffile.TiffFileError):
-        return None
+
+def decode_file(path: PathLike) -> np.ndarray:
+    """An (H, W, C) array: uint8, uint16 or float, with alpha as a last channel if there is any."""
+    path, name = Path(path), str(path)
+    if path.is_dir():
+        raise ValueError(f"{name} is a folder. Name one image, or use BlockTarget.from_images.")
+    if not path.exists():
+        raise FileNotFoundError(f"{name} does not exist. Check the path.")
+    with _explained(name), warnings.catch_warnings():
+        warnings.simplefilter("ignore", Image.DecompressionBombWarning)
+        if path.suffix.lower() in _RAW:  # it would open as a TIFF of its own thumbnail
+            raise ValueError("it is a camera's raw file")
+        start = _start(path)
+        if _TIFF.match(start):
+            from .tiff import decode_tiff
+
+            return decode_tiff(path, name, lambda: _open(path, start))
+        with _open(path, start) as image:
+            check_pixels(image.height, image.width, name)
+            return pillow_samples(image).shown()
 
 
 def decode_pil(image: Image.Image, name: str = "The image") -> np.ndarray:
-    """As `decode_file`: upright, in sRGB, and the first frame of an animation."""
+    """As `decode_file`: upright, in sRGB, and of the frame that it is at."""
     check_pixels(image.height, image.width, name)
-    image.load()  # a TIFF turns itself upright as it loads
-    if image.getexif().get(0x0112, 1) != 1:
-        image = ImageOps.exif_transpose(image)
-    if image.mode == "F":
-        return np.atleast_3d(np.array(image))
-    if image.mode.startswith("I"):
-        array = np.atleast_3d(np.array(image))
-        fits = array.min() >= 0 and array.max() <= 65535
-        return array.astype(np.uint16) if fits else array
-    grey = image.mode in ("1", "L", "LA", "La")
-    alpha = None
-    if image.has_transparency_data:
-        image = image.convert("LA" if grey else "RGBA")
-        alpha = np.array(image.getchannel("A"))
-    colour = np.atleast_3d(np.array(_to_srgb(image, "L" if grey else "RGB")))
-    return colour if alpha is None else np.dstack([colour, alpha])
-
-
-def _to_srgb(image: Image.Image, mode: str) -> Image.Image:
-    if profile := image.info.get("icc_profile"):
-        source = image if image.mode in ("CMYK", "LAB") else image.convert(mode)
-        try:
-            srgb = ImageCms.createProfile("sRGB")
-            converted = ImageCms.profileToProfile(
-                source, ImageCms.ImageCmsProfile(io.BytesIO(profile)), srgb, outputMode="RGB"
-            )
-        except (ImageCms.PyCMSError, OSError):
-            converted = None  # viewers too ignore a profile that is broken or of another mode
-        image = converted or image
-    return image.convert(mode)
+    if not image.height * image.width:
+        raise ValueError(f"{name} has no pixels.")
+    path = getattr(image, "filename", "")
+    untouched = image.format == "TIFF" and getattr(image, "tile", None) and not image.tell()
+    if untouched and path and Path(path).is_file():
+        return decode_file(path)
+    with _explained(name):
+        return pillow_samples(image).shown()

@@ -11,14 +11,14 @@ from PIL import Image, ImageColor
 from torch import Tensor
 
 from .files import PathLike
-from .image_files import check_pixels, decode_file, decode_pil
+from .image_files import decode_file, decode_pil
+from .samples import STRIP_PIXELS, check_pixels
 
 ImageLike = PathLike | Image.Image | np.ndarray | Tensor
 Images = ImageLike | Sequence[ImageLike]
 Colour = str | int | Sequence[int] | None  # as Pillow takes it
 
 _WHITE = {torch.bool: 1, torch.uint8: 255, torch.uint16: 65535}
-STRIP_PIXELS = 1 << 20
 
 
 @dataclass

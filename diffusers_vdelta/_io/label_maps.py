@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 import torch
+from PIL import Image
 from torch import Tensor
 
 from .._warnings import warn
-from .image_files import check_pixels
+from .image_files import decode_file, decode_pil
 from .images import ImageLike, as_tensor, read
+from .samples import check_pixels
 
 MAX_REGIONS = 1024
 _NOISE = 40  # grey levels within which a colour is taken for a noisy copy of another
@@ -18,6 +20,10 @@ _NOISE = 40  # grey levels within which a colour is taken for a noisy copy of an
 def read_label_map(source: ImageLike) -> tuple[np.ndarray, list[Any]]:
     """Indices (H, W) into the names of the regions: integers or "#rrggbb", in ascending order."""
     name = str(source) if isinstance(source, str | os.PathLike) else "The label map"
+    if isinstance(source, str | os.PathLike | Image.Image):
+        array = decode_pil(source) if isinstance(source, Image.Image) else decode_file(source)
+        are_ids = array.shape[2] == 1 and array.dtype.kind != "f" and array.dtype.char not in "BH"
+        source = array[..., 0].astype(np.int64) if are_ids else source
     values = _integer_labels(source)
     if values is None:
         values, are_colours = _picture_labels(source, name)

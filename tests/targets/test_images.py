@@ -10,6 +10,7 @@ import torch
 from PIL import Image, ImageCms
 
 from diffusers_vdelta import BlockTarget, measure
+from diffusers_vdelta._io.images import read, read_strips
 
 GREY = np.kron(np.arange(16).reshape(4, 4) * 15 + 20, np.ones((8, 16))).astype(np.uint8)
 RGB = np.dstack([GREY] * 3)
@@ -135,3 +136,40 @@ def test_truncated_and_oversized_files(side, cause, tmp_path):
     path.write_bytes(data[:-40])
     with pytest.raises(ValueError, match=rf"bad\.png.*{cause}"):
         BlockTarget.from_image(path)
+
+
+@pytest.mark.parametrize("name", ["IMG.HEIC", "IMG.DNG", "layers.psd", "art.svg", "download"])
+def test_a_picture_that_cannot_be_read_is_named(name, tmp_path):
+    Image.fromarray(GREY).save(tmp_path / "a.png")
+    (tmp_path / name).write_bytes((tmp_path / "a.png").read_bytes()[:20])
+    with pytest.raises(ValueError, match=f"{name} cannot be read"):
+        BlockTarget.from_images(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("background", "expected"),
+    [(None, [255]), ("black", [0]), (7, [7]), ("#336699", [51, 102, 153]), ((1, 2, 3), [1, 2, 3])],
+)
+def test_background(background, expected):
+    page = Image.new("LA", (8, 8))
+    page.paste((90, 255), (0, 0, 8, 2))
+    batch = read(page, background=background)
+    assert (batch.x[0, :, -1, 0] * 255).tolist() == pytest.approx(expected)
+    assert (batch.x[0, :, 0, 0] * 255).tolist() == pytest.approx([90] * len(expected))
+    assert batch.transparent == 0.75
+
+
+@pytest.mark.parametrize("background", ["beige-ish", 0.5, (1, 2), (0, 0, 300), "#00000000"])
+def test_bad_background(background):
+    with pytest.raises(ValueError, match="opaque colour"):
+        read(RGB, background=background)
+
+
+def test_strips_make_up_the_image(monkeypatch):
+    monkeypatch.setattr("diffusers_vdelta._io.images.STRIP_PIXELS", 64 * 5)
+    image = Image.fromarray(np.dstack([RGB, GREY[::-1]]))
+    strips = read_strips(image, "red")
+    tops, parts = zip(*strips, strict=True)
+    assert (strips.size, tops) == (GREY.shape, tuple(range(0, 32, 5)))
+    assert torch.equal(torch.cat(parts, 2), read(image, background="red").x)
+    assert strips.transparent == pytest.approx(1 - GREY.mean() / 255)
