@@ -42,3 +42,8 @@ def check_version(version: Any, newest: int) -> None:
             f"it has format version {version}, and this release reads up to {newest}. "
             "Upgrade diffusers-vdelta."
         )
+
+
+def are_whole(values: Any, least: int) -> bool:
+    """Whether a JSON value is a list of whole numbers from `least` up."""
+    return isinstance(values, list) and all(type(n) is int and n >= least for n in values)

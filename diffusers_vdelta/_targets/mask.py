@@ -1,0 +1,85 @@
+"""`ignore=`: the pixels that a target does not measure, at no resolution in particular."""
+
+import hashlib
+import os
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._io.image_files import check_pixels
+from .._io.images import ImageLike, read
+from .._maths.partition import resize_labels
+from .checks import are_whole
+
+
+@dataclass(frozen=True)
+class Mask:
+    size: tuple[int, int]  # (height, width)
+    digest: bytes  # stands for `ignored` in comparisons
+    ignored: Tensor = field(compare=False, repr=False)  # (H, W) bool, on the CPU
+
+    @classmethod
+    def of(cls, ignored: Tensor) -> "Mask":
+        ignored = ignored.clone(memory_format=torch.contiguous_format)
+        if ignored.all():
+            raise ValueError(
+                "The mask ignores every pixel, so nothing is left to measure. White is ignored, "
+                "and transparency counts as white: paint what should be measured in black."
+            )
+        digest = hashlib.sha256(ignored.numpy().data).digest()
+        return cls((ignored.shape[0], ignored.shape[1]), digest, ignored)
+
+    @classmethod
+    def read(cls, source: "ImageLike | Mask") -> "Mask":
+        """Pixels from mid-grey up are ignored, as diffusers' inpainting repaints them."""
+        if isinstance(source, Mask):
+            return source
+        if isinstance(source, np.ndarray | Tensor) and _is_zeros_and_ones(source):
+            source = source != 0
+        x = read(source).x
+        if len(x) != 1:
+            name = source if isinstance(source, str | os.PathLike) else "The mask"
+            raise ValueError(f"{name} is a batch of {len(x)}. Make one target for each mask.")
+        return cls.of(x[0].detach().cpu().mean(0) >= 0.5)
+
+    def check_fits(self, height: int, width: int) -> None:
+        """Against the size of the reference."""
+        if (height, width) != self.size:
+            raise ValueError(
+                f"The mask has another shape than the reference: it is {self.size[1]}×"
+                f"{self.size[0]} pixels and the reference {width}×{height} (width × height). "
+                "Resize the mask to the reference's size."
+            )
+
+    def measured(self, height: int, width: int) -> Tensor:
+        """(H, W) bool on the CPU: whether the mask is black under each pixel's centre."""
+        measured = ~resize_labels(self.ignored, (height, width))
+        if not torch.compiler.is_compiling() and not measured.any():
+            raise ValueError(
+                f"The mask leaves no pixel to measure at {height}×{width}. Ignore less of the image."
+            )
+        return measured
+
+    def to_json(self) -> dict[str, Any]:
+        """Row by row, the lengths of runs that are measured and ignored in turn."""
+        values, lengths = self.ignored.flatten().unique_consecutive(return_counts=True)
+        return {"size": list(self.size), "runs": [0] * int(values[0]) + lengths.tolist()}
+
+    @classmethod
+    def from_json(cls, data: Any) -> "Mask":
+        if isinstance(data, dict) and data.keys() == {"size", "runs"}:
+            size, runs = data["size"], data["runs"]
+            if are_whole(size, 1) and len(size) == 2 and are_whole(runs, 0):
+                check_pixels(size[0], size[1], '"ignore"')
+                if sum(runs) == size[0] * size[1]:
+                    ignored = np.repeat(np.arange(len(runs)) % 2 == 1, runs)
+                    return cls.of(torch.from_numpy(ignored.reshape(size)))
+        raise ValueError('"ignore" must have a "size", and "runs" that fill it.')
+
+
+def _is_zeros_and_ones(values: np.ndarray | Tensor) -> bool:
+    """Such a mask means the same in any type, although 1 is nearly black in uint8."""
+    return bool(((values == 0) | (values == 1)).all())
