@@ -97,7 +97,7 @@ class VDeltaLog:
 
     def __iter__(self) -> Iterator[dict[str, Any]]:
         for step, timestep, values in self._entries:
-            t = timestep.item() if hasattr(timestep, "item") else timestep
+            t = timestep.max().item() if hasattr(timestep, "item") else timestep  # may be per image
             for image, row in enumerate(values.T.tolist()):
                 yield dict(zip(COLUMNS, [step, t, image, *row], strict=True))
 

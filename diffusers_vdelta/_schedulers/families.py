@@ -1,73 +1,25 @@
-"""All that is known about each scheduler: x_t = α·x_0 + σ·ε, and what the model predicts.
+"""All that is known about each scheduler, as one row of a table."""
 
-Everything here reads a scheduler just after its stock `step` has run.
-"""
-
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-from torch import Tensor
+from . import clocks, estimates, levels
+from .clocks import Arguments, Clock
+from .estimates import Estimate
+from .levels import Levels, Scale
+from .outputs import Outputs, WithDerivative, WithMean
 
-Scale = Tensor | float
-Arguments = Mapping[str, Any]  # of `step`, by name, defaults included
+__all__ = ["Arguments", "Family", "Scale", "check_supported", "family_of", "holds_mass"]
 
-
-def _by_timestep(scheduler: Any, t: int) -> tuple[Scale, Scale]:
-    alpha_bar = scheduler.alphas_cumprod[t]
-    return alpha_bar**0.5, (1 - alpha_bar) ** 0.5
-
-
-def _by_sigma(scheduler: Any, i: int) -> tuple[Scale, Scale]:
-    return scheduler._sigma_to_alpha_sigma_t(scheduler.sigmas[i])
+SAMPLE_ONLY, SAMPLE_AND_NEXT = Outputs(1), Outputs(2)
 
 
-def _exploding(scheduler: Any, i: int) -> tuple[Scale, Scale]:
-    return 1.0, scheduler.sigmas[i]
-
-
-def _midpoint(offset: int) -> Callable[[Any, int], tuple[Scale, Scale]]:
-    def levels(scheduler: Any, i: int) -> tuple[Scale, Scale]:
-        was_second_stage = scheduler.state_in_first_order
-        return 1.0, scheduler.sigmas_interpol[i + offset] if was_second_stage else scheduler.sigmas[
-            i
-        ]
-
-    return levels
-
-
-def _flow(scheduler: Any, i: int) -> tuple[Scale, Scale]:
-    s = scheduler.sigmas[i]
-    return (s, 1 - s) if scheduler.config.get("invert_sigmas") else (1 - s, s)
-
-
-def _predicted(scheduler: Any, x: Tensor, out: Tensor, alpha: Scale, sigma: Scale) -> Tensor:
-    kind = scheduler.config.prediction_type
-    if kind == "epsilon":  # at α = 0, ε says nothing of x_0; stay finite
-        return (x - sigma * out) / (alpha + 1e-12)
-    if kind == "v_prediction":
-        norm = alpha**2 + sigma**2
-        return alpha / norm * x - sigma / norm**0.5 * out
-    if kind == "flow_prediction":
-        return x - sigma * out
-    if kind in ("sample", "original_sample"):
-        return out
-    raise ValueError(f"No clean estimate is known for prediction_type={kind!r}.")
-
-
-def _preconditioned(scheduler: Any, x: Tensor, out: Tensor, alpha: Scale, sigma: Scale) -> Tensor:
-    return scheduler.precondition_outputs(x, out, sigma)
-
-
-def _velocity(scheduler: Any, x: Tensor, out: Tensor, alpha: Scale, sigma: Scale) -> Tensor:
-    return x + sigma * out if scheduler.config.get("invert_sigmas") else x - sigma * out
-
-
-def _never(config: Any, arguments: Arguments) -> bool:
+def never(config: Any, arguments: Arguments) -> bool:
     return False
 
 
-def _always(config: Any, arguments: Arguments) -> bool:
+def always(config: Any, arguments: Arguments) -> bool:
     return True
 
 
@@ -80,58 +32,130 @@ def _if_asked(config: Any, arguments: Arguments) -> bool:
     )
 
 
+def _if_configured(key: str) -> Callable[[Any, Arguments], bool]:
+    return lambda config, arguments: bool(config.get(key))
+
+
 def _solver_keeps_clean(config: Any) -> bool:
     return config.algorithm_type.endswith("++") or config.algorithm_type == "data_prediction"
 
 
 @dataclass(frozen=True)
 class Family:
-    levels: Callable[[Any, int], tuple[Scale, Scale]]  # (α, σ) at a timestep or an index
-    clean: Callable[[Any, Tensor, Tensor, Scale, Scale], Tensor] = _predicted
-    adds_noise: Callable[[Any, Arguments], bool] = _never
+    levels: Levels
+    clean: Estimate = estimates.as_configured
+    adds_noise: Callable[[Any, Arguments], bool] = never
+    clock: Clock = clocks.by_index
     keeps_clean: Callable[[Any], bool] = lambda config: False  # in `model_outputs`
     keeps_velocity: bool = False  # ε - x_0, in `prev_derivative`
-    second_output_is_clean: bool = True
+    second_output_is_clean: bool = True  # or else it is a sample at the next level
     reuses_noise: bool = False  # a later step builds on this one's ε, however it is configured
     holds_mass: bool = False  # the state is non-negative mass, not an image in [-1, 1] or a latent
+    positions: tuple[str, ...] = ("model_output", "timestep", "sample")  # of `step`'s arguments
+    outputs: Outputs = SAMPLE_AND_NEXT
 
     @property
     def deterministic(self) -> bool:
-        return self.adds_noise is _never
+        return self.adds_noise is never
 
 
-_DDPM = Family(_by_timestep, adds_noise=_always)
-_DDIM = Family(_by_timestep, adds_noise=_if_asked)
-_DPM = Family(_by_sigma, adds_noise=_if_asked, keeps_clean=_solver_keeps_clean)
+_TIMESTEP = Family(levels.cumulative, clock=clocks.by_timestep)
+_DDPM = replace(_TIMESTEP, adds_noise=always)
+_DDIM = replace(_TIMESTEP, adds_noise=_if_asked)
+_DPM = Family(levels.converted, adds_noise=_if_asked, keeps_clean=_solver_keeps_clean)
+_EDM = Family(levels.exploding, estimates.preconditioned, _if_asked)
+_FLOW = Family(levels.flow, estimates.from_velocity)
+_HELIOS = Family(levels.flow_at, estimates.from_stage, clock=clocks.by_stage, outputs=SAMPLE_ONLY)
 _FAMILIES = {
-    "CogVideoXDDIMScheduler": Family(_by_timestep),
+    "CMStochasticIterativeScheduler": Family(levels.exploding, estimates.from_consistency, always),
+    "CogVideoXDDIMScheduler": _TIMESTEP,
+    # The pipeline keeps its clean estimate for it, and so keeps the second output as we change it.
+    "CogVideoXDPMScheduler": replace(
+        _DDPM, positions=("model_output", "old_clean", "timestep", "timestep_back", "sample")
+    ),
+    "ConsistencyDecoderScheduler": replace(
+        _DDPM, levels=levels.roots, clean=estimates.from_consistency_table
+    ),
+    "CosineDPMSolverMultistepScheduler": replace(
+        _EDM, adds_noise=always, keeps_clean=lambda config: True
+    ),
     "DDIMParallelScheduler": _DDIM,
     "DDIMScheduler": _DDIM,
     "DDPMParallelScheduler": _DDPM,
     "DDPMScheduler": _DDPM,
-    "DEISMultistepScheduler": Family(_by_sigma, reuses_noise=True),
+    "DDPMWuerstchenScheduler": Family(
+        levels.cosine, estimates.from_noise, always, clocks.by_nearest
+    ),
+    "DEISMultistepScheduler": Family(levels.converted, reuses_noise=True),
     "DPMSolverMultistepScheduler": _DPM,
+    "DPMSolverSDEScheduler": Family(
+        levels.geometric_midpoint, adds_noise=always, reuses_noise=True
+    ),
     "DPMSolverSinglestepScheduler": replace(_DPM, reuses_noise=True),
-    "EDMDPMSolverMultistepScheduler": replace(_DPM, levels=_exploding, clean=_preconditioned),
-    "EDMEulerScheduler": Family(_exploding, _preconditioned, _if_asked),
-    "EulerAncestralDiscreteScheduler": Family(_exploding, adds_noise=_always),
-    "EulerDiscreteScheduler": Family(_exploding, adds_noise=_if_asked),
+    "EDMDPMSolverMultistepScheduler": replace(_EDM, keeps_clean=_solver_keeps_clean),
+    "EDMEulerScheduler": _EDM,
+    "EulerAncestralDiscreteScheduler": Family(levels.exploding, adds_noise=always),
+    "EulerDiscreteScheduler": Family(levels.exploding, adds_noise=_if_asked),
+    "FlowMapEulerDiscreteScheduler": replace(_FLOW, levels=levels.flow_at, clock=clocks.by_jump),
     "FlowMatchEulerDiscreteScheduler": Family(
-        _flow, _velocity, lambda config, arguments: bool(config.get("stochastic_sampling"))
+        levels.flow_at,
+        estimates.from_velocity,
+        _if_configured("stochastic_sampling"),
+        clocks.by_token,
     ),
-    "FlowMatchHeunDiscreteScheduler": Family(
-        _flow, _velocity, _if_asked, keeps_velocity=True, reuses_noise=True
+    "FlowMatchHeunDiscreteScheduler": replace(
+        _FLOW, adds_noise=_if_asked, keeps_velocity=True, reuses_noise=True
     ),
-    "FlowMatchLCMScheduler": Family(_flow, _velocity, _always),
-    "HeunDiscreteScheduler": Family(_exploding, reuses_noise=True),
-    "KDPM2AncestralDiscreteScheduler": Family(_midpoint(-1), adds_noise=_always, reuses_noise=True),
-    "KDPM2DiscreteScheduler": Family(_midpoint(0), reuses_noise=True),
+    "FlowMatchLCMScheduler": replace(_FLOW, adds_noise=always),
+    "HeliosDMDScheduler": replace(_HELIOS, reuses_noise=True),
+    "HeliosScheduler": replace(_HELIOS, keeps_clean=lambda config: config.predict_x0),
+    "HeunDiscreteScheduler": Family(levels.exploding, reuses_noise=True),
+    "IPNDMScheduler": Family(levels.crash, estimates.from_v, reuses_noise=True),
+    "KDPM2AncestralDiscreteScheduler": Family(
+        levels.midpoint(-1), adds_noise=always, reuses_noise=True
+    ),
+    "KDPM2DiscreteScheduler": Family(levels.midpoint(0), reuses_noise=True),
+    "KarrasVeScheduler": Family(
+        levels.exploding_at,
+        estimates.from_reversed_flow,
+        _if_configured("s_churn"),
+        clocks.by_churn,
+        positions=("model_output", "timestep", "sigma_prev", "sample"),
+        outputs=WithDerivative(1),
+    ),
     "LCMScheduler": _DDPM,
-    "LMSDiscreteScheduler": Family(_exploding, reuses_noise=True),
-    "PNDMScheduler": Family(_by_timestep, reuses_noise=True),
-    "SASolverScheduler": replace(_DPM, adds_noise=_always, reuses_noise=True),
+    "LMSDiscreteScheduler": Family(levels.exploding, reuses_noise=True),
+    "LTXEulerAncestralRFScheduler": replace(
+        _FLOW, adds_noise=_if_configured("eta"), clock=clocks.by_sigma_interval
+    ),
+    "MiniMaxH3Scheduler": Family(levels.flow, estimates.from_reversed_flow, _if_asked),
+    "PNDMScheduler": replace(_TIMESTEP, reuses_noise=True),
+    "PiflowScheduler": Family(levels.flow, estimates.from_policy),
+    "RePaintScheduler": Family(
+        levels.cumulative,
+        estimates.repainted,
+        always,
+        clocks.by_descent,
+        positions=("model_output", "timestep", "sample", "original_image", "mask"),
+    ),
+    "SASolverScheduler": replace(_DPM, adds_noise=always, reuses_noise=True),
+    "SCMScheduler": Family(levels.angle, estimates.from_trigflow, always, clocks.by_interval),
+    "ScoreSdeVeScheduler": Family(
+        levels.doubled, estimates.from_score, always, clocks.by_search, outputs=WithMean(black=0)
+    ),
+    "ScoreSdeVpScheduler": Family(
+        levels.continuous,
+        estimates.from_noise,
+        always,
+        clocks.by_search,
+        positions=("model_output", "sample", "timestep"),
+        outputs=WithMean(black=-1),
+    ),
     "TCDScheduler": replace(_DDIM, second_output_is_clean=False),
-    "UniPCMultistepScheduler": Family(_by_sigma, keeps_clean=lambda config: config.predict_x0),
+    "UnCLIPScheduler": _DDPM,
+    "UniPCMultistepScheduler": Family(
+        levels.converted, keeps_clean=lambda config: config.predict_x0
+    ),
 }
 
 _REFUSALS = {
@@ -146,25 +170,19 @@ _REFUSALS = {
         "EntropyBoundScheduler",
         "VQDiffusionScheduler",
     ),
-    "its sampling loop is not one plain `step` after another": (
-        "CogVideoXDPMScheduler",
-        "KarrasVeScheduler",
-        "RePaintScheduler",
-        "ScoreSdeVeScheduler",
-    ),
+    "its samples are the coordinates of a protein, not a picture": ("RFD4ProteinaScheduler",),
 }
 
 
 def family_of(cls: type) -> Family:
-    if declared := getattr(cls, "_vdelta_family", None):
-        return declared
-    names = [parent.__name__ for parent in cls.__mro__]
-    for name in names:
-        if name in _FAMILIES:
-            return _FAMILIES[name]
+    """The row of `cls`, or of its nearest parent that has one."""
+    for parent in cls.__mro__:
+        if family := vars(parent).get("_vdelta_family") or _FAMILIES.get(parent.__name__):
+            return family
+    names = {parent.__name__ for parent in cls.__mro__}
     reason = next(
-        (reason for reason, refused in _REFUSALS.items() if set(refused) & set(names)),
-        "how its model's output gives the clean image is not known here",
+        (reason for reason, refused in _REFUSALS.items() if names.intersection(refused)),
+        "how its model's output gives the clean image is not known until describe_scheduler says",
     )
     raise TypeError(
         f"{cls.__name__} cannot be wrapped: {reason}. Use a supported scheduler, such as "

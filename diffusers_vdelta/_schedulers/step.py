@@ -7,12 +7,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .families import Arguments, Scale, _by_timestep, family_of
+from .clocks import Arguments, Cursor
+from .estimates import Given
+from .families import family_of
+from .levels import Scale
 
 
 def by_name(call: inspect.BoundArguments) -> dict[str, Any]:
     """The arguments of `step`, also where a subclass passes them on as *args and **kwargs."""
-    names = ("self", "model_output", "timestep", "sample")
+    names = ("self", *family_of(type(call.args[0])).positions)
     return {**dict(zip(names, call.args, strict=False)), **call.arguments, **call.kwargs}
 
 
@@ -26,7 +29,7 @@ def put_back(call: inspect.BoundArguments, arguments: Arguments) -> tuple[list[A
 
 @dataclass
 class Step:
-    """One call of `step`, reduced to what every scheduler has in common."""
+    """x = α·x̂_0 + σ·ε. The levels are numbers, or tensors that broadcast to the sample."""
 
     clean: Tensor  # x̂_0, in float32 or better, before any clipping
     alpha: Scale
@@ -40,42 +43,19 @@ class Reader:
     """Follows one run through its schedule."""
 
     def __init__(self) -> None:
-        self._source: Tensor | None = None
-        self._timesteps: list[int] = []
-        self._next = 0
-
-    def _position(self, scheduler: Any, t: int) -> int:
-        """Where `t` is in a schedule that can repeat timesteps, and be entered anywhere."""
-        if scheduler.timesteps is not self._source:
-            self._source, self._timesteps = scheduler.timesteps, scheduler.timesteps.tolist()
-            self._next = getattr(scheduler, "begin_index", None) or 0
-        try:
-            i = self._timesteps.index(t, self._next)
-        except ValueError:
-            i = max(sum(other >= t for other in self._timesteps) - 1, 0)
-        self._next = i + 1
-        return i
+        self._cursor = Cursor()
 
     def read(self, scheduler: Any, arguments: Arguments) -> Step:
+        """Call once, just after the stock step."""
         family, x = family_of(type(scheduler)), arguments["sample"]
-        if arguments.get("per_token_timesteps") is not None:
-            raise ValueError(
-                "per_token_timesteps is not supported: tokens must share one timestep."
-            )
-        if family.levels is _by_timestep:
-            now = int(arguments["timestep"])  # the stock step has read it on the host already
-            i = self._position(scheduler, now)
-            then = self._timesteps[min(i + 1, len(self._timesteps) - 1)]
-        else:
-            i = now = scheduler.step_index - 1
-            then = min(i + 1, len(scheduler.timesteps) - 1)
-        remaining = max(len(scheduler.timesteps) - 1 - i, 0)
+        now, then, remaining = family.clock(scheduler, arguments, self._cursor)
         dtype = torch.promote_types(x.dtype, torch.float32)
         out = arguments["model_output"][:, : x.shape[1]]  # without the learned variance
         alpha, sigma = family.levels(scheduler, now)
         clean = arguments.get("pred_original_sample")
         if clean is None:
-            clean = family.clean(scheduler, x.to(dtype), out.to(dtype), alpha, sigma)
+            given = Given(scheduler, arguments, x.to(dtype), out.to(dtype), alpha, sigma)
+            clean = family.clean(given)
         after = family.levels(scheduler, then) if remaining else (1.0, 0.0)
         return Step(clean.to(dtype), alpha, sigma, *after, remaining)
 

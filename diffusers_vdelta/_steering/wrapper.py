@@ -16,7 +16,7 @@ from .._logging.callback import VDeltaCallback
 from .._logging.log import VDeltaLog
 from .._pipelines.caller import survive_ddim_constructor
 from .._pipelines.codec import Codec
-from .._schedulers.families import check_supported, holds_mass
+from .._schedulers.families import check_supported, family_of, holds_mass
 from .._schedulers.step import by_name, put_back
 from .._targets.classes.target import ClassTarget
 from .._targets.target import Targets
@@ -111,12 +111,16 @@ class VDeltaScheduler:
             self._vdelta_run, self.log = run, run.log
         run.before_step(self, arguments)
         args, kwargs = put_back(call, arguments)
-        result = self._stock.step(*args, **kwargs)
-        stock = list(result if isinstance(result, tuple) else result.to_tuple())
-        outputs = list(stock)
-        run.after_step(self, arguments, outputs)
-        if stock[0].requires_grad and outputs[0] is not stock[0] and not options.guide:
-            outputs[0] = outputs[0] + (stock[0] - stock[0].detach())
+        result = getattr(self._stock, _step_name(self._stock))(*args, **kwargs)
+        outputs = list(result if isinstance(result, tuple) else result.to_tuple())
+        rule = family_of(self._stock).outputs
+        taken = rule.take(self, arguments, outputs)
+        changed = list(taken)
+        run.after_step(self, arguments, changed)
+        if any(new is not old for new, old in zip(changed, taken, strict=True)):
+            if taken[0].requires_grad and changed[0] is not taken[0] and not options.guide:
+                changed[0] = changed[0] + (taken[0] - taken[0].detach())
+            outputs = rule.give(arguments, outputs, taken, changed)
         if run.finished:
             self._vdelta_run = None
         if isinstance(options.callback, VDeltaCallback):
@@ -163,12 +167,18 @@ class VDeltaScheduler:
         return _blank, (self._stock,), vars(self)
 
 
+def _step_name(stock: Any) -> str:
+    """The score schedulers have a predictor and a corrector. The predictor moves on in time."""
+    return "step_pred" if hasattr(stock, "step_pred") else "step"
+
+
 @functools.cache
 def _subclass(stock: Any) -> Any:
     """Pipelines inspect `step` and `set_timesteps`, so ours carry the stock signatures."""
-    signature = inspect.signature(stock.step)
+    name = _step_name(stock)
+    signature = inspect.signature(getattr(stock, name))
 
-    @functools.wraps(stock.step)
+    @functools.wraps(getattr(stock, name))
     def step(self: Any, *args: Any, **kwargs: Any) -> Any:
         return self._step(signature.bind(self, *args, **kwargs))
 
@@ -177,7 +187,7 @@ def _subclass(stock: Any) -> Any:
         self._vdelta_run = None
         return stock.set_timesteps(self, *args, **kwargs)
 
-    members = {"step": step, "set_timesteps": set_timesteps, "_stock": stock}
+    members = {name: step, "set_timesteps": set_timesteps, "_stock": stock}
     members["__module__"] = "diffusers_vdelta"  # where `from_pretrained` will look for it
     return type(_PREFIX + stock.__name__, (VDeltaScheduler, stock), members)
 

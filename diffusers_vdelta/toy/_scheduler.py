@@ -10,7 +10,7 @@ from diffusers.schedulers.scheduling_utils import SchedulerOutput
 from diffusers.utils.torch_utils import randn_tensor
 from torch import Tensor
 
-from .._schedulers.families import Family
+from .._schedulers.describe import describe_scheduler
 from .._targets.checks import check_choice
 from ._images import blur_within_blocks, check_sigma, normalise
 
@@ -26,8 +26,6 @@ class ToyScheduler(SchedulerMixin, ConfigMixin):
 
     order = 1
     init_noise_sigma = 1.0
-    # The state is a distribution with no noise in it.
-    _vdelta_family = Family(lambda self, i: (1.0, 0.0), lambda self, x, *_: x, holds_mass=True)
 
     @register_to_config
     def __init__(
@@ -70,3 +68,12 @@ class ToyScheduler(SchedulerMixin, ConfigMixin):
             p = p * (1 + config.noise * randn_tensor(p.shape, generator, p.device, p.dtype))
         self.step_index += 1
         return SchedulerOutput(normalise(p)) if return_dict else (normalise(p),)
+
+
+# The state is a distribution with no noise in it.
+describe_scheduler(
+    ToyScheduler,
+    levels=lambda scheduler, i: (1.0, 0.0),
+    prediction=lambda scheduler, sample, *_: sample,
+    holds_mass=True,
+)

@@ -1,12 +1,14 @@
 """Every supported scheduler, and a sampling loop with its own account of their (α, σ)."""
 
 import inspect
+from functools import partial
 
 import diffusers
 import pytest
 import torch
 
 from diffusers_vdelta import BlockTarget
+from tests.sampling.drivers import DRIVERS, Driver, takes
 from tests.support import gaussian_clean, picture, prediction, seeded, worst_block
 
 EPSILON_V = ("epsilon", "v_prediction")
@@ -37,7 +39,9 @@ EDM = dict.fromkeys(["EDMDPMSolverMultistep", "EDMEuler"], EPSILON_V)
 FLOW = dict.fromkeys(["FlowMatchEulerDiscrete", "FlowMatchHeunDiscrete", "FlowMatchLCM"], ())
 KINDS = {**BY_TIMESTEP, **BY_SIGMA, **EXPLODING, **EDM, **FLOW}
 SUPPORTED = [name for name in KINDS if hasattr(diffusers, f"{name}Scheduler")]
-OTHERS = [n for n in dir(diffusers) if n.endswith("Scheduler") and n[:-9] not in SUPPORTED]
+DRIVEN = [name for name in DRIVERS if hasattr(diffusers.schedulers, f"{name}Scheduler")]
+EVERY = SUPPORTED + DRIVEN
+OTHERS = [n for n in dir(diffusers.schedulers) if n.endswith("Scheduler") and n[:-9] not in EVERY]
 
 V = {"prediction_type": "v_prediction"}
 VARIANTS = [
@@ -56,13 +60,19 @@ STEPS = 10
 
 
 def stock_class(name):
-    return getattr(diffusers, f"{name}Scheduler")
+    return getattr(diffusers.schedulers, f"{name}Scheduler")
 
 
-def configurations():
-    for name in SUPPORTED:
+def build(name, **config):
+    if "KDPM2" in name:  # their constructors take a second for the usual thousand timesteps
+        config = {"num_train_timesteps": 100, "beta_end": 0.12, **config}
+    return stock_class(name)(**{**dict(DRIVERS.get(name, Driver).config), **config})
+
+
+def configurations(names=SUPPORTED):
+    for name in names:
         accepted = inspect.signature(stock_class(name).__init__).parameters
-        configs = [{"prediction_type": kind} for kind in KINDS[name]] or [{}]
+        configs = [{"prediction_type": kind} for kind in KINDS.get(name, ())] or [{}]
         configs += [variant for variant in VARIANTS if variant.keys() <= accepted.keys()]
         if name == "FlowMatchLCM":
             configs.remove({"invert_sigmas": True})  # refused: the stock step ignores it
@@ -70,7 +80,7 @@ def configurations():
             configs.append({"algorithm_type": "sde-dpmsolver++"})
         if name == "DPMSolverMultistep":
             configs.append({"algorithm_type": "dpmsolver", "final_sigmas_type": "sigma_min"})
-        for config in configs:
+        for config in DRIVERS[name].variants if name in DRIVERS else configs:
             label = "-".join([name, *(k if v is True else str(v) for k, v in config.items())])
             yield pytest.param(name, config, id=label)
 
@@ -103,22 +113,44 @@ def model_output(name, config, x, clean, alpha, sigma):
     return prediction(config.prediction_type, x, clean, alpha, sigma)
 
 
-def run(name, scheduler, denoise=gaussian_clean, dtype=torch.float32, start=0, size=32, **more):
+def _driver(name, scheduler, more):
+    if name in DRIVERS:
+        return DRIVERS[name](scheduler, more)
+    driver = Driver(scheduler, more)
+    driver.levels = partial(levels, name, scheduler)
+    driver.output = partial(model_output, name, scheduler.config)
+    return driver
+
+
+def run(
+    name,
+    scheduler,
+    denoise=gaussian_clean,
+    dtype=torch.float32,
+    start=0,
+    size=32,
+    steps=STEPS,
+    **more,
+):
     """Sample as a pipeline does, and return the output of every step."""
-    scheduler.set_timesteps(STEPS)
-    if start and hasattr(scheduler, "set_begin_index"):
-        scheduler.set_begin_index(start * scheduler.order)
-    if "generator" in inspect.signature(scheduler.step).parameters:
-        more["generator"] = seeded(1)
-    x, outputs = None, []
-    for i, t in list(enumerate(scheduler.timesteps))[start * scheduler.order :]:
-        alpha, sigma = levels(name, scheduler, i, t)
-        if x is None:
-            x = (sigma * torch.randn(4, 3, size, size, generator=seeded())).to(dtype)
+
+    def model(x, alpha, sigma):
         clean = denoise(x.float(), alpha, sigma)
-        out = model_output(name, scheduler.config, x.float(), clean, alpha, sigma)
-        outputs.append(scheduler.step(out.to(dtype), t, x, **more))
-        x = outputs[-1][0]
+        return driver.output(x.float(), clean, alpha, sigma).to(dtype)
+
+    if takes(scheduler, "generator"):
+        more["generator"] = seeded(1)
+    driver, start = _driver(name, scheduler, more), start * getattr(scheduler, "order", 1)
+    timesteps = list(enumerate(driver.schedule(steps)))[start:]
+    if start and hasattr(scheduler, "set_begin_index"):
+        scheduler.set_begin_index(start)
+    noise = torch.randn(4, 3, size, size, generator=seeded())
+    x, outputs = driver.start(noise, *timesteps[0]).to(dtype), []
+    for i, t in timesteps:
+        result = driver.call(model, i, t, x)
+        if not isinstance(result, torch.Tensor):  # or else RePaint has gone back up
+            outputs.append(result)
+        x = result if isinstance(result, torch.Tensor) else result[0]
     return outputs
 
 

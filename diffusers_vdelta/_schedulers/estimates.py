@@ -1,0 +1,108 @@
+"""The clean estimate x̂_0, from what the model predicts."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from .clocks import Arguments, stage_span
+from .levels import Scale
+
+
+class Given(NamedTuple):
+    """What a step was given: x = α·x_0 + σ·ε, and the model's output, in float32 or better."""
+
+    scheduler: Any
+    arguments: Arguments
+    x: Tensor
+    out: Tensor
+    alpha: Scale
+    sigma: Scale
+
+
+Estimate = Callable[[Given], Tensor]
+
+
+def from_noise(g: Given) -> Tensor:
+    return (g.x - g.sigma * g.out) / (g.alpha + 1e-12)  # at α = 0, ε says nothing; stay finite
+
+
+def from_v(g: Given) -> Tensor:
+    norm = g.alpha**2 + g.sigma**2
+    return g.alpha / norm * g.x - g.sigma / norm**0.5 * g.out
+
+
+def from_flow(g: Given) -> Tensor:
+    """The model gives ε - x_0."""
+    return g.x - g.sigma * g.out
+
+
+def from_reversed_flow(g: Given) -> Tensor:
+    return g.x + g.sigma * g.out
+
+
+PREDICTIONS: dict[str, Estimate] = {
+    "epsilon": from_noise,
+    "v_prediction": from_v,
+    "flow_prediction": from_flow,
+    "sample": lambda g: g.out,
+    "original_sample": lambda g: g.out,
+}
+
+
+def as_configured(g: Given) -> Tensor:
+    kind = g.scheduler.config.prediction_type
+    if kind not in PREDICTIONS:
+        raise ValueError(f"No clean estimate is known for prediction_type={kind!r}.")
+    return PREDICTIONS[kind](g)
+
+
+def from_velocity(g: Given) -> Tensor:
+    """Flow matching steps the other way with inverted sigmas, or a timestep for each token."""
+    config = g.scheduler.config
+    per_token = g.arguments.get("per_token_timesteps") is not None
+    is_reversed = config.get("invert_sigmas") or (
+        per_token and not config.get("stochastic_sampling")
+    )
+    return from_reversed_flow(g) if is_reversed else from_flow(g)
+
+
+def from_stage(g: Given) -> Tensor:
+    """Helios's model gives the whole way from the end of a stage to its start."""
+    if g.scheduler.config.prediction_type != "flow_prediction":
+        return as_configured(g)
+    start, end = stage_span(g.scheduler)
+    return g.x - g.sigma / (start - end) * g.out
+
+
+def from_policy(g: Given) -> Tensor:
+    """π-Flow's model gives several velocities. The first holds where the step ends."""
+    return g.x - g.sigma * g.out[..., : g.x.shape[-1]]
+
+
+def from_trigflow(g: Given) -> Tensor:
+    return g.alpha * g.x - g.sigma / g.scheduler.config.sigma_data * g.out
+
+
+def from_score(g: Given) -> Tensor:
+    """Tweedie's formula on [0, 1], stretched to [-1, 1] as σ has been."""
+    return 2 * (g.x + (g.sigma / 2) ** 2 * g.out) - 1
+
+
+def preconditioned(g: Given) -> Tensor:
+    return g.scheduler.precondition_outputs(g.x, g.out, g.sigma)
+
+
+def from_consistency(g: Given) -> Tensor:
+    skip, out = g.scheduler.get_scalings_for_boundary_condition(g.sigma)
+    return skip * g.x + out * g.out
+
+
+def from_consistency_table(g: Given) -> Tensor:
+    t = g.arguments["timestep"]
+    return g.scheduler.c_skip[t] * g.x + g.scheduler.c_out[t] * g.out
+
+
+def repainted(g: Given) -> Tensor:
+    known = g.arguments["mask"]
+    return known * g.arguments["original_image"] + (1 - known) * from_noise(g)

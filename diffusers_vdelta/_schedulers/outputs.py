@@ -1,0 +1,50 @@
+"""Which of a step's outputs a run may change, and how the change gets back into all of them."""
+
+from typing import Any
+
+from .clocks import Arguments
+
+
+class Outputs:
+    """The next sample comes first. The run changes `count` outputs; the rest pass as they are."""
+
+    def __init__(self, count: int):
+        self._count = count
+
+    def take(self, scheduler: Any, arguments: Arguments, stock: list[Any]) -> list[Any]:
+        return stock[: self._count]
+
+    def give(
+        self, arguments: Arguments, stock: list[Any], taken: list[Any], changed: list[Any]
+    ) -> list[Any]:
+        return [*changed, *stock[len(changed) :]]
+
+
+class WithDerivative(Outputs):
+    """KarrasVe's `step_correct` starts again from the old sample, and takes half a step along the
+    derivative that `step` returned. So the derivative has to carry the change."""
+
+    def give(
+        self, arguments: Arguments, stock: list[Any], taken: list[Any], changed: list[Any]
+    ) -> list[Any]:
+        half_step = (arguments["sigma_prev"] - arguments["timestep"]) / 2
+        return [changed[0], stock[1] + (changed[0] - taken[0]) / half_step, *stock[2:]]
+
+
+class WithMean(Outputs):
+    """The score schedulers return a sample and its mean, and the last mean is the result.
+
+    Their images run from `black` to 1, and the run sees them in [-1, 1].
+    """
+
+    def __init__(self, black: float):
+        self._scale = 2 / (1 - black)
+
+    def take(self, scheduler: Any, arguments: Arguments, stock: list[Any]) -> list[Any]:
+        is_last = bool((scheduler.timesteps[-1] >= arguments["timestep"]).all())
+        return [self._scale * (stock[is_last] - 1) + 1]
+
+    def give(
+        self, arguments: Arguments, stock: list[Any], taken: list[Any], changed: list[Any]
+    ) -> list[Any]:
+        return [output + (changed[0] - taken[0]) / self._scale for output in stock]
