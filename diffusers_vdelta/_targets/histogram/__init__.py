@@ -1,0 +1,1 @@
+"""The band over bins of pixel values."""

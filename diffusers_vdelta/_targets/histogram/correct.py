@@ -1,0 +1,106 @@
+"""The last pass for histograms: fit a map on a sample of the pixels, apply it, and count them all."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool2d
+
+from ..reel import Reel
+from ..windows import Windows
+from .band import excess
+from .counts import level_counts, spaced
+from .fit import Fit
+from .maps import Step, run
+from .tally import Tally
+
+_SAMPLE, _LEAST_SAMPLE = 1 << 14, 1 << 12  # pixels of a window, and of each frame in it
+_ATTEMPTS = 6
+_ROOM = 4 / 255  # that `_unclipped` makes at each end of the range
+
+
+def correct(reel: Reel, tally: Tally, approach: bool = True) -> tuple[Reel, bool]:
+    """The images after the correction, and whether they are then in the band.
+
+    If they are not, they have had only its gentle part, which `approach` turns on.
+    """
+    gentle, result = _correct(reel, tally, approach)
+    if result is None and _is_clipped(reel):
+        result = _correct(
+            reel.then(lambda x, part: _unclipped(x, reel.free_at(part))), tally, approach
+        )[1]
+    return (gentle, False) if result is None else (result, True)
+
+
+def _correct(reel: Reel, tally: Tally, approach: bool) -> tuple[Reel, Reel | None]:
+    band, windows = tally.band, tally.windows
+
+    def inside(w: Tensor) -> bool:
+        ratio = excess(windows.mean(w - band.w_ref), windows.mean(band.delta.expand_as(w)))
+        return bool((ratio * (windows.mean(reel.movable.double()) > 0) <= 1).all())
+
+    index = spaced(tally.pixels, max(_SAMPLE // windows.size, _LEAST_SAMPLE))
+    w, colours, free = _survey(reel, tally, index.to(reel.like.device))
+    if inside(w):
+        return reel, reel
+    fit = Fit(colours, free, band, lambda levels: reel.keep(levels / 255) * 255)
+    if approach:
+        fit.approach(w, windows)
+    gentle = _mapped(reel, fit.steps)
+    goal = 1.0 if len(index) == tally.pixels else 0.8  # the rest is for the error of sampling
+    # Each frame by itself is the last resort: if all are in the band, so is every mean of them.
+    for own in [windows, Windows()] if windows.size > 1 else [windows]:
+        bias = torch.zeros_like(w) if fit.steps else w - fit.shares()
+        for _ in range(_ATTEMPTS):
+            if not fit.project(bias, own, goal):
+                break
+            result = _mapped(reel, fit.steps)
+            w = _survey(result, tally, index[:1].to(reel.like.device))[0]
+            if inside(w):
+                return gentle, result
+            bias = w - fit.shares()
+    return gentle, None
+
+
+def _survey(reel: Reel, tally: Tally, index: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
+    """On the CPU: the true shares by bin, and the pixels `index` with how free they are."""
+    counts, colours, free = [], [], []
+    for part in reel.parts():
+        x = reel.read(part)
+        counts.append(level_counts(tally.measured(reel.keep(x)) * 255).cpu())
+        colours.append(tally.measured(x)[..., index].cpu() * 255)
+        if (own := reel.free_at(part)) is not None:
+            free.append(tally.measured(own)[..., index].cpu())
+    w = torch.cat(counts).double() @ tally.band.to_bins / tally.pixels
+    return w, torch.cat(colours), torch.cat(free) if free else None
+
+
+def _mapped(reel: Reel, steps: list[Step]) -> Reel:
+    def change(x: Tensor, part: slice) -> Tensor:
+        free = reel.free_at(part)
+        colours = run(steps, x.flatten(2) * 255, None if free is None else free.flatten(2), part)
+        return colours.div_(255).view(x.shape)
+
+    return reel.then(change) if steps else reel
+
+
+def _is_clipped(reel: Reel) -> bool:
+    ranges = (reel.read(part).aminmax() for part in reel.parts())
+    return any(low <= 0 < high or low < 1 <= high for low, high in ranges)
+
+
+def _unclipped(x: Tensor, free: Tensor | None) -> Tensor:
+    """Puts pixels that are clipped to black or white in order again, by their neighbours.
+
+    Added contrast crushes shadows into one value, which no map of colours can share out among
+    bins. The rim of such an area was clipped least, so it moves most. The inside stays flat.
+    """
+    radius = max(1, min(x.shape[2:]) // 128)
+    near = x
+    for kernel, padding in [
+        ((2 * radius + 1, 1), (radius, 0)),
+        ((1, 2 * radius + 1), (0, radius)),
+    ] * 2:
+        near = avg_pool2d(near, kernel, 1, padding, count_include_pad=False)
+    y = x * (1 - 2 * _ROOM) + _ROOM
+    y = torch.where(x <= 0, _ROOM * near / (near + 4 * _ROOM), y)
+    y = torch.where(x >= 1, 1 - _ROOM * (1 - near) / (1 - near + 4 * _ROOM), y)
+    return y if free is None else torch.lerp(x, y, free)

@@ -1,0 +1,64 @@
+"""Counting pixels by value. Colours are (N, C, P), in grey levels from 0 to 255."""
+
+import torch
+from torch import Tensor
+
+LEVELS = 256
+ROWS = ("red", "green", "blue", "chroma", "grey")
+LUMA = (0.299, 0.587, 0.114)
+
+
+def chroma(colours: Tensor) -> Tensor:
+    """(N, 1, P): the largest channel minus the smallest."""
+    return colours.amax(1, keepdim=True) - colours.amin(1, keepdim=True)
+
+
+def luma(colours: Tensor) -> Tensor:
+    """(N, 1, P)."""
+    red, green, blue = colours.split(1, 1)
+    return (LUMA[0] * red).add_(green, alpha=LUMA[1]).add_(blue, alpha=LUMA[2])
+
+
+def count(index: Tensor, size: int, weights: Tensor | None = None) -> Tensor:
+    """(N, K, size) from indices (N, K, P). Unlike `bincount`, it never waits for the device."""
+    weights = index.new_ones(()) if weights is None else weights
+    counts = weights.new_zeros(*index.shape[:2], size)
+    return counts.scatter_add_(2, index, weights.expand_as(index))
+
+
+def level_counts(colours: Tensor) -> Tensor:
+    """(N, K, 256), of the colours in 8 bits. The rows are red, green, blue and chroma, or grey."""
+    whole = colours.round().clamp_(0, LEVELS - 1).nan_to_num_(0)
+    if whole.shape[1] == 3:
+        whole = torch.cat([whole, chroma(whole)], 1)
+    return count(whole.long(), LEVELS)
+
+
+def bin_matrix(bins: int) -> Tensor:
+    """(256, bins): level l lies in bin ⌊l · bins / 256⌋."""
+    return torch.eye(bins, dtype=torch.float64)[torch.arange(LEVELS) * bins // LEVELS]
+
+
+def covariance(colours: Tensor) -> Tensor:
+    """(N, C, C)."""
+    centred = colours - colours.mean(2, keepdim=True)
+    return centred @ centred.mT / colours.shape[2]
+
+
+def colourfulness(covariances: Tensor) -> Tensor:
+    """(N,): the root of the mean of 1 - r over the correlations r between two channels.
+
+    It grows with saturation, and no change of brightness, contrast or cast moves it.
+    """
+    padded = covariances + 0.1  # a flat channel counts as following the others
+    deviations = padded.diagonal(dim1=1, dim2=2).sqrt()
+    correlations = padded / (deviations[:, None] * deviations[:, :, None])
+    return ((1 - correlations).sum((1, 2)) / 6).clamp_min(0).sqrt()
+
+
+def spaced(total: int, most: int) -> Tensor:
+    """At most `most` indices below `total`: one from each stretch, out of step with any texture."""
+    if total <= most:
+        return torch.arange(total)
+    steps = torch.arange(most, dtype=torch.float64)
+    return ((steps + (steps * (5**0.5 - 1) / 2).frac()) * (total / most)).long()

@@ -1,0 +1,101 @@
+"""Finding the map of colours that brings images into the band, on a sample of their pixels."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ..windows import Windows
+from .band import HistogramBand, excess, strength
+from .counts import chroma, count, level_counts
+from .edges import cuts, to_levels
+from .maps import CELLS, PER_LEVEL, ChromaCurve, Curves, Step, run, to_cells
+from .match import match
+
+_ROUNDS, _PATIENCE = 60, 10
+# A map that stretches this part of an image this much would turn its grain into speckle.
+_MOST_STRETCH, _STRETCHED_PART = 10, 0.1
+
+
+class Fit:
+    """`steps` is the map so far. `colours`, (N, C, P) on the CPU, stand for the measured pixels.
+
+    `free` is (N, 1, P) or None, and `keep` rounds colours as they will be stored.
+    """
+
+    def __init__(
+        self,
+        colours: Tensor,
+        free: Tensor | None,
+        band: HistogramBand,
+        keep: Callable[[Tensor], Tensor],
+    ):
+        self._first = self._colours = colours
+        self._free, self._band, self._keep = free, band, keep
+        self._edges = PER_LEVEL * torch.nn.functional.pad(band.to_bins.sum(0).cumsum(0), (1, 0))
+        self.steps: list[Step] = []
+
+    def _add(self, steps: list[Step]) -> None:
+        self.steps = self.steps + steps
+        self._colours = run(steps, self._colours, self._free)
+
+    def shares(self) -> Tensor:
+        counts = level_counts(self._keep(self._colours)).double()
+        return counts @ self._band.to_bins / self._colours.shape[2]
+
+    def approach(self, w: Tensor, windows: Windows) -> None:
+        """Move towards the reference itself, the more the further the true shares `w` are out."""
+        band = self._band
+        ratio = excess(windows.mean(w - band.w_ref), windows.mean(band.delta.expand_as(w)))
+        amount = windows.spread(strength(ratio))
+        if self._free is not None:  # the part of an image need not look like the whole reference
+            amount = amount * (self._free.mean((1, 2)) > 0.9)
+        if amount.any():
+            self._add(match(self._colours, band, amount, windows))
+
+    def project(self, bias: Tensor, windows: Windows, goal: float) -> bool:
+        """Cut the channels and chroma anew, in turn, until all are within `goal` times δ.
+
+        `bias` is what the true shares have more than the sample's. Returns whether the band was
+        reached, by a map that is fit to use.
+        """
+        band, channels = self._band, self._colours.shape[1]
+        w_ref = windows.mean(band.w_ref.expand_as(bias))
+        delta = windows.mean(band.delta.expand_as(bias))
+        movable = torch.ones(len(bias), dtype=torch.bool)
+        if self._free is not None:
+            movable = windows.mean(self._free.amax((1, 2))) > 0
+        best, stalled = (torch.inf, self.steps, self._colours), 0
+        for turn in range(2 * _ROUNDS):
+            w = windows.mean(self.shares() + bias).clamp_min(0)
+            worst = (excess(w - w_ref, delta) * movable).max().item()
+            stalled = 0 if worst < 0.99 * best[0] else stalled + 1
+            if worst < best[0]:
+                best = (worst, self.steps, self._colours)
+            if worst <= goal or stalled > 2 * _PATIENCE:
+                break
+            # Each cut disturbs the other rows, so later ones aim further inside the band.
+            aim = goal * max(0.85 * 0.95**turn, 0.3)
+            rows = slice(3, 4) if channels == 3 and turn % 2 else slice(0, channels)
+            parts = (w[:, rows], w_ref[:, rows], aim * delta[:, rows], goal * delta[:, rows])
+            if excess(parts[0] - parts[1], parts[2]).max() > 1:
+                self._add([self._cut(rows.start == 3, windows, *parts)])
+        worst, self.steps, self._colours = best
+        return worst <= 1 and not self._is_harsh()
+
+    def _cut(self, of_chroma: bool, windows: Windows, *shares: Tensor) -> Step:
+        values = chroma(self._colours) if of_chroma else self._colours
+        weights = values.new_ones(()) if self._free is None else self._free
+        fine = count(to_cells(values).long(), CELLS, weights).double() / values.shape[2]
+        xs = to_levels(windows.spread(cuts(windows.mean(fine), *shares, self._edges.long())))
+        ys = to_levels(self._edges).expand_as(xs).clone()
+        if not of_chroma:
+            return Curves(xs, ys)
+        xs[..., 0] = ys[..., 0] = 0  # grey stays grey
+        return ChromaCurve(xs.cummax(-1).values, ys)
+
+    def _is_harsh(self) -> bool:
+        nudged = self._first + torch.where(self._first.mean(1, keepdim=True) < 128, 1, -1)
+        moved = run(self.steps, nudged.clamp(0, 255), self._free) - self._colours
+        stretched = moved.abs().mean(1) > _MOST_STRETCH
+        return bool(stretched.float().mean(1).max() > _STRETCHED_PART)

@@ -1,0 +1,94 @@
+"""Maps of colours, one for each image: continuous, and never reversing the order of values."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from .counts import LEVELS, chroma, luma
+
+# Curves are tabulated on [-0.5, 255.5]. An odd number of cells to a level puts each whole level
+# in the middle of one, and each border between levels at a node.
+PER_LEVEL = 15
+CELLS = LEVELS * PER_LEVEL
+_ALL = slice(None)
+_STRIP = 1 << 15  # pixels that go through all the maps together, so as to stay in the CPU's cache
+
+
+def to_cells(values: Tensor) -> Tensor:
+    return (values + 0.5).mul_(PER_LEVEL)
+
+
+def interpolate(x: Tensor, xs: Tensor, ys: Tensor) -> Tensor:
+    """`numpy.interp` along the last axis, for batches."""
+    x = x.expand(*xs.shape[:-1], -1).contiguous()
+    right = torch.searchsorted(xs.contiguous(), x).clamp_(1, xs.shape[-1] - 1)
+    ys = ys.expand_as(xs)
+    x0, x1, y0, y1 = (v.gather(-1, i) for v in (xs, ys) for i in (right - 1, right))
+    return torch.lerp(y0, y1, ((x - x0) / (x1 - x0)).nan_to_num(0.0).clamp(0, 1))
+
+
+class Step(Protocol):
+    def table(self, images: slice) -> Tensor:
+        """What `apply` needs for those images."""
+
+    def apply(self, colours: Tensor, table: Tensor) -> Tensor:
+        """Colours (N, C, P), which stay within 0 to 255."""
+
+
+@dataclass
+class Saturation:
+    """Scales each colour's distance from the grey of its luma."""
+
+    gain: Tensor  # (N,)
+
+    def table(self, images: slice) -> Tensor:
+        return self.gain[images, None, None]
+
+    def apply(self, colours: Tensor, table: Tensor) -> Tensor:
+        return torch.lerp(luma(colours), colours, table).clamp_(0, LEVELS - 1)
+
+
+@dataclass
+class Curves:
+    """A rising curve for each channel, through the knots (xs, ys), each (N, C, knots)."""
+
+    xs: Tensor
+    ys: Tensor
+
+    def table(self, images: slice) -> Tensor:
+        nodes = torch.arange(CELLS + 1, dtype=self.xs.dtype) / PER_LEVEL - 0.5
+        return interpolate(nodes, self.xs[images], self.ys[images])
+
+    def apply(self, colours: Tensor, table: Tensor) -> Tensor:
+        position = to_cells(colours)
+        cell = position.long()
+        low, rise = table.gather(2, cell), table.diff().gather(2, cell)
+        return low.addcmul_(rise, position.frac_()).clamp_(0, LEVELS - 1)
+
+
+class ChromaCurve(Curves):
+    """A rising curve of chroma, (N, 1, knots), which keeps hue and luma."""
+
+    def apply(self, colours: Tensor, table: Tensor) -> Tensor:
+        before = chroma(colours)
+        gain = super().apply(before, table).div_(before.clamp_min(1e-3))
+        return torch.lerp(luma(colours), colours, gain).clamp_(0, LEVELS - 1)
+
+
+def run(
+    steps: list[Step], colours: Tensor, free: Tensor | None = None, images: slice = _ALL
+) -> Tensor:
+    """`colours`, those of `images`, after all `steps`. Each moves a pixel as far as it is `free`."""
+    tables = [step.table(images).to(colours.dtype).to(colours.device) for step in steps]
+    result = torch.empty_like(colours)
+    width = _STRIP if colours.device.type == "cpu" else colours.shape[2]
+    for start in range(0, colours.shape[2], width):
+        strip = slice(start, start + width)
+        part = colours[..., strip]
+        for step, table in zip(steps, tables, strict=True):
+            moved = step.apply(part, table)
+            part = moved if free is None else torch.lerp(part, moved, free[..., strip])
+        result[..., strip] = part
+    return result

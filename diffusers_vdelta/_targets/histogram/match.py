@@ -1,0 +1,72 @@
+"""The gentle part of the correction: one gain on saturation between two smooth curves a channel.
+
+Drift is a smooth change of all colours, and a map with few degrees of freedom undoes it without
+following the differences that come from the pictures' content.
+"""
+
+import torch
+from torch import Tensor
+
+from ..windows import Windows
+from .band import HistogramBand
+from .counts import LEVELS, colourfulness, covariance, level_counts
+from .maps import Curves, Saturation, Step, interpolate, run
+
+# The short pieces at the ends bend freely: clipped pixels stand for a range of values.
+_KNOTS = torch.tensor([0, 3, *range(16, 241, 16), 252, 255], dtype=torch.float64)
+_STIFFNESS, _END_STIFFNESS = 0.1, 0.01
+_STEEPEST, _STEEPEST_END = 3.0, 6.0
+_MOST_SATURATION = 2.5
+_ROUNDS = 2
+
+
+def _curves(shares: Tensor, reference: Tensor) -> Tensor:
+    """The values at `_KNOTS` of a smoothing spline through the map from quantile to quantile."""
+    levels, eye = torch.arange(LEVELS).double(), torch.eye(len(_KNOTS)).double()
+    basis = interpolate(levels, _KNOTS.expand(len(eye), -1), eye).T
+    slopes = eye.diff(dim=0) / _KNOTS.diff()[:, None]
+    stiffness = torch.tensor([_END_STIFFNESS, *[_STIFFNESS] * (len(eye) - 4), _END_STIFFNESS])
+    bends = slopes.diff(dim=0)
+    prior = 1e-3  # pulls slopes to 1 where the image has no pixels
+    penalty = bends.T @ (stiffness[:, None] * bends) + prior * slopes.T @ slopes
+
+    def running(values: Tensor) -> Tensor:
+        return torch.nn.functional.pad(values.cumsum(-1), (1, 0))
+
+    # For each level, its share times the reference's mean over the same ranks.
+    wanted = interpolate(running(shares), running(reference), running(reference * levels)).diff()
+    normal = basis.T @ (shares[..., None] * basis) + penalty
+    values = torch.linalg.solve(normal, (wanted @ basis + prior * slopes.sum(0))[..., None])[..., 0]
+    steepest = torch.tensor([_STEEPEST_END, *[_STEEPEST] * (len(eye) - 3), _STEEPEST_END])
+    limited = running(values.diff().clamp(0 * steepest, steepest * _KNOTS.diff()))
+    # What the limit took is made up for so that the middle of the image's range stays put.
+    median = (shares.cumsum(-1) < 0.5).sum(-1, keepdim=True)
+    return limited + ((values - limited) @ basis.T).gather(-1, median)
+
+
+def match(colours: Tensor, band: HistogramBand, strength: Tensor, windows: Windows) -> list[Step]:
+    """Takes each image the part `strength`, (N,), of the way to its reference."""
+    images, channels, pixels = colours.shape
+    knots = _KNOTS.expand(images, channels, -1)
+
+    def fitted(before: Tensor) -> Curves:
+        shares = level_counts(before)[:, :channels].double() / pixels
+        return Curves(knots, _curves(shares, band.levels[:, :channels].expand_as(shares)))
+
+    def eased(curves: Curves) -> Curves:
+        values = windows.smooth(torch.lerp(knots, curves.ys, strength[:, None, None]))
+        return Curves(knots, values.cummax(-1).values)
+
+    first = fitted(colours)
+    if channels == 1:
+        return [eased(first)]
+    gain = torch.ones(images, dtype=torch.float64)
+    colours = moved = run([first], colours)
+    for _ in range(_ROUNDS):
+        ratio = (band.colourfulness + 1e-3) / (colourfulness(covariance(moved.double())) + 1e-3)
+        gain = (gain * ratio).clamp_max(_MOST_SATURATION)
+        moved = run([Saturation(gain)], colours)
+        last = fitted(moved)
+        moved = run([last], moved)
+    gain = windows.smooth(1 + (gain - 1) * strength).clamp_min(0)
+    return [eased(first), Saturation(gain), eased(last)]

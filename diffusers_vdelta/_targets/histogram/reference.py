@@ -1,0 +1,97 @@
+"""The numbers of a `HistogramTarget`, and their saved form, which docs/formats.md describes."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._io.images import Strips
+from ..checks import DEFAULT_TOLERANCE, check_delta, numbers
+from ..mask import Mask
+from .counts import LEVELS, ROWS, level_counts, luma
+
+FIELDS = {"bins", "delta", "levels", "covariance", "ignore"}
+
+
+@dataclass(frozen=True, eq=False)
+class Reference:
+    """Tensors are float64 on the CPU."""
+
+    levels: Tensor  # (5, 256) the share of each level, in the rows `ROWS`
+    covariance: Tensor  # (3, 3) of the channels, in grey levels squared
+    delta: Tensor  # (bins,)
+    ignore: Mask | None
+
+    @property
+    def bins(self) -> int:
+        return len(self.delta)
+
+    @classmethod
+    def of(cls, sources: Iterable[Strips], delta: Tensor, ignore: Mask | None) -> "Reference":
+        """Every image counts the same, whatever its size."""
+        levels, moments = torch.zeros(5, LEVELS).double(), torch.zeros(4, 4).double()
+        for source in sources:
+            if ignore is not None:
+                ignore.check_fits(*source.size)
+            pixels = source.size[0] * source.size[1] - (ignore.ignored.sum() if ignore else 0)
+            for top, x in source:
+                colours = (x.detach().cpu() * 255).round_().expand(-1, 3, -1, -1).flatten(2)
+                if ignore is not None:
+                    colours = colours[..., ~ignore.ignored[top : top + x.shape[2]].flatten()]
+                counts = torch.cat([level_counts(colours), level_counts(luma(colours))], 1)
+                levels += counts.sum(0).double() / pixels
+                padded = torch.cat([colours, torch.ones_like(colours[:, :1])], 1).double()
+                moments += (padded @ padded.mT).sum(0) / pixels
+        if not moments[3, 3]:
+            raise ValueError("There are no images to take the reference from.")
+        levels, moments = levels / moments[3, 3], moments / moments[3, 3]
+        return cls(levels, moments[:3, :3] - moments[3, :3].outer(moments[3, :3]), delta, ignore)
+
+    def to_fields(self) -> dict[str, Any]:
+        same = (self.delta == self.delta[0]).all()
+        return {
+            "bins": self.bins,
+            "delta": (self.delta[0] if same else self.delta).tolist(),
+            "levels": dict(zip(ROWS, self.levels.tolist(), strict=True)),
+            "covariance": self.covariance.tolist(),
+            "ignore": self.ignore and self.ignore.to_json(),
+        }
+
+    @classmethod
+    def from_fields(cls, data: dict[str, Any]) -> "Reference":
+        rows = data["levels"]
+        named = isinstance(rows, dict) and rows.keys() == set(ROWS)
+        levels = numbers([rows[name] for name in ROWS] if named else [], '"levels"')
+        if levels.shape != (len(ROWS), LEVELS) or not (
+            levels.min() >= 0 and ((levels.sum(-1) - 1).abs() < 1e-6).all()
+        ):
+            raise ValueError(
+                f'"levels" must have {LEVELS} shares that sum to one for each of {", ".join(ROWS)}.'
+            )
+        covariance = numbers(data["covariance"], '"covariance"')
+        if covariance.shape != (3, 3) or not (
+            covariance.isfinite().all() and covariance.diagonal().min() > -1e-6
+        ):
+            raise ValueError('"covariance" must be 3 rows of 3 numbers, with no negative variance.')
+        ignore = None if data["ignore"] is None else Mask.from_json(data["ignore"])
+        return cls(levels, covariance, tolerance(data["bins"], data["delta"]), ignore)
+
+
+def tolerance(bins: Any, delta: Any) -> Tensor:
+    """δ for each bin, from the arguments of those names."""
+    if isinstance(bins, bool) or not isinstance(bins, Integral) or int(bins) < 2:
+        raise ValueError(f"bins must be a whole number from 2 to {LEVELS}, got {bins!r}.")
+    if (bins := int(bins)) > LEVELS:
+        raise ValueError(
+            f"bins={bins} is more than the {LEVELS} levels that 8 bits hold. Use at most {LEVELS}."
+        )
+    values = numbers(DEFAULT_TOLERANCE / bins if delta is None else delta, "delta")
+    if values.shape not in ((), (bins,)):
+        raise ValueError(
+            f"delta must be one number or one for each of the {bins} bins, got shape "
+            f"{tuple(values.shape)}."
+        )
+    return check_delta(values.expand(bins))

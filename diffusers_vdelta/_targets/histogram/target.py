@@ -1,0 +1,138 @@
+"""`HistogramTarget`: bins of pixel values, their reference shares and their tolerance."""
+
+import os
+from collections.abc import Hashable, Iterable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from PIL import Image
+from torch import Tensor
+
+from ..._io.image_files import image_files
+from ..._io.images import Colour, ImageLike, as_tensor, read_strips
+from ..mask import Mask
+from ..stored import StoredTarget
+from ..target import Bound
+from . import figures, reference
+from .band import HistogramBand
+from .bound import HistogramBound
+from .reference import Reference, tolerance
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from ..joint.target import JointTarget
+
+
+class HistogramTarget(StoredTarget):
+    """The images whose share of pixels in each bin of values is within δ of the reference's.
+
+    It holds four histograms of the 8-bit image: red, green, blue, and chroma, which is a pixel's
+    largest channel minus its smallest. Grey images have one. Where the pixels lie is free;
+    `histogram & blocks` holds that too. Immutable: make one with `from_image`, `from_images` or
+    `load`.
+    """
+
+    __slots__ = ("_reference",)
+    _reference: Reference
+    _FORMAT = "diffusers-vdelta histogram target"
+    _FIELDS = reference.FIELDS
+
+    def __init__(self, numbers: Reference, /):
+        if not isinstance(numbers, Reference):
+            raise TypeError("Make a target with HistogramTarget.from_image.")
+        object.__setattr__(self, "_reference", numbers)
+
+    @classmethod
+    def from_image(
+        cls,
+        image: ImageLike,
+        bins: int = 16,
+        delta: Any = None,
+        *,
+        ignore: ImageLike | None = None,
+        background: Colour = None,
+    ) -> "HistogramTarget":
+        """The tones and colours of a path, PIL image, array or tensor of any resolution.
+
+        `delta` is a share of the pixels: one number, or one for each bin. None stands for
+        0.16 / bins. White pixels of the mask `ignore` are not measured, here or in a result.
+        Transparency is laid over `background`, or white.
+        """
+        delta, source = tolerance(bins, delta), read_strips(image, background)
+        if source.shape[0] != 1:
+            raise ValueError(
+                f"from_image got a batch of {source.shape[0]}. Use from_images for their average, "
+                "or make a list with one target for each."
+            )
+        return cls(Reference.of([source], delta, None if ignore is None else Mask.read(ignore)))
+
+    @classmethod
+    def from_images(
+        cls,
+        images: ImageLike | Iterable[ImageLike],
+        bins: int = 16,
+        delta: Any = None,
+        *,
+        ignore: ImageLike | None = None,
+        background: Colour = None,
+    ) -> "HistogramTarget":
+        """The mean histograms of a folder, a batch or an iterable, read one at a time."""
+        if isinstance(images, str | os.PathLike):
+            images = image_files(images)
+        elif isinstance(images, Image.Image | np.ndarray | Tensor):
+            shape: Any = getattr(images, "shape", ())
+            grey_stack = len(shape) == 3 and min(shape[0], shape[2]) > 4
+            images = [*as_tensor(images)] if grey_stack else [images]
+        sources = (read_strips(image, background) for image in images)
+        mask = None if ignore is None else Mask.read(ignore)
+        return cls(Reference.of(sources, tolerance(bins, delta), mask))
+
+    @property
+    def bins(self) -> int:
+        return self._reference.bins
+
+    @property
+    def w_ref(self) -> Tensor:
+        """The shares, (4, bins): red, green, blue and chroma. Level l is in bin l · bins // 256."""
+        return HistogramBand([self._reference], 3).w_ref[0]
+
+    @property
+    def delta(self) -> float | Tensor:
+        """One number if all bins share it, otherwise one for each bin."""
+        delta = self._reference.delta
+        return delta[0].item() if (delta == delta[0]).all() else delta.clone()
+
+    def __and__(self, other: Any) -> "JointTarget":
+        from ..joint.target import JointTarget  # which imports this module
+
+        return JointTarget(self, other)
+
+    __rand__ = __and__
+
+    @property
+    def _group(self) -> Hashable:
+        return self.bins, self._reference.ignore
+
+    @classmethod
+    def _bind(cls, targets: Sequence["HistogramTarget"], x: Tensor, frames: int) -> Bound:
+        repeats = frames if len(targets) > 1 else 1
+        return HistogramBound([one._reference for one in targets for _ in range(repeats)], x)
+
+    def _to_fields(self) -> dict[str, Any]:
+        return self._reference.to_fields()
+
+    @classmethod
+    def _from_fields(cls, data: dict[str, Any]) -> "HistogramTarget":
+        return cls(Reference.from_fields(data))
+
+    def _draw(self, axis: "Axes") -> None:
+        figures.draw(axis, self._reference)
+
+    def _draw_deviation(self, axis: "Axes", x: Tensor) -> None:
+        figures.draw_deviation(axis, self._reference, x)
+
+    def __repr__(self) -> str:
+        delta = f"{self.delta:.3g}" if isinstance(self.delta, float) else "per bin"
+        masked = ", ignore=mask" * (self._reference.ignore is not None)
+        return f"HistogramTarget(bins={self.bins}, delta={delta}{masked})"

@@ -1,0 +1,1 @@
+"""A histogram and blocks, held together."""

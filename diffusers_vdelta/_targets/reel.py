@@ -1,0 +1,67 @@
+"""Images of one size that are read a few at a time, so that a long clip is never all floats."""
+
+import functools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .._maths.finish import Store
+from .._maths.rounding import to_8_bits
+
+_CHUNK_PIXELS = 1 << 19
+
+Change = Callable[[Tensor, slice], Tensor]  # of the images that the slice names
+
+
+@dataclass(frozen=True)
+class Reel:
+    length: int
+    like: Tensor  # (1, C, H, W), with the dtype and device of what `read` gives
+    read: Callable[[slice], Tensor]
+    store: Store | None = None
+    free: Tensor | None = None  # (length or 1, 1, H or 1, W or 1)
+
+    @classmethod
+    def of(cls, x: Tensor, store: Store | None = None, free: Tensor | None = None) -> "Reel":
+        return cls(len(x), x[:1], x.__getitem__, store, free)
+
+    def parts(self) -> Iterator[slice]:
+        step = max(1, _CHUNK_PIXELS // (self.like.shape[2] * self.like.shape[3]))
+        return (slice(i, min(i + step, self.length)) for i in range(0, self.length, step))
+
+    def free_at(self, part: slice) -> Tensor | None:
+        """(n, 1, H, W)."""
+        if self.free is None:
+            return None
+        free = self.free.expand(self.length, -1, -1, -1)[part].to(self.like)
+        return free.expand(-1, -1, *self.like.shape[2:])
+
+    @property
+    def movable(self) -> Tensor:
+        """(length,) on the CPU: whether each image has a pixel that may change."""
+        if self.free is None:
+            return torch.ones(self.length, dtype=torch.bool)
+        return (self.free.flatten(1).amax(1) > 0).cpu().expand(self.length)
+
+    def keep(self, x: Tensor) -> Tensor:
+        """`x` as it will be stored."""
+        return (self.store or to_8_bits)(x)
+
+    def then(self, change: Change) -> "Reel":
+        """The same images after `change`, which is worked out again whenever they are read."""
+
+        @functools.lru_cache(1)
+        def read(start: int, stop: int) -> Tensor:
+            x, free = self.read(slice(start, stop)), self.free_at(slice(start, stop))
+            y = change(x, slice(start, stop))
+            return y if free is None else torch.where(free > 0, y, x)
+
+        single = len(list(self.parts())) == 1  # then it is worth its memory to remember the result
+        reader = read if single else read.__wrapped__
+        return replace(self, read=lambda part: reader(part.start, part.stop))
+
+    def whole(self) -> Tensor:
+        parts = [self.read(part) for part in self.parts()]
+        return parts[0] if len(parts) == 1 else torch.cat(parts)
