@@ -2,6 +2,8 @@ import matplotlib.cbook
 import numpy as np
 import pytest
 import torch
+import transformers as tf
+from huggingface_hub import try_to_load_from_cache
 from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
@@ -46,8 +48,12 @@ def test_bad_input(function, labels, cause):
         function(labels, [0.5, 0.3, 0.2], 0.03)
 
 
-def test_resnet_50_with_label_groups():
+def test_resnet_50_with_label_groups(monkeypatch):
     """The photograph is matplotlib's sample of Grace Hopper in uniform (US Navy, public domain)."""
+    files = ("config.json", "preprocessor_config.json", "model.safetensors")
+    if not all(isinstance(try_to_load_from_cache("microsoft/resnet-50", f), str) for f in files):
+        pytest.skip("microsoft/resnet-50 is not in the Hub's cache, and tests use no network")
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_OFFLINE", True)
     with matplotlib.cbook.get_sample_data("grace_hopper.jpg") as file:
         portrait = Image.open(file).resize((224, 224))
     images = to_tensor([portrait, Image.new("RGB", (224, 224), "skyblue")])
@@ -55,6 +61,20 @@ def test_resnet_50_with_label_groups():
     classify = ImageClassifier("microsoft/resnet-50", groups)
     assert classify(images).tolist() == [0, 1]
     assert classify(images.mean(1, keepdim=True)).tolist() == [0, 1]
+
+
+def test_a_saved_classifier_with_label_groups(tmp_path):
+    """The likeliest label loses to a group whose labels add up to more."""
+    names = dict(enumerate(["tabby, tabby cat", "tiger cat", "dog"]))
+    config = tf.ResNetConfig(embedding_size=4, hidden_sizes=[4], depths=[1], id2label=names)
+    model = tf.ResNetForImageClassification(config)
+    model.classifier[1].weight.data.zero_()
+    model.classifier[1].bias.data = torch.tensor([0.3, 0.3, 0.4]).log()
+    model.save_pretrained(tmp_path)
+    tf.ConvNextImageProcessor(size={"shortest_edge": 16}).save_pretrained(tmp_path)
+    classify = ImageClassifier(tmp_path, [None, ["tabby cat", 1]], batch_size=2)
+    assert classify(torch.rand(3, 1, 16, 16)).tolist() == [1, 1, 1]
+    assert ImageClassifier(classify._model)(torch.rand(1, 3, 16, 16)).tolist() == [2]
     for groups, cause in (([["unicorn"], None], "no label 'unicorn'"), ([[1], [1, 2]], "overlap")):
         with pytest.raises(ValueError, match=cause):
             ImageClassifier(classify._model, groups)
