@@ -13,6 +13,7 @@ from ..reel import Reel
 from ..target import Bound
 from ..windows import Windows
 from .correct import correct
+from .flows import Flow, kl_flow, short_flow
 from .reference import Reference
 from .steer import Steering
 from .tally import Tally
@@ -38,7 +39,12 @@ class HistogramBound(Bound):
         return y if free is None else torch.lerp(x, y, free.to(x.dtype))
 
     def correct(
-        self, x: Tensor, store: Store | None, free: Tensor | None, approach: bool = True
+        self,
+        x: Tensor,
+        store: Store | None,
+        free: Tensor | None,
+        approach: bool = True,
+        flow: Flow = short_flow,
     ) -> tuple[Tensor, list[int]]:
         """Each image by itself, not yet rounded, and the indices of those that stay outside."""
         results, failed = [], []
@@ -47,7 +53,7 @@ class HistogramBound(Bound):
             reel = Reel.of(image, store, own)
             if not image.sum().isnan():
                 reference = self._references[i % len(self._references)]
-                reel, reached = correct(reel, Tally([reference], image, Windows()), approach)
+                reel, reached = correct(reel, Tally([reference], image, Windows()), approach, flow)
                 failed += [] if reached else [i]
             results.append(reel.whole())
         return torch.cat(results) if len(results) > 1 else results[0], failed
@@ -60,10 +66,10 @@ class HistogramBound(Bound):
         return y if free is None else torch.where(free > 0, y, x)
 
     def project(self, x: Tensor) -> Tensor:
-        """Pixels change bins by moving, so this is the last pass without its gentle part."""
+        """The rows are cut in turn at the shares w*, until all are in the band."""
         if x.is_meta:
             return x
-        y, failed = self.correct(x.clamp(0, 1), lambda same: same, None, approach=False)
+        y, failed = self.correct(x.clamp(0, 1), lambda same: same, None, False, kl_flow)
         if failed:
             warn_of_ties(failed, False)
         return y

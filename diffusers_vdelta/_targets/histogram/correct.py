@@ -2,13 +2,14 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d
+from torch.nn.functional import avg_pool2d, interpolate
 
 from ..reel import Reel
 from ..windows import Windows
 from .band import excess
-from .counts import level_counts, spaced
+from .counts import quick_counts, spaced
 from .fit import Fit
+from .flows import Flow, short_flow
 from .maps import Step, run
 from .tally import Tally
 
@@ -17,20 +18,21 @@ _ATTEMPTS = 6
 _ROOM = 4 / 255  # that `_unclipped` makes at each end of the range
 
 
-def correct(reel: Reel, tally: Tally, approach: bool = True) -> tuple[Reel, bool]:
+def correct(
+    reel: Reel, tally: Tally, approach: bool = True, flow: Flow = short_flow
+) -> tuple[Reel, bool]:
     """The images after the correction, and whether they are then in the band.
 
     If they are not, they have had only its gentle part, which `approach` turns on.
     """
-    gentle, result = _correct(reel, tally, approach)
+    gentle, result = _correct(reel, tally, approach, flow)
     if result is None and _is_clipped(reel):
-        result = _correct(
-            reel.then(lambda x, part: _unclipped(x, reel.free_at(part))), tally, approach
-        )[1]
+        unclipped = reel.then(lambda x, part: _unclipped(x, reel.free_at(part)))
+        result = _correct(unclipped, tally, approach, flow)[1]
     return (gentle, False) if result is None else (result, True)
 
 
-def _correct(reel: Reel, tally: Tally, approach: bool) -> tuple[Reel, Reel | None]:
+def _correct(reel: Reel, tally: Tally, approach: bool, flow: Flow) -> tuple[Reel, Reel | None]:
     band, windows = tally.band, tally.windows
 
     def inside(w: Tensor) -> bool:
@@ -50,7 +52,7 @@ def _correct(reel: Reel, tally: Tally, approach: bool) -> tuple[Reel, Reel | Non
     for own in [windows, Windows()] if windows.size > 1 else [windows]:
         bias = torch.zeros_like(w) if fit.steps else w - fit.shares()
         for _ in range(_ATTEMPTS):
-            if not fit.project(bias, own, goal):
+            if not fit.project(bias, own, goal, flow):
                 break
             result = _mapped(reel, fit.steps)
             w = _survey(result, tally, index[:1].to(reel.like.device))[0]
@@ -65,7 +67,8 @@ def _survey(reel: Reel, tally: Tally, index: Tensor) -> tuple[Tensor, Tensor, Te
     counts, colours, free = [], [], []
     for part in reel.parts():
         x = reel.read(part)
-        counts.append(level_counts(tally.measured(reel.keep(x)) * 255).cpu())
+        stored = x if reel.store is None else reel.store(x)
+        counts.append(quick_counts(tally.measured(stored), 255).cpu())
         colours.append(tally.measured(x)[..., index].cpu() * 255)
         if (own := reel.free_at(part)) is not None:
             free.append(tally.measured(own)[..., index].cpu())
@@ -93,14 +96,13 @@ def _unclipped(x: Tensor, free: Tensor | None) -> Tensor:
     Added contrast crushes shadows into one value, which no map of colours can share out among
     bins. The rim of such an area was clipped least, so it moves most. The inside stays flat.
     """
-    radius = max(1, min(x.shape[2:]) // 128)
-    near = x
-    for kernel, padding in [
-        ((2 * radius + 1, 1), (radius, 0)),
-        ((1, 2 * radius + 1), (0, radius)),
-    ] * 2:
-        near = avg_pool2d(near, kernel, 1, padding, count_include_pad=False)
-    y = x * (1 - 2 * _ROOM) + _ROOM
-    y = torch.where(x <= 0, _ROOM * near / (near + 4 * _ROOM), y)
-    y = torch.where(x >= 1, 1 - _ROOM * (1 - near) / (1 - near + 4 * _ROOM), y)
+    near = avg_pool2d(x, max(1, min(x.shape[2:]) // 128), ceil_mode=True)
+    for _ in range(2):
+        near = avg_pool2d(near, 3, 1, 1, count_include_pad=False)
+    ease = 4 * _ROOM
+    rim = near / (near + ease) - (1 - near) / (1 - near + ease)  # -1 deep in black, 1 in white
+    rim = interpolate(rim * (1 + ease), x.shape[2:], mode="bilinear")
+    clipped = (x <= 0) | (x >= 1)
+    y = torch.where(clipped, rim.sub_(2 * x - 1).abs_().clamp_max_(1), 1)
+    y = y.mul_(1 - 2 * x).mul_(_ROOM).add_(x)
     return y if free is None else torch.lerp(x, y, free)

@@ -6,6 +6,7 @@ from torch import Tensor
 LEVELS = 256
 ROWS = ("red", "green", "blue", "chroma", "grey")
 LUMA = (0.299, 0.587, 0.114)
+STRIP = 1 << 15  # pixels that are worked on together, so as to stay in the CPU's cache
 
 
 def chroma(colours: Tensor) -> Tensor:
@@ -32,6 +33,18 @@ def level_counts(colours: Tensor) -> Tensor:
     if whole.shape[1] == 3:
         whole = torch.cat([whole, chroma(whole)], 1)
     return count(whole.long(), LEVELS)
+
+
+def quick_counts(colours: Tensor, scale: float = 1) -> Tensor:
+    """`level_counts(scale * colours)`, several times as fast, but it waits for the device."""
+    counts = 0
+    for strip in colours.split(STRIP * 4 if colours.device.type == "cpu" else colours.shape[2], 2):
+        whole = (strip * scale).round_().clamp_(0, LEVELS - 1).to(torch.uint8)
+        if whole.shape[1] == 3:
+            whole = torch.cat([whole, chroma(whole)], 1)
+        rows = [row.bincount(minlength=LEVELS) for row in whole.flatten(0, 1)]
+        counts += torch.stack(rows).view(len(whole), -1, LEVELS)
+    return torch.as_tensor(counts)
 
 
 def bin_matrix(bins: int) -> Tensor:

@@ -1,10 +1,9 @@
-"""Where to cut a row of values into bins so that their shares are those of the KL projection."""
+"""Where to cut a row of values into bins so that their shares are in the band."""
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..._maths.solver import solve
 from .maps import CELLS, PER_LEVEL
 
 _STEEPEST = 4  # of one curve
@@ -12,19 +11,18 @@ _CLEARANCE = 6  # cells between a cut and the nearest value, where there is room
 
 
 def cuts(
-    fine: Tensor, w: Tensor, w_ref: Tensor, aim: Tensor, limit: Tensor, edges: Tensor
+    fine: Tensor, w: Tensor, flow: Tensor, w_ref: Tensor, limit: Tensor, edges: Tensor
 ) -> Tensor:
     """The cells, (..., bins + 1), that a curve must move to the bins' `edges`.
 
     `fine`, (..., CELLS), has the shares of the pixels that can move, and `w` those of all pixels
-    by bin. The goal is w* for the tolerance `aim`. Equal values cannot be parted, so where the
+    by bin. The share `flow` is to cross each edge. Equal values cannot be parted, so where the
     nearest cuts leave the tolerance `limit`, others that keep it are searched for.
     """
     below = torch.nn.functional.pad(fine.cumsum(-1), (1, 0))
     edges = edges.expand(*w.shape[:-1], -1)
     now = below.gather(-1, edges)
-    change = solve(w, (w_ref - aim).clamp_min(0), w_ref + aim) - w
-    goal = now + torch.nn.functional.pad(change.cumsum(-1), (1, 0))
+    goal = now + flow
     right = torch.searchsorted(below, goal).clamp_(1, CELLS)
     low, high = below.gather(-1, right - 1), below.gather(-1, right)
     taken = torch.where(goal - low < high - goal, low, high)

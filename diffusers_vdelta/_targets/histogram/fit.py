@@ -7,8 +7,9 @@ from torch import Tensor
 
 from ..windows import Windows
 from .band import HistogramBand, excess, strength
-from .counts import chroma, count, level_counts
+from .counts import chroma, count, quick_counts
 from .edges import cuts, to_levels
+from .flows import Flow
 from .maps import CELLS, PER_LEVEL, ChromaCurve, Curves, Step, run, to_cells
 from .match import match
 
@@ -40,7 +41,7 @@ class Fit:
         self._colours = run(steps, self._colours, self._free)
 
     def shares(self) -> Tensor:
-        counts = level_counts(self._keep(self._colours)).double()
+        counts = quick_counts(self._keep(self._colours)).double()
         return counts @ self._band.to_bins / self._colours.shape[2]
 
     def approach(self, w: Tensor, windows: Windows) -> None:
@@ -53,7 +54,7 @@ class Fit:
         if amount.any():
             self._add(match(self._colours, band, amount, windows))
 
-    def project(self, bias: Tensor, windows: Windows, goal: float) -> bool:
+    def project(self, bias: Tensor, windows: Windows, goal: float, flow: Flow) -> bool:
         """Cut the channels and chroma anew, in turn, until all are within `goal` times δ.
 
         `bias` is what the true shares have more than the sample's. Returns whether the band was
@@ -74,12 +75,13 @@ class Fit:
                 best = (worst, self.steps, self._colours)
             if worst <= goal or stalled > 2 * _PATIENCE:
                 break
-            # Each cut disturbs the other rows, so later ones aim further inside the band.
-            aim = goal * max(0.85 * 0.95**turn, 0.3)
             rows = slice(3, 4) if channels == 3 and turn % 2 else slice(0, channels)
-            parts = (w[:, rows], w_ref[:, rows], aim * delta[:, rows], goal * delta[:, rows])
-            if excess(parts[0] - parts[1], parts[2]).max() > 1:
-                self._add([self._cut(rows.start == 3, windows, *parts)])
+            own, wanted, limit = w[:, rows], w_ref[:, rows], goal * delta[:, rows]
+            # Each cut disturbs the other rows, so later ones aim further inside the band.
+            aim = limit * max(0.85 * 0.95**turn, 0.3)
+            if (excess(own - wanted, limit) * movable).max() > 1 or stalled > 2:
+                crossing = flow(own, (wanted - aim).clamp_min(0), wanted + aim)
+                self._add([self._cut(rows.start == 3, windows, own, crossing, wanted, limit)])
         worst, self.steps, self._colours = best
         return worst <= 1 and not self._is_harsh()
 

@@ -6,14 +6,13 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from .counts import LEVELS, chroma, luma
+from .counts import LEVELS, STRIP, chroma, luma
 
 # Curves are tabulated on [-0.5, 255.5]. An odd number of cells to a level puts each whole level
 # in the middle of one, and each border between levels at a node.
 PER_LEVEL = 15
 CELLS = LEVELS * PER_LEVEL
 _ALL = slice(None)
-_STRIP = 1 << 15  # pixels that go through all the maps together, so as to stay in the CPU's cache
 
 
 def to_cells(values: Tensor) -> Tensor:
@@ -83,7 +82,7 @@ def run(
     """`colours`, those of `images`, after all `steps`. Each moves a pixel as far as it is `free`."""
     tables = [step.table(images).to(colours.dtype).to(colours.device) for step in steps]
     result = torch.empty_like(colours)
-    width = _STRIP if colours.device.type == "cpu" else colours.shape[2]
+    width = STRIP if colours.device.type == "cpu" else colours.shape[2]
     for start in range(0, colours.shape[2], width):
         strip = slice(start, start + width)
         part = colours[..., strip]

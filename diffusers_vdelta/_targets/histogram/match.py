@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..windows import Windows
 from .band import HistogramBand
-from .counts import LEVELS, colourfulness, covariance, level_counts
+from .counts import LEVELS, colourfulness, covariance, quick_counts
 from .maps import Curves, Saturation, Step, interpolate, run
 
 # The short pieces at the ends bend freely: clipped pixels stand for a range of values.
@@ -50,7 +50,7 @@ def match(colours: Tensor, band: HistogramBand, strength: Tensor, windows: Windo
     knots = _KNOTS.expand(images, channels, -1)
 
     def fitted(before: Tensor) -> Curves:
-        shares = level_counts(before)[:, :channels].double() / pixels
+        shares = quick_counts(before)[:, :channels].double() / pixels
         return Curves(knots, _curves(shares, band.levels[:, :channels].expand_as(shares)))
 
     def eased(curves: Curves) -> Curves:

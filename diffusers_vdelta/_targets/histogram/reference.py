@@ -11,7 +11,7 @@ from torch import Tensor
 from ..._io.images import Strips
 from ..checks import DEFAULT_TOLERANCE, check_delta, numbers
 from ..mask import Mask
-from .counts import LEVELS, ROWS, level_counts, luma
+from .counts import LEVELS, ROWS, STRIP, luma, quick_counts
 
 FIELDS = {"bins", "delta", "levels", "covariance", "ignore"}
 
@@ -41,10 +41,11 @@ class Reference:
                 colours = (x.detach().cpu() * 255).round_().expand(-1, 3, -1, -1).flatten(2)
                 if ignore is not None:
                     colours = colours[..., ~ignore.ignored[top : top + x.shape[2]].flatten()]
-                counts = torch.cat([level_counts(colours), level_counts(luma(colours))], 1)
+                counts = torch.cat([quick_counts(colours), quick_counts(luma(colours))], 1)
                 levels += counts.sum(0).double() / pixels
-                padded = torch.cat([colours, torch.ones_like(colours[:, :1])], 1).double()
-                moments += (padded @ padded.mT).sum(0) / pixels
+                for strip in colours.split(STRIP, 2):
+                    padded = torch.nn.functional.pad(strip, (0, 0, 0, 1), value=1).double()
+                    moments += (padded @ padded.mT).sum(0) / pixels
         if not moments[3, 3]:
             raise ValueError("There are no images to take the reference from.")
         levels, moments = levels / moments[3, 3], moments / moments[3, 3]
