@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -9,14 +10,17 @@ from torch import Tensor
 
 from .._io.files import PathLike, strict_json, write_csv, write_text
 from .._maths.metrics import Metrics, Note
-from .._warnings import warn
+from .._targets.target import Targets
+from .._warnings import name_images, warn
+from .passes import Pass
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 METRICS = Metrics._fields[:4]
 _VALUES = [f"{name}_{when}" for when in ("before", "after") for name in METRICS]
-COLUMNS = ["step", "timestep", "image", *_VALUES]
+_PASS = ["pass_change", "pass_clipped"]
+COLUMNS = ["step", "timestep", "image", *_VALUES, *_PASS]
 
 
 def _stack(before: Metrics, after: Metrics) -> Tensor:
@@ -31,7 +35,7 @@ class _Entry:
 
     @property
     def values(self) -> Tensor:
-        """(8, images), in the order of `_VALUES`."""
+        """(8, images), in the order of `_VALUES`; `_PASS` follows if it was read from a file."""
         if not isinstance(self._values, Tensor):
             self._values = _stack(*self._values())
         return self._values
@@ -43,13 +47,50 @@ class _Entry:
         return _Entry, tuple(self)
 
 
+@dataclass
+class _Record:
+    """One run. Several logs can show it while it grows."""
+
+    entries: list[_Entry] = field(default_factory=list)
+    pending: Pass = field(default_factory=Pass)
+    done: Pass | None = None
+    clean_estimate: Tensor | None = None
+    preview: Tensor | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Record, (self.entries, self.pending, self.done)
+
+
 class VDeltaLog:
-    """A row for each step and image, as a dict: `step`, `timestep`, `image`, and `V`, `V_delta`,
-    `E_block` and `max_deviation`, each with the suffixes `_before` and `_after` the projection.
+    """A row for each step and image, as a dict: `step`, `timestep`, `image`; `V`, `V_delta`,
+    `E_block` and `max_deviation`, each with the suffixes `_before` and `_after` the projection;
+    and `pass_change` and `pass_clipped`, which are 0 but for the last step's pixel pass.
     """
 
     def __init__(self) -> None:
-        self._entries: list[_Entry] = []
+        self._record = _Record()
+
+    @property
+    def clean_estimate(self) -> Tensor | None:
+        """The model's guess at the final sample, at the latest step. It has the sample's shape."""
+        return self._record.clean_estimate
+
+    @clean_estimate.setter
+    def clean_estimate(self, value: Tensor | None) -> None:
+        self._record.clean_estimate = value
+
+    @property
+    def preview(self) -> Tensor | None:
+        """That guess as small pictures, (N, C, h, w) in [0, 1], or None if there are none."""
+        return self._record.preview
+
+    @preview.setter
+    def preview(self, value: Tensor | None) -> None:
+        self._record.preview = value
+
+    @property
+    def _entries(self) -> list[_Entry]:
+        return self._record.entries
 
     @classmethod
     def _from_rows(cls, rows: Iterable[dict[str, str]]) -> "VDeltaLog":
@@ -57,8 +98,10 @@ class VDeltaLog:
         log, steps = cls(), dict[tuple[int, float], list[list[float]]]()
         for row in rows:
             key = (int(row["step"]), float(row["timestep"]))
-            steps.setdefault(key, []).append([float(row[name]) for name in _VALUES])
-        log._entries = [_Entry(*key, torch.tensor(values).T) for key, values in steps.items()]
+            steps.setdefault(key, []).append(
+                [float(row[name]) for name in _VALUES] + [float(row.get(n) or 0) for n in _PASS]
+            )
+        log._entries.extend(_Entry(*key, torch.tensor(values).T) for key, values in steps.items())
         return log
 
     def _add(self, step: int, timestep: Any, before: Metrics, after: Metrics) -> None:
@@ -76,27 +119,51 @@ class VDeltaLog:
             if returned.shape == values.shape:
                 returned[:4] = values[:4]
             self._entries[-1] = _Entry(step, timestep, returned)
+        self._end_pass()
 
-    def _note_pass(self, target: Any, x: Tensor, y: Tensor) -> None:
+    def _note_pass(self, target: Targets, x: Tensor, y: Tensor) -> None:
         """The pixel pass turned the images `x` into `y`. Call it for each chunk, in order."""
+        self._record.pending.add(target, x, y)
+
+    def _end_pass(self) -> None:
+        """All chunks have come. Warn if the pictures were mostly forced."""
+        record = self._record
+        if record.pending:
+            earlier, record.done, record.pending = record.done, record.pending, Pass()
+            record.done.end(earlier)
 
     def _follow(self, other: "VDeltaLog") -> None:
-        self._entries = other._entries
+        self._record = other._record
 
     def _report_nan(self) -> set[int]:
-        """Warn of images that hold NaN, with the step at which it began, and return them."""
-        broken = torch.stack([entry.values[2] for entry in self._entries]).isnan().cpu()
-        images = broken.any(0).nonzero().flatten().tolist()
-        for image in images:
-            step = self._entries[int(broken[:, image].nonzero()[0])].step
+        """Warn of images that end as NaN, with the step at which it began, and return them."""
+        last = self._entries[-1].values[2]
+        images, starts = last.isnan().nonzero().flatten().tolist(), dict[int, list[int]]()
+        for image in images:  # earlier steps of a video have a row for each latent frame
+            rows = ((entry.step, entry.values[2]) for entry in self._entries)
+            first = next(step for step, row in rows if row[image * len(row) // len(last)].isnan())
+            starts.setdefault(first, []).append(image)
+        for step, lost in starts.items():
             warn(
-                f"The model gave NaN at step {step}, in image {image}; that image is lost, and "
-                "the others are not affected. If the model runs in float16, try float32."
+                f"The model gave NaN at step {step}, in {name_images(lost)}; that much is lost, "
+                "and other images are not affected. If the model runs in float16, try float32."
             )
         return set(images)
 
+    def _table(self) -> Iterator[tuple[int, Any, Tensor]]:
+        """Each step's values, (10, images)."""
+        done = self._record.done
+        for entry in self._entries:
+            values = entry.values
+            if len(values) == len(_VALUES):
+                passed = torch.zeros_like(values[:2])
+                if entry is self._entries[-1] and done and len(done) == values.shape[1]:
+                    passed = done.values[:2].to(values)
+                values = torch.cat([values, passed])
+            yield entry.step, entry.timestep, values
+
     def __iter__(self) -> Iterator[dict[str, Any]]:
-        for step, timestep, values in self._entries:
+        for step, timestep, values in self._table():
             t = timestep.max().item() if hasattr(timestep, "item") else timestep  # may be per image
             for image, row in enumerate(values.T.tolist()):
                 yield dict(zip(COLUMNS, [step, t, image, *row], strict=True))
@@ -117,8 +184,8 @@ class VDeltaLog:
 
     def to_tracker(self, accelerator: Any) -> None:
         """Send each step's means over the images to the trackers of an `accelerate.Accelerator`."""
-        for step, _, values in self._entries:
-            means = zip(_VALUES, values.mean(1).tolist(), strict=True)
+        for step, _, values in self._table():
+            means = zip(_VALUES + _PASS, values.mean(1).tolist(), strict=True)
             accelerator.log({f"vdelta/{k}": v for k, v in means if math.isfinite(v)}, step=step)
 
     def plot(self, path: PathLike | None = None) -> "Figure":
@@ -128,14 +195,34 @@ class VDeltaLog:
         if not self._entries:
             raise ValueError("The log is empty. Run the pipeline first, then read its log.")
         steps = [entry.step for entry in self._entries]
-        values = torch.stack([entry.values for entry in self._entries]).cpu().numpy()
+        columns = [entry.values for entry in self._entries]  # a video's last step has more rows
+        mean, low, high = (
+            torch.stack([reduce(values, 1) for values in columns]).cpu().numpy().T
+            for reduce in (torch.mean, torch.amin, torch.amax)
+        )
         figure, axes = metric_axes()
         for i, axis in enumerate(axes):
-            for when, curve in (("before", values[:, i]), ("after", values[:, 4 + i])):
-                style = "-" if when == "before" else "--"
-                axis.plot(steps, curve.mean(1), style, label=f"{when} the projection")
-                axis.fill_between(steps, curve.min(1), curve.max(1), alpha=0.15)
+            for row, style, when in ((i, "-", "before"), (4 + i, "--", "after")):
+                axis.plot(steps, mean[row], style, label=f"{when} the projection")
+                axis.fill_between(steps, low[row], high[row], alpha=0.15)
         axes[0].legend()
+        if path is not None:
+            save(figure, path)
+        return figure
+
+    def sheet(self, path: PathLike | None = None) -> "Figure":
+        """The target, the result, each block's deviation and what the pixel pass changed, for up
+        to four of the images."""
+        from .figures import save
+        from .sheet import draw_sheet
+
+        if self._record.done is None:
+            raise ValueError(
+                "This log has seen no finished image. Run the pipeline inside constrain(pipe, "
+                'target), with a target on pixels and neither mode="observe" nor '
+                'output_type="latent".'
+            )
+        figure = draw_sheet(self._record.done)
         if path is not None:
             save(figure, path)
         return figure

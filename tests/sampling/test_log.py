@@ -1,7 +1,10 @@
 import csv
 import json
+import pickle
+from types import SimpleNamespace
 
 import pytest
+import torch
 from accelerate import Accelerator
 from diffusers.callbacks import MultiPipelineCallbacks
 from PIL import Image
@@ -12,11 +15,12 @@ from diffusers_vdelta import (
     VDeltaCallback,
     VDeltaLog,
     VDeltaScheduler,
+    VDeltaWarning,
     constrain,
     measure,
 )
 from tests import tiny
-from tests.support import gaussian_pipeline, picture, seeded
+from tests.support import FIXTURES, gaussian_pipeline, picture, seeded
 
 TARGET = BlockTarget.from_image(picture(), delta=0.002)
 ATTACH = {
@@ -70,9 +74,60 @@ def test_tracker(run, tmp_path):
     assert events[-1].value == pytest.approx(sum(r["E_block_after"] for r in run[1].rows[-2:]) / 2)
 
 
-def test_an_empty_log_cannot_be_plotted():
-    with pytest.raises(ValueError, match="Run the pipeline first"):
-        VDeltaLog().plot()
+@pytest.mark.parametrize("figure", [VDeltaLog.plot, VDeltaLog.sheet])
+def test_an_empty_log_cannot_be_drawn(figure):
+    with pytest.raises(ValueError, match="Run the pipeline"):
+        figure(VDeltaLog())
+
+
+def test_a_log_without_the_pixel_pass_opens():
+    with (FIXTURES / "generate_v1/logs/00000.csv").open() as file:
+        old = list(csv.DictReader(file))
+    for was, row in zip(old, VDeltaLog._from_rows(old), strict=True):
+        assert list(row) == [*was, "pass_change", "pass_clipped"]
+        assert list(row.values()) == [*map(float, was.values()), 0, 0]
+
+
+def video_log(lost=False):
+    """Two clips, of two latent frames and four returned ones. The second may turn into NaN."""
+    log = VDeltaLog()
+    for step, frames in enumerate((2, 2, 4)):
+        metrics = measure(picture(8).expand(2 * frames, -1, -1, -1).flip(3), TARGET)
+        if lost and step:
+            metrics.E_block[frames:] = torch.nan
+        log._add(step, torch.full((2,), 3 - step), metrics, metrics)
+    return log
+
+
+def test_a_last_step_with_more_rows():
+    log, sent = video_log(), []
+    assert [row["timestep"] for row in log] == [3] * 4 + [2] * 4 + [1] * 8
+    expected = pytest.approx([log.rows[0]["E_block_after"]] * 3)
+    assert list(log.plot().axes[2].lines[1].get_ydata()) == expected
+    log.to_tracker(SimpleNamespace(log=lambda means, step: sent.append(means)))
+    assert [means["vdelta/E_block_after"] for means in sent] == expected
+    assert log._report_nan() == set()
+    with pytest.warns(VDeltaWarning, match="NaN at step 1, in images 4, 5, 6, 7"):
+        assert video_log(lost=True)._report_nan() == {4, 5, 6, 7}
+
+
+def test_a_pass_in_chunks_is_measured_and_kept_small():
+    log, x = video_log(), picture(512, 256).repeat(8, 1, 1, 1)
+    y = x + torch.arange(8).view(-1, 1, 1, 1) / 255
+    y[:, 0, :8] = 1
+    targets = [TARGET, BlockTarget.from_image(picture(seed=1), (2, 2))]
+    for chunk in zip(x.split(3), y.split(3), strict=True):
+        log._note_pass(targets, *chunk)
+    log._amend(*[measure(y[..., ::16, ::16], TARGET)] * 2)
+    change = (y - x).abs().mean((1, 2, 3)).tolist()
+    assert [row["pass_change"] for row in log] == pytest.approx([0] * 8 + change, abs=1e-6)
+    assert [row["pass_clipped"] for row in log] == [0] * 8 + [1 / 64] * 8
+    done = log._record.done
+    assert [done.target_of(shown.image) for shown in done.shown] == [
+        *[TARGET] * 2,
+        *targets[1:] * 2,
+    ]
+    assert len(pickle.dumps(log)) < 600_000
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")

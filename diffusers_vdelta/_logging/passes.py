@@ -1,0 +1,108 @@
+"""What the pixel pass did: two numbers for each image, and thumbnails of a few."""
+
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+from torch.nn.functional import interpolate
+
+from .._targets.binding import as_list
+from .._targets.target import Target, Targets
+from .._warnings import name_images, warn
+
+_SIDE, _SHOWN = 128, 4
+# Forced: the mean change is more than this share of the image's brightness, and can be seen.
+_FORCED, _VISIBLE = 0.25, 0.04
+
+T = TypeVar("T")
+
+
+def _spread(items: list[T], count: int) -> list[T]:
+    if len(items) <= count:
+        return items
+    return [items[round(i * (len(items) - 1) / (count - 1))] for i in range(count)]
+
+
+def _thumbnails(x: Tensor) -> Tensor:
+    """(C, H, W) as (2, C, h, w) in 8 bits. Means keep blocks' shares; samples keep histograms."""
+    size = [max(round(n * min(_SIDE / max(x.shape[1:]), 1)), 1) for n in x.shape[1:]]
+    both = torch.cat([interpolate(x[None], size, mode=mode) for mode in ("area", "nearest-exact")])
+    return both.nan_to_num_(0).clamp_(0, 1).mul_(255).round_().to(torch.uint8)
+
+
+@dataclass
+class Shown:
+    """One image on the sheet."""
+
+    image: int
+    before: Tensor
+    after: Tensor
+
+
+class Pass:
+    """One pass over a batch, which may arrive in chunks."""
+
+    def __init__(self) -> None:
+        self._targets: list[tuple[Targets, int]] = []  # with the number of images in the chunk
+        self._values: list[Tensor] = []
+        self.shown: list[Shown] = []
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    @torch.no_grad()
+    def add(self, target: Targets, x: Tensor, y: Tensor) -> None:
+        for i in _spread(list(range(len(x))), _SHOWN):
+            self.shown.append(Shown(len(self) + i, _thumbnails(x[i]), _thumbnails(y[i])))
+        if len(self.shown) > 8 * _SHOWN:
+            self.shown = _spread(self.shown, 4 * _SHOWN)
+        for before, after in zip(x, y, strict=True):  # one at a time, to keep memory low
+            clipped = (after.amax(0) > 254.5 / 255) | (after.amin(0) < 0.5 / 255)
+            change = (after - before).abs_().mean()
+            self._values.append(torch.stack([change, clipped.float().mean(), after.mean()]))
+        self._targets.append((target, len(x)))
+
+    @property
+    def values(self) -> Tensor:
+        """(3, images): the mean absolute change, the share of clipped pixels, the brightness."""
+        return torch.stack(self._values, 1)
+
+    @property
+    def forced(self) -> list[int]:
+        change, _, brightness = self.values
+        return (change > (_FORCED * brightness).clamp_min(_VISIBLE)).nonzero().flatten().tolist()
+
+    def target_of(self, image: int) -> Target:
+        """A list has a target for each image or clip, of its chunk or else of the whole batch."""
+        chunks: list[Any] = self._targets
+        if all(target is chunks[0][0] for target, _ in chunks):
+            chunks = [(chunks[0][0], len(self))]
+        for target, count in chunks:
+            if image < count:
+                targets = as_list(target)
+                return targets[image * len(targets) // count]
+            image -= count
+        raise IndexError(image)
+
+    def end(self, earlier: "Pass | None") -> None:
+        """Warn if it did most of the work. On a pixel model, the last step's correction came
+        `earlier`, and counts as part of this one."""
+        self.shown = _spread(self.shown, _SHOWN)
+        if self._values[0].is_meta:
+            return
+        if earlier is not None and len(earlier) == len(self):
+            for ours, theirs in zip(self._values, earlier._values, strict=True):
+                ours[0] += theirs[0].to(ours)
+            if earlier.shown[0].after.shape == self.shown[0].after.shape:
+                after = {shown.image: shown.after for shown in self.shown}
+                self.shown = [replace(s, after=after.get(s.image, s.after)) for s in earlier.shown]
+        if (forced := self.forced) and not (earlier and earlier.forced):
+            change, clipped, _ = self.values[:, forced].mean(1).tolist()
+            warn(
+                f"The picture was mostly forced into the band ({name_images(forced)}): the last "
+                f"correction moved the average pixel by {255 * change:.0f} of 255 levels, and "
+                f"{clipped:.0%} of pixels are clipped, so it may look retouched. Use a larger "
+                "delta, fewer blocks, more steps, guide=True, or a prompt that agrees with the "
+                "target. log.sheet() shows what changed."
+            )

@@ -1,0 +1,50 @@
+"""One figure that says how a run went."""
+
+from typing import Any
+
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from .._targets.binding import bind
+from .._targets.target import Target
+from .passes import Pass
+
+_TITLES = ("target", "result", "deviation before the pass", "deviation", "what the pass changed")
+
+
+def _show(axis: Any, image: Tensor) -> None:
+    pixels = image[:3].expand(3, -1, -1) if len(image) != 2 else image[:1].expand(3, -1, -1)
+    axis.imshow(pixels.clamp(0, 1).permute(1, 2, 0).numpy())
+    axis.set(xticks=[], yticks=[])
+
+
+def _deviation(axis: Any, target: Target, thumbnails: Tensor) -> None:
+    """Shrinking an image in the way that does not suit the target only adds to its deviation."""
+    try:
+        worst = [bind(target, x).measure(x).max_deviation.item() for x in thumbnails.split(1)]
+        target._draw_deviation(axis, thumbnails.split(1)[worst.index(min(worst))])
+    except ValueError:
+        axis.text(0.5, 0.5, "too fine for\na thumbnail", ha="center", va="center")
+        axis.set_axis_off()
+
+
+def draw_sheet(done: Pass) -> Figure:
+    """A row for each image that `done` has kept."""
+    height, width = done.shown[0].after.shape[-2:]
+    row = 2.3 * min(max(height / width, 0.5), 1.5) + 0.5
+    figure = Figure(figsize=(13.5, row * len(done.shown) + 0.3), layout="constrained")
+    grid = figure.subplots(len(done.shown), len(_TITLES), squeeze=False)
+    for axes, shown in zip(grid, done.shown, strict=True):
+        target = done.target_of(shown.image)
+        before, after = shown.before.cpu() / 255, shown.after.cpu() / 255
+        change, clipped, _ = done.values[:, shown.image].tolist()
+        target._draw(axes[0])
+        _show(axes[1], after[0])
+        axes[1].set_xlabel(f"image {shown.image}: {clipped:.0%} clipped")
+        _deviation(axes[2], target, before)
+        _deviation(axes[3], target, after)
+        _show(axes[4], 0.5 + 2 * (after[0] - before[0]))
+        axes[4].set_xlabel(f"mean {255 * change:.1f} of 255; shown ×2, grey is none")
+    for axis, title in zip(grid[0], _TITLES, strict=True):
+        axis.set_title("\n".join(filter(None, (title, axis.get_title()))))
+    return figure
