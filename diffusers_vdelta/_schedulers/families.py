@@ -158,11 +158,9 @@ _FAMILIES = {
     ),
 }
 
+_INVERSE = ("DDIMInverseScheduler", "DPMSolverMultistepInverseScheduler")
 _REFUSALS = {
-    "it runs from the image towards noise, so there is no result to constrain": (
-        "DDIMInverseScheduler",
-        "DPMSolverMultistepInverseScheduler",
-    ),
+    "it runs from the image towards noise, so there is no result to constrain": _INVERSE,
     "its samples are discrete tokens, which have no mass": (
         "AmusedScheduler",
         "BlockRefinementScheduler",
@@ -188,6 +186,10 @@ def family_of(cls: type) -> Family:
         f"{cls.__name__} cannot be wrapped: {reason}. Use a supported scheduler, such as "
         "DDIMScheduler, DPMSolverMultistepScheduler or FlowMatchEulerDiscreteScheduler."
     )
+
+
+def runs_towards_noise(cls: type) -> bool:
+    return any(parent.__name__ in _INVERSE for parent in cls.__mro__)
 
 
 def check_supported(cls: type, config: Any) -> Family:

@@ -14,19 +14,19 @@ from diffusers.configuration_utils import FrozenDict
 from .._io.files import write_text
 from .._logging.callback import VDeltaCallback
 from .._logging.log import VDeltaLog
-from .._pipelines.caller import survive_ddim_constructor
 from .._pipelines.codec import Codec
 from .._schedulers.families import check_supported, family_of, holds_mass
+from .._schedulers.loading import allow_loading_by_name
 from .._schedulers.step import by_name, put_back
 from .._targets.classes.target import ClassTarget
 from .._targets.target import Targets
 from .class_run import refuse_deterministic
+from .configs import LIVE, SAVED, extend_from_config
 from .options import Options
 from .run import Run
 from .start import start_run
 
 _PREFIX = "VDelta"
-_CONFIG_KEY = "_vdelta"  # diffusers passes over keys that start with an underscore
 
 
 class VDeltaScheduler:
@@ -91,14 +91,9 @@ class VDeltaScheduler:
 
     @property
     def config(self) -> Any:
-        survive_ddim_constructor(self)
         config = vars(self)["_internal_dict"]
-        # For `from_config`. As an attribute, not a key, it stays out of other schedulers' configs.
-        vars(config)["_vdelta_options"] = self._vdelta_options
+        vars(config)[LIVE] = self._vdelta_options
         return config
-
-    def _rewrap(self, scheduler: Any) -> Any:
-        return _wrap(scheduler, self._vdelta_options)
 
     def _attach(self, options: Options) -> None:
         self._vdelta_options, self._vdelta_run, self.log = options, None, VDeltaLog()
@@ -109,6 +104,8 @@ class VDeltaScheduler:
         if run is None or run.batch != len(arguments["sample"]):
             run = start_run(self, options, arguments)
             self._vdelta_run, self.log = run, run.log
+            if (shared := vars(self).get("_vdelta_shared_log")) is not None:
+                shared._follow(run.log)
         run.before_step(self, arguments)
         args, kwargs = put_back(call, arguments)
         result = getattr(self._stock, _step_name(self._stock))(*args, **kwargs)
@@ -123,6 +120,7 @@ class VDeltaScheduler:
             outputs = rule.give(arguments, outputs, taken, changed)
         if run.finished:
             self._vdelta_run = None
+            run.log._end_pass()
         if isinstance(options.callback, VDeltaCallback):
             options.callback._record(self, run.steps - 1, arguments["timestep"], outputs[0])
         elif options.callback:
@@ -134,7 +132,7 @@ class VDeltaScheduler:
     def to_json_string(self) -> str:
         saved = json.loads(self._stock.to_json_string(_copy_as(self._stock, self)))
         saved["_class_name"] = type(self).__name__
-        saved[_CONFIG_KEY] = self._vdelta_options.to_config()
+        saved[SAVED] = self._vdelta_options.to_config()
         return json.dumps(saved, indent=2, sort_keys=True) + "\n"
 
     def to_json_file(self, json_file_path: Any) -> None:
@@ -144,14 +142,14 @@ class VDeltaScheduler:
     def from_config(
         cls, config: Any = None, return_unused_kwargs: bool = False, **kwargs: Any
     ) -> Any:
-        options = getattr(config, "_vdelta_options", None)
-        if not hasattr(cls, "_stock") or not (options or _CONFIG_KEY in (config or {})):
+        options = getattr(config, LIVE, None)
+        if not hasattr(cls, "_stock") or not (options or SAVED in (config or {})):
             raise ValueError(
                 "This config holds no target. Build the stock scheduler from it, and pass that "
                 "to VDeltaScheduler.wrap."
             )
-        config = dict(config)
-        options = options or Options.from_config(config.pop(_CONFIG_KEY))
+        options = options or Options.from_config(config[SAVED])
+        config = {key: value for key, value in config.items() if key != SAVED}
         stock, unused = cls._stock.from_config(config, return_unused_kwargs=True, **kwargs)
         return (_wrap(stock, options), unused) if return_unused_kwargs else _wrap(stock, options)
 
@@ -199,7 +197,7 @@ def _blank(stock: type) -> Any:
 def _copy_as(cls: type, scheduler: Any) -> Any:
     """Copy the instance: rebuilding it from its config would lose which values were defaults."""
     state = {k: v for k, v in vars(scheduler).items() if k != "log" and not k.startswith("_vdelta")}
-    config = {k: v for k, v in state.pop("_internal_dict").items() if k != _CONFIG_KEY}
+    config = {k: v for k, v in state.pop("_internal_dict").items() if k != SAVED}
     twin: Any = object.__new__(cls)
     vars(twin).update(copy.deepcopy(state), _internal_dict=FrozenDict(config))
     return twin
@@ -238,3 +236,7 @@ def saved_class(name: str) -> type:
     if not (isinstance(stock, type) and issubclass(stock, SchedulerMixin)):
         raise AttributeError(f"No scheduler is named {wanted}. Import the module that defines it.")
     return _subclass(stock)
+
+
+extend_from_config(_wrap)
+allow_loading_by_name()
