@@ -1,19 +1,29 @@
 """The admissible set at one resolution, and the paper's Π_δ onto it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from .keeper import Keeper
 from .partition import Partition
-from .solver import shares, solve
+from .solver import shares, solve, solve_quickly
 
 _ROUNDING = 4e-6  # relative error of a share that is summed in float32
-_HEADROOM = 0.95  # with free exposure, no block's mean is pushed nearer to white than this
+_HEADROOM = 0.95  # no block's mean is pushed nearer to white than this, if the band allows
+
+
+class Movable(NamedTuple):
+    """For each block, the sum of the pixels that may change: now, at least and at most."""
+
+    mass: Tensor
+    least: Tensor
+    most: Tensor
 
 
 @dataclass
-class Band:
+class Band(Keeper):
     """Tensors are (B, K, m): B images or 1 for all; K channels or 1 for their mean; m blocks."""
 
     partition: Partition
@@ -21,15 +31,18 @@ class Band:
     delta: Tensor
     total: Tensor  # (B, K, 1): the sum at which an image is held; NaN where exposure is free
     bounded: bool  # whether values stop at 1, as pixels do
+    # How far the sum may be from `total`. Zero aims at it, and allows a grey level for rounding.
+    leeway: Tensor = field(default_factory=lambda: torch.zeros(()))
 
     def __post_init__(self) -> None:
+        super().__init__()
         self.lit = self.w_ref.sum(-1, keepdim=True) > 0
         self.lower = (self.w_ref - self.delta).clamp_min(0)
         self.upper = self.w_ref + self.delta
         self.slack = _ROUNDING * self.upper.clamp_max(1)
 
     def with_delta(self, delta: Tensor) -> "Band":
-        return Band(self.partition, self.w_ref, delta, self.total, self.bounded)
+        return replace(self, delta=delta)
 
     def merge_channels(self, x: Tensor) -> Tensor:
         """(B, C, ...) to (B, K, ...)."""
@@ -48,17 +61,78 @@ class Band:
         empty = w < tiny
         gain = w_star / w.masked_fill(empty, torch.inf)
         # The solver leaves an empty block that may stay empty a trace of mass, which is dropped.
-        fill = (empty & (w_star > tiny**0.9)) * w_star * total / self.partition.sizes
+        fill = (empty & (w_star > tiny**0.9)) * w_star * total / self.partition.sizes.clamp_min(1)
         return self.partition.affine(p, gain, fill)
 
-    def goal(self, sums: Tensor) -> Tensor:
-        """The block sums to aim for: shares w*, the exposure, and no block beyond white."""
-        sizes, free = self.partition.sizes, self.total.isnan()
-        upper = torch.fmin(self.upper, sizes / self.total) if self.bounded else self.upper
-        w_star = solve(shares(sums), self.lower, upper)
-        total = sums.sum(-1, keepdim=True)
-        total = torch.where(total > 0, total, sizes.sum() / 2)
+    def holds(self, sums: Tensor, total: Tensor) -> Tensor:
+        """(B, 1, 1, 1): whether each image is in the band and at its exposure."""
+        w = sums / total if self.w_ref.shape[1] == 1 else shares(sums)  # a channel may be black
+        values = torch.cat([w, total], -1)
+        inside = values.clamp(*self.kept("limits", self._limits)) == values
+        return inside.flatten(1).all(1).view(-1, 1, 1, 1)
+
+    def goal(
+        self, sums: Tensor, total: Tensor | None = None, movable: Movable | None = None
+    ) -> Tensor:
+        """The block sums to aim for: shares w*, the exposure, and blocks kept clear of white.
+
+        `total` is the exposure to stay nearest to: by default the image's own, if it has any light.
+        """
+        if total is None:
+            total = sums.sum(-1, keepdim=True)
+            total = torch.where(total > 0, total, self.partition.sizes.sum() / 2)
+        if movable is None:
+            return solve_quickly(sums, *self.window(sums, total))
+        moved = solve_quickly(movable.mass, *self.window(sums, total, movable))
+        return sums + (moved - movable.mass)
+
+    def window(
+        self, sums: Tensor, total: Tensor, movable: Movable | None = None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The least and the greatest sum of each block, and their total: of what can move."""
+        darkest, brightest, ceiling, bounds = self.kept("aims", self._aims)
+        if movable is not None:  # as far as exposure allows, suit the blocks that cannot move
+            fixed = sums - movable.mass
+            total = total.fmax(((fixed + movable.least) / self.upper).nan_to_num(0).amax(-1, True))
+            most = ((fixed + movable.most) / self.lower).nan_to_num(torch.inf)
+            total = total.fmin(most.amin(-1, keepdim=True))
+        total = total.clamp(darkest, brightest)
+        lower, upper = (bounds * total.unsqueeze(-1)).unbind(-2)
         if self.bounded:
-            room = torch.maximum(sums, _HEADROOM * sizes) / w_star
-            total = torch.minimum(total, room.amin(-1, keepdim=True))
-        return w_star * torch.where(free, total, self.total)
+            upper = upper.minimum(sums.maximum(ceiling))
+        if movable is None:
+            return lower, upper, total
+        lower, upper = (torch.stack([lower, upper]) - fixed).clamp(movable.least, movable.most)
+        return lower, upper, total - fixed.sum(-1, keepdim=True)
+
+    def _aims(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The least and the greatest total, the sum that no block is pushed past, and the bounds.
+
+        A block that is pushed to pure white is a white rectangle, so the ceiling is as low as
+        the flattest picture in the band allows.
+        """
+        sizes, free = self.partition.sizes.to(self.w_ref.dtype), self.total.isnan()
+        margin = (self.leeway - 0.6 * self._grey_level()).clamp_min(0)  # for rounding to 8 bits
+        darkest = (self.total - margin).nan_to_num(0).clamp_min(0)
+        brightest = (self.total + margin).masked_fill(free, torch.inf)
+        ceiling = sizes
+        if self.bounded:
+            flattest = solve(shares(sizes), self.lower, self.upper)
+            fits = _HEADROOM * (sizes / flattest).nan_to_num(torch.inf).amin(-1, keepdim=True)
+            brightest = brightest.minimum(fits.fmax(self.total))
+            ceiling = torch.maximum(_HEADROOM * sizes, (flattest * brightest).lerp(sizes, 0.25))
+        bounds = torch.stack([self.lower, self.upper], -2)
+        return darkest, brightest, ceiling, bounds
+
+    def _grey_level(self) -> Tensor:
+        return self.partition.sizes.sum().to(self.w_ref.dtype) / 255
+
+    def exposures(self) -> tuple[Tensor, Tensor]:
+        """The least and the greatest total that count as the right exposure."""
+        leeway = torch.where(self.leeway > 0, self.leeway, self._grey_level())
+        return (self.total - leeway).nan_to_num(0), (self.total + leeway).nan_to_num(torch.inf)
+
+    def _limits(self) -> tuple[Tensor, Tensor]:
+        darkest, brightest = self.exposures()
+        low, high = self.w_ref - self.delta - self.slack / 2, self.upper + self.slack / 2
+        return torch.cat([low, darkest], -1), torch.cat([high, brightest], -1)

@@ -6,61 +6,89 @@ import torch
 from torch import Tensor
 
 from .band import Band
-from .gain import reach
+from .fit import Aim, fit
+from .free import feather, movable
+from .gain import GENTLE
 from .rounding import quantise, to_8_bits
-from .solver import shares
-
-_ROUNDS = 3
+from .solver import shares, solve_quickly
 
 Store = Callable[[Tensor], Tensor]
 
 
-def _inside(x: Tensor, band: Band) -> Tensor:
+def _inside(x: Tensor, band: Band, exposed: bool) -> Tensor:
     """Whether each image is in the band however its sums are rounded; δ = 0 allows for that."""
-    limit = torch.maximum(band.delta - band.slack, band.slack)
-    return ((shares(band.sums(x)) - band.w_ref).abs() <= limit).flatten(1).all(1)
+    sums, limit = band.sums(x), torch.maximum(band.delta - band.slack, band.slack)
+    inside = (shares(sums) - band.w_ref).abs() <= limit
+    if exposed:
+        total = sums.sum(-1, keepdim=True)
+        inside &= total.clamp(*band.exposures()) == total
+    return inside.flatten(1).all(1)
 
 
 def _passes(x: Tensor, band: Band) -> Tensor:
-    return _inside(x, band) & _inside(to_8_bits(x), band) if band.bounded else _inside(x, band)
+    if not band.bounded:
+        return _inside(x, band, exposed=False)
+    return _inside(x, band, exposed=True) & _inside(to_8_bits(x), band, exposed=True)
 
 
-def _candidates(x: Tensor, band: Band) -> Iterator[tuple[Tensor, bool]]:
+def _aim(x: Tensor, band: Band, weight: Tensor | None, share: float) -> Aim:
+    """The band, at one total and with the ceilings and the reach that `x` has now."""
+    grey = band.merge_channels(x)
+    start = band.sums(grey)
+    limits = None if weight is None else movable(grey, band, weight, share)
+    total = band.goal(start, None, limits).sum(-1, keepdim=True)
+    for _ in range(8 * (weight is not None)):  # towards a total at which the free pixels suffice
+        total = band.goal(start, total, limits).sum(-1, keepdim=True)
+    fixed = torch.zeros_like(start) if limits is None else start - limits.mass
+    window = band.window(start, total, limits)
+    return lambda sums: fixed + solve_quickly(sums - fixed, *window)
+
+
+def _candidates(x: Tensor, band: Band, free: Tensor | None) -> Iterator[tuple[Tensor, bool]]:
     """Ever stricter corrections of `x`, each with whether it has been quantised."""
-    sums = band.sums(x)
     margin = torch.maximum(0.02 * band.delta, 4 * band.slack)
     if band.bounded:  # four standard deviations of the noise that plain rounding adds to a share
-        total = band.goal(sums).sum(-1, keepdim=True).clamp_min(1 / 255)
+        total = band.goal(band.sums(x)).sum(-1, keepdim=True).clamp_min(1 / 255)
         noise = 4 * (band.partition.sizes / 12).sqrt() / (255 * total)
         margin = torch.maximum(margin, torch.minimum(noise, band.delta / 2))
-    for delta in ((band.delta - margin).clamp_min(0), band.delta / 3, band.delta * 0):
-        inner = band.with_delta(delta)
-        y = reach(x, band, inner.goal(sums), _ROUNDS)
+    near = (band.delta - margin).clamp_min(0)
+    tries = [(near, free, 1.0), (band.delta / 3, free, 1.0), (band.delta * 0, free, 1.0)]
+    if free is not None:
+        tries = [(near, feather(free, band), GENTLE), (near, free, GENTLE), *tries[:2]]
+    for delta, weight, share in tries:
+        y = fit(x, band, _aim(x, band.with_delta(delta), weight, share), free)
         if band.bounded:
             y.clamp_(0, 1)
         yield y, False
         if band.bounded:
-            yield quantise(y, band.with_delta((band.delta - 3 * band.slack).clamp_min(0))), True
+            widest = band.with_delta((band.delta - 3 * band.slack).clamp_min(0))
+            yield quantise(y, widest, free), True
 
 
-def finish(x: Tensor, band: Band, store: Store | None) -> tuple[Tensor, Tensor]:
+def finish(
+    x: Tensor, band: Band, store: Store | None, free: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
     """Correct finished images (B, C, H, W), and say for each whether that succeeded.
 
     `store` rounds values as the caller's type will; None stands for 8 bits. Images that already
-    pass, at the right exposure, stay as they are, and so do images with a NaN. An image that
-    cannot pass is given the reference's shares as nearly as its type allows.
+    pass, at the right exposure, stay as they are, and so do images with a NaN or no `free` pixel.
+    An image that cannot pass is given the reference's shares as nearly as its type allows; or,
+    if only some pixels are free, the gentlest correction.
     """
     keep = store or to_8_bits
-    sums = band.sums(x).sum(-1, keepdim=True)
-    drift = (sums - band.total).abs() / (x.shape[2] * x.shape[3])
-    done = _passes(x, band) & ~(drift > 1 / 255).flatten(1).any(1)
-    done |= sums.isnan().flatten(1).any(1)
-    result, candidates = x, _candidates(x, band)
+    done = _passes(x, band) if band.bounded else _inside(x, band, exposed=True)
+    done |= x.sum((1, 2, 3)).isnan()
+    if free is not None:
+        done |= (free == 0).flatten(1).all(1)
+    result, candidates = x, _candidates(x, band, free)
     while not done.all() and (candidate := next(candidates, None)):
         y, quantised = keep(candidate[0]), candidate[1]
+        if free is None:
+            fallback = quantised == (store is None)
+        else:
+            y, fallback = torch.where(free > 0, y, x), result is x
         passed = _passes(y, band)
-        take = ~done & (passed | (quantised == (store is None)))
-        result = torch.where(take.view(-1, 1, 1, 1), y, result)
+        result = torch.where((~done & (passed | fallback)).view(-1, 1, 1, 1), y, result)
         done |= passed
         del candidate, y  # before the next is made, to keep the peak of memory low
     return result, done

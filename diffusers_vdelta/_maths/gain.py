@@ -1,68 +1,120 @@
-"""Reaching the block sums of Π_δ without seams and without passing white."""
+"""Reaching the block sums of Π_δ with a smooth gain, in a fixed and small number of operations."""
 
 import torch
 from torch import Tensor
-from torch.nn.functional import interpolate
 
 from .band import Band
-from .partition import Grid
+from .free import feather, movable
+from .tone import FLOOR, Tone
 
-# The gain acts on x + _FLOOR, so that a finite one can light a black block.
-_FLOOR = 0.01
-_ITERATIONS = 10
-_LEAST_GAIN = 0.1  # on the mass of a latent, where zero stands for minus infinity
-
-
-def _apply(x: Tensor, field: Tensor, band: Band) -> Tensor:
-    """x times the gain 1 + `field`."""
-    if band.bounded:
-        return (x + _FLOOR).mul_(field).add_(x).clamp_(0, 1)
-    return x * (1 + field).clamp_min_(_LEAST_GAIN)
+# A flat block needs the log gain logit(κ·goal) - logit(κ·mean), near enough: with the first κ if
+# it is brightened, and the second if it is darkened. Either way, that is the larger of the two.
+_KAPPA = (0.98, 0.25)
+GENTLE = 0.6  # how far towards black or white the free pixels of a block are taken at first
 
 
-def _smooth_step(x: Tensor, band: Band, means: Tensor, goal: Tensor) -> Tensor:
-    """Bring the block means of `x` near `goal` with a gain that is interpolated between blocks.
-
-    Its value at each block is found by Jacobi iteration, at low resolution, saturation included.
-    """
-    coarse, low, start = band.partition.coarse, x, means
-    if coarse is not band.partition:
-        low = (
-            Grid(coarse.shape, band.partition.shape, x.device).means(x).unflatten(-1, coarse.shape)
-        )
-        start = band.merge_channels(coarse.means(low))
-    wanted, response = goal + (start - means), start + _FLOOR
-    values = (wanted - start) / response
-    for _ in range(_ITERATIONS - 1):
-        reached = band.merge_channels(coarse.means(_apply(low, coarse.smooth(values), band)))
-        values = values.addcdiv(wanted - reached, response)
-    field = coarse.smooth(values)
-    if coarse is not band.partition:
-        field = interpolate(field, band.partition.shape, mode="bilinear")
-    return _apply(x, field, band)
+def tone_of(grey: Tensor, band: Band) -> Tone:
+    return Tone(grey, band.kept("one", lambda: band.w_ref.new_ones(())), band.bounded)
 
 
-def _exact_step(x: Tensor, band: Band, means: Tensor, goal: Tensor) -> Tensor:
-    """Meet `goal` exactly, block by block: towards black by scaling, or likewise towards white."""
-    tiny = torch.finfo(x.dtype).tiny
-    darken = goal < means
-    if band.bounded:
-        lift = ((goal - means) / (1 - means).clamp_min(tiny)).clamp(0, 1)
-        gain = torch.where(darken, goal / means, 1 - lift)
+def first_guess(sums: Tensor, goal: Tensor, band: Band, counts: Tensor | None = None) -> Tensor:
+    """The log gain that would take each block from `sums` to `goal` if its pixels were alike."""
+    if not band.bounded:
+        return ((goal + 1e-12) / (sums + 1e-12)).log_().clamp_(-4, 4)
+
+    def scales(counts: Tensor) -> Tensor:
+        return kappa * (1 - FLOOR) / counts.clamp_min(1e-3)
+
+    kappa = band.kept("kappa", lambda: band.w_ref.new_tensor(_KAPPA).view(2, 1, 1, 1))
+    floor = band.kept("floor", lambda: kappa * FLOOR)
+    if counts is None:
+        scale = band.kept("scales", lambda: scales(band.partition.sizes))
     else:
-        lift = (goal - means).clamp_min(0)
-        gain = torch.where(darken, goal / means, 1)
-    return band.partition.affine(x, gain, lift)
+        scale = scales(counts)
+    logits = torch.addcmul(floor, torch.stack([goal, sums]).unsqueeze(1), scale).logit_(1e-4)
+    return torch.sub(*logits.unbind()).amax(0)
 
 
-def reach(x: Tensor, band: Band, goal: Tensor, rounds: int = 1) -> Tensor:
-    """Images like `x` whose block sums are `goal`. More `rounds` leave less to the exact step."""
-    sizes = band.partition.sizes
-    for step in [_smooth_step] * rounds + [_exact_step]:
-        x = step(x, band, band.sums(x) / sizes, goal / sizes)
-    return x
+def close_by_block(x: Tensor, band: Band, goal: Tensor, weight: Tensor | None = None) -> Tensor:
+    """Meet `goal` exactly by scaling each block towards black or white. For small remainders."""
+    partition, grey, info = band.partition, band.merge_channels(x), torch.finfo(x.dtype)
+
+    def beyond(counts: Tensor) -> Tensor:
+        """Just past the sum of a white block, so that no room is ever zero."""
+        return counts.to(x.dtype) * (1 + 4 * info.eps) + info.tiny
+
+    mass = partition.sums(grey)
+    if weight is None:
+        counts = band.kept("white", lambda: beyond(partition.sizes))
+    else:
+        sums, mass = mass, partition.sums(grey * weight)
+        goal, counts = (mass + (goal - sums)).clamp_min(0), beyond(partition.sums(weight))
+    if band.bounded:
+        lift = ((goal - mass) / (counts - mass)).clamp_(0, 1)
+        gain = (goal / mass).fmin(1 - lift)
+    else:
+        lift, gain = (
+            ((goal - mass) / counts).clamp_min_(0),
+            (goal / mass).nan_to_num(1).clamp_max(1),
+        )
+    y = partition.affine(x, gain, lift)
+    return y if weight is None else x.lerp(y, weight)
 
 
-def steer(x: Tensor, band: Band) -> Tensor:
-    """The smooth Π_δ of one sampling step. It never waits for the device."""
-    return reach(x, band, band.goal(band.sums(x)))
+def _step(
+    x: Tensor, tone: Tone, band: Band, sums: Tensor, goal: Tensor, weight: Tensor | None
+) -> Tensor:
+    """A smooth gain from a guess, a smooth linear correction, and an arch on each block for the
+    rest. The last is exact unless it passes black or white, and vanishes at the borders."""
+    partition = band.partition
+    if weight is None:
+        field = partition.smooth(first_guess(sums, goal, band))
+    else:
+        mass, counts = partition.sums(tone.grey * weight), partition.sums(weight)
+        field = partition.smooth(first_guess(mass, mass + (goal - sums), band, counts)).mul_(weight)
+    y = tone.at(field)
+    del field
+    slope = torch.addcmul(y, y, y, value=-1) if band.bounded else y.clone()
+    if weight is not None:
+        slope *= weight
+    least = band.kept("least slope", lambda: band.w_ref.new_tensor(1e-7))
+    arch = torch.addcmul(least, slope, partition.bump(y.dtype))
+    response = partition.sums(arch)
+    if partition.measured is not None:  # a sliver of a block must not steer the whole of it
+        sliver = partition.kept("sliver", lambda: 1e-3 * partition.sizes.max())
+        response = response.maximum(sliver)
+    wanted = goal / response
+
+    def missing() -> Tensor:
+        return torch.addcdiv(wanted, partition.sums(y), response, value=-1)
+
+    y.addcmul_(slope, partition.smooth(missing().clamp_(-0.7, 0.7)))
+    rest = missing() if weight is None else missing().clamp_(-1, 1)
+    y.addcmul_(arch, partition.spread(rest))
+    del slope, arch
+    y = y.clamp_(0, 1) if band.bounded else y.maximum(0.01 * tone.grey)
+    if x.shape[1] > y.shape[1]:
+        return tone.colour(x, y)
+    # With no hues to keep, there are operations to spare for what the arches could not reach.
+    return close_by_block(y, band, goal) if weight is None and partition.measured is None else y
+
+
+def reach(x: Tensor, band: Band, goal: Tensor, free: Tensor | None = None) -> Tensor:
+    """Images like `x` whose block sums are `goal`. It never waits for the device."""
+    tone = tone_of(band.merge_channels(x), band)
+    weight = None if free is None else feather(free, band)
+    y = _step(x, tone, band, band.sums(tone.grey), goal, weight)
+    return y if free is None else torch.where(free > 0, y, x)
+
+
+def steer(x: Tensor, band: Band, free: Tensor | None = None) -> Tensor:
+    """The smooth Π_δ of one sampling step. An image that the band holds comes back as it is."""
+    tone = tone_of(band.merge_channels(x), band)
+    sums = band.sums(tone.grey)
+    total = sums.sum(-1, keepdim=True)
+    stays, weight, limits = band.holds(sums, total), None, None
+    if free is not None:
+        stays, weight = stays | (free == 0), feather(free, band)
+        limits = movable(tone.grey, band, weight, GENTLE)
+    y = _step(x, tone, band, sums, band.goal(sums, total, limits), weight)
+    return torch.where(stays, x, y)

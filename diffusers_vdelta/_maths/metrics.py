@@ -39,24 +39,38 @@ def mass_metrics(
     )
 
 
-def _v_and_shares(x: Tensor, band: Band) -> tuple[Tensor, Tensor]:
-    x, sizes = band.merge_channels(x), band.partition.sizes
-    tiny, pixels = torch.finfo(x.dtype).tiny, x.shape[2] * x.shape[3]
-    sums = band.sums(x)
-    w = shares(sums)
-    # V = KL(p ‖ uniform) - KL(w ‖ areas). Relative to the mean pixel, both terms are of order 1.
-    r = (x / (sums.sum(-1) / pixels).clamp_min(tiny)[..., None, None]).clamp_min_(tiny)
-    v = (r.log().mul_(r)).mean((2, 3)) - torch.xlogy(w, w * pixels / sizes).sum(-1)
-    return v.clamp_min(0).mean(-1), w
+def _unevenness(x_log_x: Tensor, sums: Tensor, sizes: Tensor) -> Tensor:
+    """V = (Σ x log x - Σ_j S_j log(S_j / n_j)) / Σ x, for block sums S and sizes n."""
+    between = torch.xlogy(sums, sums / sizes.clamp_min(1)).sum(-1)
+    total = sums.sum(-1).clamp_min(torch.finfo(sums.dtype).tiny)
+    return ((x_log_x - between) / total).clamp_min(0).mean(-1)
+
+
+def _sum_measured(x: Tensor, band: Band) -> Tensor:
+    measured = band.partition.measured
+    return (x if measured is None else x * measured).sum((2, 3))
 
 
 def metrics(x: Tensor, band: Band) -> Metrics:
     """Measure non-negative images (B, C, H, W)."""
-    v, w = _v_and_shares(x, band)
-    return Metrics(v, *mass_metrics(w, band.w_ref, band.delta, band.slack))
+    x, sizes = band.merge_channels(x), band.partition.sizes
+    tiny, sums = torch.finfo(x.dtype).tiny, band.sums(x)
+    # Relative to the mean pixel, both terms of V are of order 1, whatever the scale of x.
+    mean = (sums.sum(-1, keepdim=True) / sizes.sum()).clamp_min(tiny)
+    r = (x / mean.unsqueeze(-1)).clamp_min_(tiny)
+    v = _unevenness(_sum_measured(r.log().mul_(r), band), sums / mean, sizes)
+    return Metrics(v, *mass_metrics(shares(sums), band.w_ref, band.delta, band.slack))
 
 
-def paired_metrics(x: Tensor, y: Tensor, band: Band) -> Metrics:
-    """Fields of shape (B, 2), from one solve: on small images, each operation's overhead counts."""
-    v, w = map(torch.stack, zip(_v_and_shares(x, band), _v_and_shares(y, band), strict=True))
-    return Metrics(*(f.T for f in (v, *mass_metrics(w, band.w_ref, band.delta, band.slack))))
+def noted_metrics(x: Tensor, y: Tensor, band: Band) -> Note:
+    """The metrics of both, from a few sums that are taken now. The rest waits for the call."""
+    both = band.merge_channels(torch.cat([x, y]))
+    sums, entropy = band.sums(both), _sum_measured(torch.special.entr(both), band)
+
+    def read() -> tuple[Metrics, Metrics]:
+        pairs = sums.unflatten(0, (2, -1))
+        v = _unevenness(-entropy, sums, band.partition.sizes).view(2, -1)
+        fields = (v, *mass_metrics(shares(pairs), band.w_ref, band.delta, band.slack))
+        return Metrics(*(f[0] for f in fields)), Metrics(*(f[1] for f in fields))
+
+    return read

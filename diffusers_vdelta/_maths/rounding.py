@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .band import Band
-from .gain import reach
+from .gain import close_by_block
 from .solver import shares, whole_counts
 
 _ONE = 1 << 20  # a grey level in fixed point
@@ -16,8 +16,14 @@ def to_8_bits(x: Tensor) -> Tensor:
     return (x * 255).round_().div_(255)
 
 
-def quantise(x: Tensor, band: Band) -> Tensor:
-    """Move `x`, which is in the band, to multiples of 1/255 whose block sums are in it too."""
+def quantise(x: Tensor, band: Band, free: Tensor | None = None) -> Tensor:
+    """Move `x`, which is in the band, to multiples of 1/255 whose block sums are in it too.
+
+    Pixels that are not `free` are rounded plainly.
+    """
+    if free is not None:
+        free = (free > 0).to(x.dtype)
+        x = torch.where(free > 0, x, to_8_bits(x))
     sums, sizes = band.sums(x), band.partition.sizes
     unit = 255 * x.shape[1] // sums.shape[1]  # what one white pixel adds to a block's count
     total = (sums.sum(-1, keepdim=True) * unit).round()
@@ -25,15 +31,24 @@ def quantise(x: Tensor, band: Band) -> Tensor:
     upper = torch.minimum(((band.upper + band.slack) * total).floor(), sizes * unit)
     # Where no whole number fits a block the bounds cross, and the two then bracket the band.
     lower, upper = torch.minimum(lower, upper), torch.maximum(lower, upper)
+    if free is not None:
+        fixed = (band.sums(x * (1 - free)) * unit).round()
+        most = fixed + band.partition.sums(free) * unit
+        lower, upper = lower.clamp(fixed, most), upper.clamp(fixed, most)
     counts = whole_counts(shares(sums), lower, upper, total)
-    return _carry(reach(x, band, counts / unit, rounds=0).mul_(255), band).div_(255)
+    levels = close_by_block(x, band, counts / unit, free).mul_(255)
+    if free is not None:
+        levels = torch.where(free > 0, levels, levels.round())
+    return _carry(levels, band).div_(255)
 
 
 def _carry(levels: Tensor, band: Band) -> Tensor:
     """Round in place, up or down, carrying each remainder on to the next value of its block."""
     b, (k, m), device = len(levels), band.w_ref.shape[1:], levels.device
     labels = band.partition.spread(torch.arange(m, dtype=torch.int32, device=device).view(1, 1, m))
-    carry = torch.full((b, k, m), _ONE // 2, device=device)
+    if band.partition.measured is not None:  # the ignored pixels are one more block
+        labels = labels.masked_fill(~band.partition.measured, m)
+    carry = torch.full((b, k, m + 1), _ONE // 2, device=device)
     for strip, own in zip(levels.chunk(_STRIPS, 2), labels.chunk(_STRIPS, 2), strict=True):
         blocks, order = own.flatten().long().sort(stable=True)
         parts = (strip.frac() * _ONE).round_().long().reshape(b, k, -1, len(order))[..., order]

@@ -36,6 +36,25 @@ def solve(w: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
     return torch.lerp(ends[..., 0, :], ends[..., 1, :], theta)
 
 
+def solve_quickly(sums: Tensor, lower: Tensor, upper: Tensor, total: Tensor) -> Tensor:
+    """`solve` in half as many operations, for sums that are to add up to `total`, (..., 1).
+
+    Between two neighbouring points, f(τ) = total gives τ = free / room; the first such τ that
+    does not lie beyond its own stretch is the answer. Its error is a rounding of Σ upper, where
+    that of `solve` is a rounding of 1. All of `sums`, `lower` and `upper` have one shape.
+    """
+    sums = sums.clamp_min(torch.finfo(sums.dtype).tiny ** 0.75)
+    terms = torch.stack([sums, sums, upper, lower], -2).unflatten(-2, (2, 2))
+    terms[..., 1, :].neg_()
+    terms = terms.flatten(-2)
+    tau, order = torch.div(*terms.unbind(-2)).sort(-1)
+    free, left = terms.gather(-1, order.unsqueeze(-2).expand_as(terms)).cumsum(-1).unbind(-2)
+    free, room = free[..., :-1], left[..., :-1] + (total - upper.sum(-1, keepdim=True))
+    beyond = free > room * tau[..., 1:]
+    tau = (free / room).fmax(tau[..., :-1]).masked_fill(beyond, torch.inf)
+    return (sums / tau.amin(-1, keepdim=True)).clamp(lower, upper)
+
+
 def whole_counts(w: Tensor, lower: Tensor, upper: Tensor, total: Tensor) -> Tensor:
     """Whole numbers near total·w* that sum to `total`, between the whole `lower` and `upper`.
 

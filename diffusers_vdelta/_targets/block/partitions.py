@@ -13,7 +13,8 @@ from PIL import Image
 from torch import Tensor
 
 from ..._io.label_maps import read_label_map
-from ..._maths.partition import Grid, Partition, Regions, region_sizes, resize_labels
+from ..._maths.partition import Grid, Partition, resize_labels
+from ..._maths.regions import Regions, region_sizes
 
 MAX_BLOCKS = 1 << 20
 

@@ -1,0 +1,75 @@
+"""Reaching block sums with the smoothest gain that can, for finished pictures."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .band import Band
+from .free import feather
+from .gain import close_by_block, tone_of
+from .partition import resize_labels
+from .spline import WIDEST
+
+# The blur of each round. The first is the plain B-spline, which spills into the room that the
+# band leaves to a block's neighbours, where the sharpened one of the next would draw dark rings.
+# What one blur cannot reach is left to a narrower one.
+_WIDTHS = (WIDEST - 0.01, WIDEST, WIDEST, 1.5, 1.5, 0.7, 0.7, 0.3, 0.3)
+_ITERATIONS = 8
+_UNSEEN = 0.1 / 255  # what may be left to a step at the borders
+_PROBE = 0.1  # the loss of log gain by which slopes are measured
+_LEAST_SLOPE = 0.004  # keeps a block that has all but run out of range from running away
+
+Aim = Callable[[Tensor], Tensor]  # from block sums to the nearest that will do
+
+
+def _values(
+    grey: Tensor,
+    field: Tensor,
+    weight: Tensor | None,
+    sums: Tensor,
+    aim: Aim,
+    band: Band,
+    width: float,
+) -> Tensor:
+    """Block values whose smooth field, added to `field`, takes `sums` to where `aim` wants them.
+
+    Newton's method, block by block, on a sample of the pixels. Averaging them instead would
+    hide the blacks and whites, which respond least.
+    """
+    coarse, sizes = band.partition.coarse, band.partition.sizes
+    tone = tone_of(resize_labels(grey, coarse.shape), band)
+    field = resize_labels(field, coarse.shape)
+    weight = field.new_ones(()) if weight is None else resize_labels(weight, coarse.shape)
+    least = _LEAST_SLOPE * coarse.means(weight.expand_as(field)) + 1e-5
+    values, unsampled = torch.zeros_like(sums), sums - coarse.means(tone.at(field)) * sizes
+    per_pixel = (coarse.sizes > 0) / sizes.clamp_min(1)
+    for _ in range(_ITERATIONS):
+        trial = field.addcmul(weight, coarse.smooth(values, width))
+        means, lower = (coarse.means(tone.at(f)) for f in (trial, trial - _PROBE * weight))
+        sums = unsampled + means * sizes
+        values += ((aim(sums) - sums) * per_pixel / ((means - lower) / _PROBE + least)).clamp(-1, 1)
+    return values
+
+
+def fit(x: Tensor, band: Band, aim: Aim, free: Tensor | None = None) -> Tensor:
+    """Images like `x` whose block sums satisfy `aim`. Each is worked on for as long as it needs."""
+    partition = band.partition
+    tone = tone_of(band.merge_channels(x), band)
+    y, field = tone.grey, torch.zeros_like(tone.grey)
+    counts = partition.sizes if free is None else partition.sums(free)
+    for width in _WIDTHS:
+        sums = partition.sums(y)
+        busy = ((aim(sums) - sums).abs() > _UNSEEN * counts + 1e-6 * sums).any(-1, keepdim=True)
+        if not busy.any():
+            break
+        del y
+        weight = None if free is None else feather(free, band, width)
+        values = _values(tone.grey, field, weight, sums, aim, band, width)
+        change = partition.smooth(values.masked_fill_(~busy, 0), width)
+        field.add_(change if weight is None else change.mul_(weight)).clamp_(-12, 12)
+        del change
+        y = tone.at(field)
+    del field
+    y = close_by_block(y, band, aim(partition.sums(y)), free)
+    return tone.colour(x, y)

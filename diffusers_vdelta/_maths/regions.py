@@ -1,0 +1,77 @@
+"""Blocks of any shape."""
+
+import torch
+from torch import Tensor
+
+from . import spline
+from .partition import Grid, Partition, resize_labels, samples_along
+
+_CELLS = 6  # across a blur: the labels are read on cells that small
+_MOST_CELLS = 512
+
+
+def region_sizes(labels: Tensor, m: int) -> Tensor:
+    """`bincount` with a length that does not depend on the data, which `torch.compile` needs."""
+    index = labels.flatten().long()
+    return index.new_zeros(m).scatter_add_(0, index, index.new_ones(1).expand_as(index))
+
+
+def cells_for(blur: float, shape: tuple[int, int], device: torch.device) -> tuple[Grid, float]:
+    """A grid that is fine enough for a blur over `blur` pixels, and that width in its cells."""
+    side = max(1, blur / _CELLS, max(shape) / _MOST_CELLS)
+    rows, columns = (max(1, round(n / side)) for n in shape)
+    return Grid((rows, columns), shape, device), blur / side
+
+
+class Regions(Partition):
+    """`labels` is an (H, W) CPU tensor with values from 0 to m - 1."""
+
+    def __init__(self, labels: Tensor, m: int, device: torch.device):
+        super().__init__()
+        self.shape = (labels.shape[0], labels.shape[1])
+        self._cpu_labels, self._labels = labels, labels.to(device, torch.int64)
+        self.sizes = region_sizes(labels, m).to(device)
+        # What stands for a block's side. Regions often follow objects, so blurs are kept narrow.
+        self._side = (self.shape[0] * self.shape[1] / max(m, 16)) ** 0.5 / 2
+
+    def sums(self, x: Tensor) -> Tensor:
+        # Row by row: one running float32 sum over a large region would lose digits.
+        rows = self._zeros(x, *x.shape[:3], len(self.sizes))
+        return rows.scatter_add(3, self._labels.expand_as(x), x).sum(2)
+
+    def spread(self, values: Tensor) -> Tensor:
+        return _look_up(values, self._labels).unflatten(2, self.shape)
+
+    def smooth(self, values: Tensor, width: float = spline.WIDEST) -> Tensor:
+        def make() -> tuple[Grid, float, Tensor]:
+            cells, blur = cells_for(width * self._side, self.shape, self.sizes.device)
+            return cells, blur, resize_labels(self._labels, cells.blocks)
+
+        cells, blur, labels = self.kept(width, make)
+        return cells.blur(_look_up(values, labels), blur)
+
+    def bump(self, dtype: torch.dtype) -> Tensor:
+        def make() -> Tensor:
+            labels, borders = self._cpu_labels, torch.zeros(1, 1, *self.shape)
+            borders[..., 1:, :] += labels[1:] != labels[:-1]
+            borders[..., 1:] += labels[:, 1:] != labels[:, :-1]
+            cells, blur = cells_for(self._side, self.shape, borders.device)
+            nearness = cells.blur(cells.means(borders), blur) * self._side  # about 2 on a border
+            return 1 / (1 + 2 * nearness[0, 0] ** 2)
+
+        return self._constant("bump", dtype, make)
+
+    def _coarse(self) -> Partition:
+        m = len(self.sizes)
+        side = samples_along(max(round(m**0.5), 8))
+        while side < max(self.shape):
+            shape = (min(side, self.shape[0]), min(side, self.shape[1]))
+            labels = resize_labels(self._cpu_labels, shape)
+            if region_sizes(labels, m).min() > 0:
+                return Regions(labels, m, self.sizes.device)
+            side *= 2
+        return self
+
+
+def _look_up(values: Tensor, labels: Tensor) -> Tensor:
+    return values.gather(2, labels.flatten().expand(*values.shape[:2], -1))
