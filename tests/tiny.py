@@ -135,6 +135,40 @@ def flux():
     return pipe, {"height": 32, "width": 48, "max_sequence_length": 8}
 
 
+def flux2_vae():
+    codec = vae(d.AutoencoderKLFlux2, latent_channels=4).eval()
+    codec.bn.running_var.uniform_(1, 4)
+    codec.bn.running_mean.normal_(0, 0.3)
+    return codec
+
+
+def flux2_transformer(**config):
+    return d.Flux2Transformer2DModel(
+        in_channels=16,
+        num_layers=1,
+        num_single_layers=1,
+        attention_head_dim=16,
+        num_attention_heads=1,
+        joint_attention_dim=12,
+        timestep_guidance_channels=8,
+        axes_dims_rope=(4, 4, 4, 4),
+        **config,
+    )
+
+
+def flux2():
+    """FLUX.2 Klein. It reads its prompt from layers 9, 18 and 27, and draws 32×32 by default."""
+    sizes = {"hidden_size": 4, "intermediate_size": 4, "head_dim": 2, "vocab_size": 5}
+    heads = {"num_attention_heads": 1, "num_key_value_heads": 1}
+    encoder = tf.Qwen3ForCausalLM(tf.Qwen3Config(num_hidden_layers=27, **sizes, **heads)).eval()
+    words = tokenizer()
+    words.chat_template = "{{ messages[0].content }}"
+    scheduler, model = d.FlowMatchEulerDiscreteScheduler(), flux2_transformer(guidance_embeds=False)
+    pipe = d.Flux2KleinPipeline(scheduler, flux2_vae(), encoder, words, model, is_distilled=True)
+    pipe.default_sample_size = 16
+    return pipe, {"height": 32, "width": 48, "max_sequence_length": 8, "guidance_scale": 1.0}
+
+
 def ldm():
     model = d.UNet2DModel(
         sample_size=16,
@@ -194,12 +228,13 @@ BUILDERS = {
     builder.__name__: builder
     for builder in (sd, sd_img2img, sd_inpaint, lcm, sdxl, sd3, flux, ldm, dit, animatediff, wan)
 }
+NEWER = {"flux2": flux2}  # not in the oldest diffusers
 
 
 def build(name):
     """A pipeline, and arguments with which it makes two images or videos in five steps."""
     torch.manual_seed(0)
-    pipe, arguments = BUILDERS[name]()
+    pipe, arguments = (BUILDERS | NEWER)[name]()
     if not {"batch_size", "class_labels", "prompt"} & arguments.keys():
         arguments |= {"prompt": "a lighthouse", "num_images_per_prompt": 2}
     return quiet(pipe), {**arguments, "num_inference_steps": 5}

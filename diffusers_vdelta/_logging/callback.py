@@ -8,9 +8,10 @@ from torch import Tensor
 
 from .._io.images import working
 from .._maths.softplus import to_mass
-from .._pipelines.caller import find_caller, find_vae
 from .._pipelines.codec import Codec
 from .._pipelines.lens import Lens, find_lens
+from .._pipelines.parts import find_scheduler, find_vae
+from .._pipelines.watch import current_caller
 from .._schedulers.families import holds_mass
 from .._targets.binding import as_list, bind, is_latent, latent_channels
 from .._targets.classes.target import ClassTarget
@@ -44,7 +45,7 @@ class VDeltaCallback(PipelineCallback):
     def __call__(self, *args: Any) -> Any:
         if len(args) == 4:
             return self.callback_fn(*args)
-        return self._record(getattr(find_caller().pipe, "scheduler", None), *args)
+        return self._record(find_scheduler(current_caller().pipe), *args)
 
     def callback_fn(
         self, pipeline: Any, step_index: int, timestep: Any, callback_kwargs: dict[str, Any]
@@ -84,6 +85,6 @@ class VDeltaCallback(PipelineCallback):
         return step == self._last[0] and bool(timestep == self.log._entries[-1].timestep)
 
     def _find_lens(self, sample: Tensor) -> Lens:
-        caller = find_caller()
+        caller = current_caller()
         has_vae, channels = find_vae(caller.pipe) is not None, latent_channels(self._target)
         return find_lens(sample, caller, self._codec, channels=channels, borrows_vae=has_vae)

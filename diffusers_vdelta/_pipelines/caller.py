@@ -1,27 +1,40 @@
-"""The pipeline that is calling a scheduler, read from the call stack.
+"""The pipeline that is calling a scheduler, and what is known of the call.
 
-diffusers tells a scheduler nothing of the image's size, the VAE or the prompts. Those decide
-whether a constraint would be wrong, so they are looked up once a run. In a loop of the user's
-own there is no pipeline, and `wrap`'s options say what is needed.
+diffusers tells a scheduler nothing of the image's size, the VAE or the prompts. `constrain` knows
+the pipeline and watches its call. A scheduler from `wrap` alone has only the call stack to read.
+In a loop of the user's own there is no pipeline, and `wrap`'s options say what is needed.
 """
 
 import inspect
-import sys
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from types import FrameType
 from typing import Any
 
-from diffusers import DiffusionPipeline
+from .parts import is_modular, is_pipeline
+from .script import Script, script_of
 
 
 @dataclass
 class Caller:
     pipe: Any = None
-    variables: dict[str, Any] = field(default_factory=dict)  # the locals of its `__call__`
+    # The arguments of its `__call__`, a modular pipeline's state, or else its locals.
+    variables: Mapping[str, Any] = field(default_factory=dict)
+    prepared: dict[str, Any] = field(default_factory=dict)  # the arguments of `prepare_latents`
+    denoised: dict[str, Any] = field(default_factory=dict)  # and those of the denoiser
+    crop: tuple[int, int, int, int] | None = None  # the box of `padding_mask_crop`
+    is_watched: bool = False
+
+    def __deepcopy__(self, memo: Any) -> "Caller":
+        return self  # pipelines copy their scheduler, and must not be copied with it
 
     def is_a(self, *words: str) -> bool:
         """Whether the name of the pipeline's class, or of a parent, has one of `words` in it."""
         return any(word in cls.__name__ for cls in type(self.pipe).__mro__ for word in words)
+
+    @property
+    def script(self) -> Script:
+        return Script() if self.pipe is None else script_of(self.pipe)
 
 
 def pipeline_of(frame: FrameType) -> Any:
@@ -29,34 +42,20 @@ def pipeline_of(frame: FrameType) -> Any:
     if frame.f_code.co_varnames[:1] != ("self",):
         return None
     owner = frame.f_locals.get("self")
-    return owner if isinstance(owner, DiffusionPipeline) else None
+    return owner if is_pipeline(owner) else None
 
 
 def find_caller() -> Caller:
-    caller, frame = Caller(), inspect.currentframe()
+    """The innermost pipeline on the call stack."""
+    pipe, variables, frame = None, dict[str, Any](), inspect.currentframe()
     while frame := frame and frame.f_back:
-        pipe = pipeline_of(frame)
-        if pipe is not None and (caller.pipe is None or pipe is caller.pipe):
-            caller.pipe, caller.variables = pipe, {**frame.f_locals, **caller.variables}
-    return caller
-
-
-def find_vae(pipe: Any) -> Any:
-    found = (getattr(pipe, name, None) for name in ("vae", "vqvae"))
-    return next((vae for vae in found if vae is not None), None)
-
-
-def survive_ddim_constructor(scheduler: Any) -> None:
-    """Called as `scheduler.config` is read. `DDIMPipeline.__init__` reads it to build a stock
-    scheduler in place of ours, also under `from_pretrained`; have it register ours instead."""
-    frame = sys._getframe(2)
-    if frame.f_code.co_name != "__init__" or not frame.f_code.co_filename.endswith("_ddim.py"):
-        return
-    if (pipe := pipeline_of(frame)) is None:
-        return
-
-    def register_modules(**modules: Any) -> None:
-        del pipe.register_modules
-        pipe.register_modules(**{**modules, "scheduler": scheduler._rewrap(modules["scheduler"])})
-
-    pipe.register_modules = register_modules
+        found = pipeline_of(frame)
+        if found is not None and (pipe is None or found is pipe):
+            pipe, variables = found, {**frame.f_locals, **variables}
+    if is_modular(pipe):
+        variables = dict(getattr(variables.get("state"), "values", {}))
+    denoised = {
+        "timestep": variables.get("timestep"),
+        "hidden_states": variables.get("latent_model_input"),
+    }
+    return Caller(pipe, variables, denoised=denoised)

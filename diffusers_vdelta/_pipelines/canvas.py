@@ -1,6 +1,17 @@
 """What a pipeline does to decoded images before it returns them."""
 
+import math
+from dataclasses import dataclass
+
+import torch
 from torch import Tensor
+from torch.nn.functional import interpolate, pad
+
+from .sizes import Grid
+
+Box = tuple[int, int, int, int]  # left, top, right, bottom
+
+_MOST_GROWTH = 16  # of the area, when a small crop is pasted into a large source
 
 
 class Canvas:
@@ -14,3 +25,117 @@ class Canvas:
     def lift(self, change: Tensor, like: Tensor) -> Tensor:
         """A change of the picture that `place(like)` gave, as a change of `like`."""
         return change
+
+
+def resized(x: Tensor, size: Grid) -> Tensor:
+    if x.shape[2:] == size:
+        return x
+    shrinks = x.shape[2] >= size[0] and x.shape[3] >= size[1]
+    return interpolate(x, size, mode="area" if shrinks else "bilinear")
+
+
+def _middle(x: Tensor, aspect: float) -> Box:
+    """The largest box in the middle of `x` that is `aspect` times as wide as it is high."""
+    height, width = x.shape[2:]
+    rows = max(min(height, round(width / aspect)), 1)
+    columns = max(min(width, round(height * aspect)), 1)
+    left, top = (width - columns) // 2, (height - rows) // 2
+    return left, top, left + columns, top + rows
+
+
+def cut(x: Tensor, box: Box) -> Tensor:
+    return x[..., box[1] : box[3], box[0] : box[2]]
+
+
+def _put(x: Tensor, box: Box, size: Grid) -> Tensor:
+    """`x` stretched over `box`, with zeros around it."""
+    left, top, right, bottom = box
+    x = resized(x, (bottom - top, right - left))
+    return pad(x, (left, size[1] - right, top, size[0] - bottom))
+
+
+@dataclass
+class Cropped(Canvas):
+    """Drawn at a size that the model knows, and cut down to the shape that was asked for."""
+
+    aspect: float
+
+    def place(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
+        return cut(x, _middle(x, self.aspect)), None
+
+    def lift(self, change: Tensor, like: Tensor) -> Tensor:
+        left, top, right, bottom = _middle(like, self.aspect)
+        edges = (left, like.shape[3] - right, top, like.shape[2] - bottom)
+        return pad(change, edges, mode="replicate")
+
+
+class Masked(Canvas):
+    """Only what is under `mask` is drawn. Both it and `source` have 1 or N rows."""
+
+    def __init__(self, mask: Tensor, source: Tensor | None = None):
+        self.mask, self.source = mask, source
+        self._small: tuple[Tensor, Tensor | None] | None = None
+
+    def _like(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
+        """The mask and the source, at the size of `x` and on its device."""
+        size, small = (x.shape[2], x.shape[3]), self._small
+        if small is None or small[0].shape[2:] != size or small[0].device != x.device:
+            source = None if self.source is None else resized(self.source, size).to(x.device)
+            self._small = small = resized(self.mask.float(), size).to(x.device), source
+        mask, source = (one if one is None or len(one) == len(x) else one[-1:] for one in small)
+        assert mask is not None
+        if source is not None and source.shape[1] > x.shape[1]:
+            source = source.mean(1, keepdim=True)
+        return mask, source
+
+    def place(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
+        mask, source = self._like(x)
+        return (x if source is None else source + mask * (x - source)), mask
+
+
+class Pasted(Masked):
+    """The decoded image is shrunk into `box` of the source, and shows only under the mask."""
+
+    def __init__(self, mask: Tensor, source: Tensor, box: Box):
+        super().__init__(mask, source)
+        self.box, self._aspect = box, (box[2] - box[0]) / (box[3] - box[1])
+
+    def _frame(self, x: Tensor) -> tuple[Grid, Box]:
+        """The picture's size, with about the detail of `x`, and the box in it."""
+        (height, width), (left, top, right, bottom) = self.mask.shape[2:], self.box
+        most = math.sqrt(_MOST_GROWTH * x.shape[2] * x.shape[3] / (height * width))
+        scale = min(1.0, x.shape[3] / (right - left), most)
+        rows, columns = max(round(height * scale), 1), max(round(width * scale), 1)
+        left, top = min(round(left * scale), columns - 1), min(round(top * scale), rows - 1)
+        right, bottom = max(round(right * scale), left + 1), max(round(bottom * scale), top + 1)
+        return (rows, columns), (left, top, right, bottom)
+
+    def place(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
+        size, box = self._frame(x)
+        inside = _put(torch.ones_like(x[:1, :1]), box, size)
+        picture = _put(cut(x, _middle(x, self._aspect)), box, size)
+        mask, source = self._like(picture)
+        assert source is not None
+        return source + mask * inside * (picture - source), mask * inside
+
+    def lift(self, change: Tensor, like: Tensor) -> Tensor:
+        size = (like.shape[2], like.shape[3])
+        return _put(cut(change, self._frame(like)[1]), _middle(like, self._aspect), size)
+
+
+@dataclass
+class Pinned(Canvas):
+    """Another canvas, on which some frames are not free. `free` is (N, 1, 1, 1)."""
+
+    inner: Canvas
+    free: Tensor
+
+    def place(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
+        picture, free = self.inner.place(x)
+        if len(x) != len(self.free):
+            return picture, free
+        frames = self.free.expand(-1, 1, *picture.shape[2:])
+        return picture, frames if free is None else frames * free
+
+    def lift(self, change: Tensor, like: Tensor) -> Tensor:
+        return self.inner.lift(change, like)

@@ -1,85 +1,112 @@
 """A VAE as two functions between the scheduler's latents and images."""
 
-from collections.abc import Hashable, Iterator
-from contextlib import contextmanager
+from collections.abc import Hashable
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
+
+from . import autoencoder
+from .parts import uncompiled
+from .scaling import Scaling, guess_scaling
+from .script import Script
+
+
+def channels_of(vae: Any) -> int | None:
+    config = getattr(vae, "config", None)
+    names = ("vq_embed_dim", "latent_channels", "z_dim", "z_channels")
+    return next(filter(None, map(config.get, names)), None) if isinstance(config, dict) else None
+
+
+def is_codec(vae: Any) -> bool:
+    has_both = hasattr(vae, "encode") and hasattr(vae, "decode")
+    return isinstance(vae, torch.nn.Module) and has_both and channels_of(vae) is not None
+
+
+@dataclass
+class Usage:
+    """How one pipeline uses its VAE."""
+
+    scaling: Scaling
+    extras: dict[str, Any] = field(default_factory=dict)  # further arguments of `decode`
+    colours: tuple[Any, Any] | None = None  # image = scale · output + shift, if not the usual
+    stills: bool = False  # a video VAE decodes each latent frame by itself
 
 
 class Codec:
     """Latents are (N, C, h, w) and images (N, 1 or 3, H, W), nominally in [0, 1]; all float32."""
 
-    def __init__(self, vae: Any):
-        if not all(hasattr(vae, name) for name in ("encoder", "encode", "decode", "config")):
+    def __init__(self, vae: Any, usage: Usage | None = None):
+        if not is_codec(vae):
             raise TypeError(f"vae must be a diffusers autoencoder, got {type(vae).__name__}.")
-        self.vae, config = vae, vae.config
-        self.channels: int = (
-            config.get("vq_embed_dim") or config.get("latent_channels") or config.get("z_dim")
-        )
-        self.is_tiny = any(cls.__name__ == "AutoencoderTiny" for cls in type(vae).__mro__)
-        self.is_video = any(isinstance(module, torch.nn.Conv3d) for module in vae.encoder.modules())
-        self.least_side = 2  # the smallest height and width, in latents, that the VAE takes
-
-    @property
-    def key(self) -> Hashable:
-        """Changes when the map does, for one VAE."""
-        return f"{dict(self.vae.config)} {self.vae.dtype}"
+        self.vae, self.channels, self._usage = vae, channels_of(vae) or 0, usage
+        self.is_tiny = any(c.__name__ == "AutoencoderTiny" for c in type(uncompiled(vae)).__mro__)
+        modules = (getattr(vae, "encoder", None) or vae).modules()
+        self.is_video = any(isinstance(module, torch.nn.Conv3d) for module in modules)
 
     def __deepcopy__(self, memo: Any) -> "Codec":
         return self  # pipelines copy their scheduler, and must not copy the weights with it
 
-    def _scale_and_shift(self, device: torch.device) -> tuple[Any, Any]:
-        """The VAE's own latents are the scheduler's times the scale, plus the shift."""
-        config = self.vae.config
-        scale, shift = 1 / (config.get("scaling_factor") or 1), config.get("shift_factor") or 0
-        if config.get("latents_mean") is None or config.get("latents_std") is None:
-            return scale, shift
-        mean, std = (
-            torch.tensor(config[name]).view(-1, 1, 1).to(device, non_blocking=True)
-            for name in ("latents_mean", "latents_std")
-        )
-        return scale * std, mean
+    @property
+    def usage(self) -> Usage:
+        return self._usage or Usage(guess_scaling(self.vae, self.channels, Script()))
 
-    @contextmanager
-    def _ready(self) -> Iterator[tuple[torch.device, torch.dtype]]:
-        """The device and dtype for the VAE's input, with the VAE upcast if it asks for that."""
-        upcast = self.vae.dtype == torch.float16 and self.vae.config.get("force_upcast")
-        hook = getattr(self.vae, "_hf_hook", None)  # offloading moves the weights on demand
-        device = getattr(hook, "execution_device", None)
-        try:
-            if upcast:
-                torch.nn.Module.to(self.vae, torch.float32)
-            with torch.no_grad():
-                yield self.vae.device if device is None else device, self.vae.dtype
-        finally:
-            if upcast:
-                torch.nn.Module.to(self.vae, torch.float16)
+    @property
+    def manners(self) -> autoencoder.Manners:
+        return autoencoder.manners_of(self.vae, self.channels, self.is_video, self.usage.extras)
+
+    @property
+    def least_side(self) -> int:
+        """The smallest height and width, in latents, that the VAE takes."""
+        return self.manners.least_side
+
+    @property
+    def key(self) -> Hashable:
+        """Changes when the map does, for one VAE."""
+        usage = self.usage
+        scaling = usage.scaling.by_channel()
+        numbers = [one.tolist() for one in (scaling.scale, scaling.shift) if not one.is_meta]
+        return f"{dict(self.vae.config)} {self.vae.dtype} {numbers} {usage.extras} {usage.colours}"
+
+    def _scale_and_shift(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        scaling = self.usage.scaling.by_channel()
+        scale, shift = (
+            v.to(like.device, non_blocking=True) for v in (scaling.scale, scaling.shift)
+        )
+        return scale, shift
+
+    def _colours(self, like: Tensor) -> tuple[Any, Any]:
+        if self.usage.colours is None:  # Paella's VQ model is the one that works in [0, 1]
+            return (1.0, 0.0) if hasattr(self.vae, "vquantizer") else (0.5, 0.5)
+        scale, shift = (like.new_tensor(one).view(-1, 1, 1) for one in self.usage.colours)
+        return scale, shift
+
+    def show(self, output: Tensor) -> Tensor:
+        """The VAE's output (N, colours, H, W) as images. Transparency is laid over white, and
+        further channels, such as depth, are dropped."""
+        scale, shift = self._colours(output := output.float())
+        x = output * scale + shift
+        if x.shape[1] == 4:
+            return 1 - x[:, 3:].clamp(0, 1) * (1 - x[:, :3].clamp(0, 1))
+        return x[:, :3]
 
     def decode(self, z: Tensor, frames: int = 1) -> Tensor:
         """One image for each latent. A video VAE decodes clips of `frames` latents, each of which
         is then represented by the last frame that it covers."""
-        scale, shift = self._scale_and_shift(z.device)
-        raw = z * scale + shift
-        if self.is_video:
-            raw = raw.unflatten(0, (-1, frames)).transpose(1, 2)
-        with self._ready() as (device, dtype):
-            x = self.vae.decode(raw.to(device, dtype), return_dict=False)[0]
-        if self.is_video:
-            chosen = torch.linspace(0, x.shape[2] - 1, frames, device=x.device).round().long()
-            x = x[:, :, chosen].transpose(1, 2).flatten(0, 1)
-        return x.to(z.device, torch.float32) / 2 + 0.5
+        scale, shift = self._scale_and_shift(z)
+        frames = 1 if self.usage.stills else frames
+        raw = (z * scale + shift).unflatten(0, (-1, frames))
+        x = autoencoder.decode(self.vae, self.manners, raw, self.usage.extras)
+        if x.shape[1] != frames:
+            x = x[:, torch.linspace(0, x.shape[1] - 1, frames, device=x.device).round().long()]
+        return self.show(x.flatten(0, 1).to(z.device))
 
     def encode(self, x: Tensor) -> Tensor:
-        """The posterior's mode, so that no random number is drawn."""
-        with self._ready() as (device, dtype):
-            signed = (2 * x - 1).to(device, dtype)
-            raw = self.vae.encode(
-                signed.unsqueeze(2) if self.is_video else signed, return_dict=False
-            )[0]
-        raw = raw if isinstance(raw, Tensor) else raw.mode()
-        scale, shift = self._scale_and_shift(x.device)
-        return (
-            (raw[:, :, 0] if self.is_video else raw).to(x.device, torch.float32) - shift
-        ) / scale
+        """Each image as a still."""
+        x = pad(x, (0, 0, 0, 0, 0, self.manners.colours - x.shape[1]), value=1.0)
+        gain, level = self._colours(x)
+        raw = autoencoder.encode(self.vae, self.manners, (x - level) / gain)
+        scale, shift = self._scale_and_shift(x)
+        return (raw.to(x.device, torch.float32) - shift) / scale

@@ -1,13 +1,14 @@
-"""How each kind of pipeline lays out its sample, and the way to and from (N, C, H, W)."""
+"""The way from a pipeline's sample to (N, C, H, W), and back for a change."""
 
-import inspect
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pixel_shuffle, pixel_unshuffle
+from torch.nn.functional import pad
 
-from .caller import Caller
+from .axes import Arrangement
+from .pins import Pins
+from .scaling import Scaling
 
 
 @dataclass
@@ -20,8 +21,9 @@ class Layout:
     def unpack(self, x: Tensor) -> Tensor:
         return x
 
-    def pack(self, x: Tensor) -> Tensor:
-        return x
+    def pack(self, change: Tensor) -> Tensor:
+        """The change of the sample that changes `unpack(sample)` by `change`."""
+        return change
 
 
 class Doubled(Layout):
@@ -30,74 +32,53 @@ class Doubled(Layout):
     def unpack(self, x: Tensor) -> Tensor:
         return x[: self.images]
 
-    def pack(self, x: Tensor) -> Tensor:
-        return torch.cat([x, x])
+    def pack(self, change: Tensor) -> Tensor:
+        return torch.cat([change, change])
 
 
-class FramesFirst(Layout):
-    """(B, F, C, H, W)."""
+class Arranged(Layout):
+    """The frames that are decoded, and only those, however the sample holds them.
+
+    A codec scales each channel alike everywhere. Where the pipeline's scaling also differs by frame
+    or within a patch, `unpack` makes up the difference, so it is affine while `pack` is linear.
+    """
+
+    def __init__(
+        self,
+        axes: Arrangement,
+        dropped: tuple[int, int] = (0, 0),
+        pins: Pins | None = None,
+        scaling: Scaling | None = None,
+        device: torch.device | None = None,
+    ):
+        images, frames, _, height, width = axes.dims
+        self._outside = pins.outside if pins else 0
+        super().__init__(images, frames - sum(dropped) + self._outside)
+        self._axes, self._dropped, self._pins = axes, dropped, pins
+        self._pinned = pins.where.view(-1, 1, 1, 1).to(device) if pins else None
+        self._rest: tuple[Tensor, Tensor] | None = None
+        if scaling and not scaling.is_uniform and scaling.covers(self.frames):
+            (scale, shift), plain = scaling.tiled(self.frames, height, width), scaling.by_channel()
+            gain, offset = scale / plain.scale, (shift - plain.shift) / plain.scale
+            self._rest = gain.to(device), offset.to(device)
 
     def unpack(self, x: Tensor) -> Tensor:
-        return x.flatten(0, 1)
+        z = self._axes.view(x)
+        z = z[:, self._dropped[0] : z.shape[1] - self._dropped[1]]
+        if self._pins and self._pinned is not None:
+            z = self._pins.values.to(z).where(self._pinned, _pad_frames(z, self._outside, 0))
+        if self._rest:
+            z = z * self._rest[0] + self._rest[1]
+        return z.flatten(0, 1)
 
-    def pack(self, x: Tensor) -> Tensor:
-        return x.unflatten(0, (self.images, self.frames))
-
-
-class ChannelsFirst(FramesFirst):
-    """(B, C, F, H, W)."""
-
-    def unpack(self, x: Tensor) -> Tensor:
-        return super().unpack(x.transpose(1, 2))
-
-    def pack(self, x: Tensor) -> Tensor:
-        return super().pack(x).transpose(1, 2)
-
-
-@dataclass
-class Packed(Layout):
-    """(B, H/2 · W/2, 4C): a token for each 2×2 patch, as in Flux and Qwen-Image."""
-
-    tokens: tuple[int, int] = (0, 0)
-
-    def unpack(self, x: Tensor) -> Tensor:
-        return pixel_shuffle(x.transpose(1, 2).unflatten(2, self.tokens), 2)
-
-    def pack(self, x: Tensor) -> Tensor:
-        return pixel_unshuffle(x, 2).flatten(2).transpose(1, 2)
+    def pack(self, change: Tensor) -> Tensor:
+        z = change.unflatten(0, (self.images, self.frames))
+        if self._rest:
+            z = z / self._rest[0]
+        if self._pinned is not None:
+            z = z.masked_fill(self._pinned, 0)[:, self._outside :]
+        return self._axes.merge(_pad_frames(z, *self._dropped))
 
 
-def find_layout(
-    x: Tensor, channels: int | None, caller: Caller, latent_size: tuple[int, int] | None
-) -> Layout:
-    """`channels` is the number of latent channels, or None for pixels."""
-    if x.ndim == 4:
-        doubled = caller.is_a("DiTPipeline") and len(x) == 2 * len(
-            caller.variables.get("class_labels", ())
-        )
-        return Doubled(len(x) // 2) if doubled else Layout(len(x))
-    if x.ndim == 5:
-        first, second = (n in ((1, 3) if channels is None else (channels,)) for n in x.shape[1:3])
-        if second and (not first or caller.is_a("CogVideoX", "StableVideo")):
-            return FramesFirst(len(x), x.shape[1])
-        return ChannelsFirst(len(x), x.shape[2])
-    if x.ndim == 3 and channels is not None and x.shape[2] == 4 * channels:
-        height, width = latent_size or _packed_size(caller)
-        if (height // 2) * (width // 2) == x.shape[1]:
-            return Packed(len(x), tokens=(height // 2, width // 2))
-        raise ValueError(
-            f"Cannot tell the height and width of {x.shape[1]} packed tokens. Pass "
-            "latent_size=(height, width) of the unpacked latents."
-        )
-    raise ValueError(
-        f"A sample of shape {tuple(x.shape)} is in no known layout. Supported are images, videos "
-        "and latents packed in 2×2 patches; latents need vae=pipe.vae or a latent target."
-    )
-
-
-def _packed_size(caller: Caller) -> tuple[int, int]:
-    unpack = getattr(caller.pipe, "_unpack_latents", None)
-    if unpack is None or "vae_scale_factor" not in inspect.signature(unpack).parameters:
-        return 0, 0
-    height, width = (int(caller.variables.get(name) or 0) for name in ("height", "width"))
-    return height // caller.pipe.vae_scale_factor, width // caller.pipe.vae_scale_factor
+def _pad_frames(z: Tensor, before: int, after: int) -> Tensor:
+    return pad(z, (0, 0, 0, 0, 0, 0, before, after)) if before or after else z

@@ -1,14 +1,22 @@
 """The map between a pipeline's sample and the images that it returns."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from torch import Tensor
 
 from .._io.images import working
-from .caller import Caller, find_vae
-from .canvas import Canvas
-from .codec import Codec
-from .layouts import Layout, find_layout
+from .autoencoder import Unreadable
+from .axes import Axes
+from .caller import Caller
+from .canvas import Canvas, Pinned
+from .codec import Codec, is_codec
+from .layouts import Arranged, Doubled, Layout
+from .masks import Inpainting, find_canvas, find_inpainting
+from .parts import find_vae, uncompiled
+from .pins import Pins, find_pins
+from .reading import Reading, candidates, find_reading
+from .scaling import guess_scaling
+from .sizes import Sizes, find_sizes
 
 
 @dataclass
@@ -17,12 +25,15 @@ class Lens:
     codec: Codec | None  # between that and images, for latents that are seen as pixels
     canvas: Canvas = field(default_factory=Canvas)  # between those and what is returned
     returned_frames: int | None = None  # of each video, where that is known
+    reading: Reading | None = None  # what the layout and the codec were made from
+    pins: Pins | None = None
+    inpainting: Inpainting | None = None
 
     def images(self, sample: Tensor) -> Tensor:
         """What the pipeline would show of `sample`: (N, C, H, W) in [0, 1]."""
         z = self.layout.unpack(working(sample))
         x = self.codec.decode(z.float(), self.layout.frames) if self.codec else z / 2 + 0.5
-        return x.clamp(0, 1)
+        return self.canvas.place(x.clamp(0, 1))[0]
 
 
 def find_lens(
@@ -34,27 +45,89 @@ def find_lens(
     borrows_vae: bool = False,
     latent_size: tuple[int, int] | None = None,
 ) -> Lens:
-    """With `channels`, the latents themselves are wanted, and no VAE is used."""
+    """With `channels`, the latents themselves are wanted, and no VAE is called."""
     vae = find_vae(caller.pipe)
+    own = Codec(vae) if is_codec(vae) else None
     if channels:
-        codec = None
-    elif codec or (borrows_vae and vae is not None):
-        codec = codec or Codec(vae)
-        channels = codec.channels
-    elif vae is not None or borrows_vae or _too_many_channels(sample):
+        own = own if own and own.channels == channels else None
+        sizes = find_sizes(caller, vae, bool(own and own.is_video), latent_size)
+        reading = find_reading(sample, channels, caller, own, sizes)
+        return Lens(_layout(sample, caller, Reading(reading.axes)), None, reading=reading)
+    codec = codec or (own if borrows_vae else None)
+    if codec is None:
+        return _pixel_lens(sample, caller, vae is not None or borrows_vae)
+    if own and own.channels != codec.channels:
         raise ValueError(
-            f"The target describes pixels, but the sample {tuple(sample.shape)} is a latent. Use "
-            "constrain(pipe, target), pass vae=pipe.vae, or make the target with "
-            "BlockTarget.from_latents."
+            f"The pipeline's latents have {own.channels} channels, but those of the VAE given as "
+            f"vae= have {codec.channels}. Pass one that was made for this model, or none."
         )
-    layout = find_layout(sample, channels, caller, latent_size)
-    if codec and (found := layout.unpack(sample).shape[1]) != channels:
-        raise ValueError(
-            f"The sample has {found} channels, but the VAE's latents have {channels}. Pass the "
-            "VAE of this model, or none for a pixel model."
-        )
-    return Lens(layout, codec)
+    own = own or codec
+    sizes = find_sizes(caller, own.vae, own.is_video, latent_size)
+    reading = find_reading(sample, own.channels, caller, own, sizes)
+    codec = _as_used(codec, own, reading, caller)
+    codec.manners  # noqa: B018  (a VAE that cannot be called fails here, before the run)
+    return _latent_lens(sample, caller, codec, reading, sizes)
 
 
-def _too_many_channels(sample: Tensor) -> bool:
-    return sample.ndim > 3 and not {1, 3} & set(sample.shape[1:-2])
+def _as_used(codec: Codec, own: Codec, reading: Reading, caller: Caller) -> Codec:
+    """A stand-in of another class, such as an `AutoencoderTiny`, goes by its own statistics."""
+    if uncompiled(codec.vae) is uncompiled(own.vae):
+        return Codec(codec.vae, reading.usage)
+    if type(uncompiled(codec.vae)) is not type(uncompiled(own.vae)) or reading.usage is None:
+        return Codec(codec.vae, codec.usage)
+    scheduler, pattern = (
+        getattr(caller.pipe, "scheduler", None),
+        getattr(reading.axes, "pattern", ""),
+    )
+    scaling = guess_scaling(codec.vae, codec.channels, caller.script, scheduler, pattern)
+    return Codec(codec.vae, replace(reading.usage, scaling=scaling))
+
+
+def _latent_lens(
+    sample: Tensor, caller: Caller, codec: Codec, reading: Reading, sizes: Sizes
+) -> Lens:
+    pins = find_pins(sample, reading.axes, reading.kept, caller, sizes)
+    layout = _layout(sample, caller, reading, pins, codec)
+    inpainting = find_inpainting(caller)
+    canvas = find_canvas(caller, inpainting, layout.images, layout.frames)
+    if pins:
+        free = (~pins.where).float().repeat(layout.images).view(-1, 1, 1, 1)
+        canvas = Pinned(canvas, free.to(sample.device))
+    stride = 1 if codec.usage.stills else sizes.stride
+    returned = (layout.frames - 1) * stride + 1 if stride and layout.frames > 1 else None
+    return Lens(layout, codec, canvas, returned, reading, pins, inpainting)
+
+
+def _pixel_lens(sample: Tensor, caller: Caller, has_vae: bool) -> Lens:
+    sizes = find_sizes(caller, None, False)
+    found = [axes for n in (3, 1) for axes in candidates(sample, n, caller, None, sizes)]
+    axes = next((one for one in found if one.pattern in _PIXELS), None)
+    if has_vae or axes is None:
+        raise Unreadable(
+            f"The target describes pixels, but the sample {tuple(sample.shape)} is a latent, and "
+            "there is no VAE to decode it.",
+            "Use constrain(pipe, target), pass vae=pipe.vae, or make the target with "
+            "BlockTarget.from_latents.",
+        )
+    layout, inpainting = _layout(sample, caller, Reading(axes)), find_inpainting(caller)
+    canvas = find_canvas(caller, inpainting, layout.images, layout.frames)
+    returned = layout.frames if layout.frames > 1 else None
+    return Lens(layout, None, canvas, returned, inpainting=inpainting)
+
+
+_PIXELS = ("b c h w", "b c f h w", "b f c h w")
+
+
+def _layout(
+    sample: Tensor,
+    caller: Caller,
+    reading: Reading,
+    pins: Pins | None = None,
+    codec: Codec | None = None,
+) -> Layout:
+    axes, scaling = reading.axes, codec.usage.scaling if codec else None
+    if isinstance(axes, Axes) and axes.pattern == "b c h w" and (not scaling or scaling.is_uniform):
+        labels = caller.variables.get("class_labels")
+        doubled = caller.is_a("DiTPipeline") and labels is not None and len(sample) > len(labels)
+        return Doubled(len(sample) // 2) if doubled else Layout(len(sample))
+    return Arranged(axes, reading.dropped, pins, scaling, sample.device)

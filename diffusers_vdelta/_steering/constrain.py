@@ -1,21 +1,41 @@
 """`constrain`: the wrapper and the pixel pass on a whole pipeline, for the length of a block."""
 
 import functools
-import inspect
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
 from typing import Any
 
-from torch import Tensor
-
 from .._logging.log import VDeltaLog
-from .._pipelines.caller import find_vae
-from .._schedulers.families import holds_mass
-from .._targets.binding import is_latent
+from .._pipelines.parts import find_scheduler, holders
 from .._targets.classes.target import ClassTarget
 from .._targets.target import Targets
-from .pixel_pass import pixel_pass
-from .wrapper import VDeltaScheduler
+from .block import Block
+
+
+@dataclass
+class _Taken:
+    """A pipeline as it was, and the blocks that are open on it, the innermost last."""
+
+    cls: type
+    scheduler: Any
+    places: list[tuple[Any, str]]
+    blocks: list[Block] = field(default_factory=list)
+
+    def install(self, pipe: Any) -> None:
+        stock = vars(self.cls).get("_vdelta_stock", self.cls)
+        pipe.__class__ = _constrained(stock) if self.blocks else self.cls
+        for owner, name in self.places:
+            setattr(owner, name, self.blocks[-1].scheduler if self.blocks else self.scheduler)
+
+
+_TAKEN: dict[int, _Taken] = {}
+_LOCK = threading.RLock()
+_ENTERED: ContextVar[tuple[Block, ...]] = ContextVar(
+    "entered", default=()
+)  # by this thread or task
 
 
 @contextmanager
@@ -24,58 +44,49 @@ def constrain(pipe: Any, target: Targets | ClassTarget, **options: Any) -> Itera
 
     `options` are those of `VDeltaScheduler.wrap`; `vae` defaults to the pipeline's own.
     """
-    if not hasattr(pipe, "scheduler"):
-        raise TypeError(f"constrain takes a diffusers pipeline, got {type(pipe).__name__}.")
-    scheduler, cls, log = pipe.scheduler, type(pipe), VDeltaLog()
-    if options.get("vae") is None:
-        options["vae"] = find_vae(pipe)
-    wrapped = VDeltaScheduler.wrap(scheduler, target, **options)
-    wrapped._vdelta_shared_log = log
-    wrapped._vdelta_options.has_pixel_pass = not (
-        isinstance(target, ClassTarget)
-        or is_latent(target)
-        or holds_mass(wrapped)
-        or options.get("mode") == "observe"
-    )
-    stock: Any = getattr(cls, "_vdelta_stock", None) or cls
+    with _LOCK:
+        if (scheduler := find_scheduler(pipe)) is None:
+            raise TypeError(
+                f"constrain takes a diffusers pipeline with a scheduler, got {type(pipe).__name__}."
+                " For images that are made without one, use enforce(images, target)."
+            )
+        taken = _TAKEN.get(id(pipe)) or _Taken(type(pipe), scheduler, holders(pipe, scheduler))
+        if taken.blocks and taken.blocks[-1] not in _ENTERED.get():
+            raise RuntimeError(
+                "This pipeline is inside a constrain block of another thread or task. Take turns "
+                "with a lock, or give each its own pipeline: they can share the models."
+            )
+        block = Block(pipe, scheduler, taken.places, target, options)
+        _TAKEN[id(pipe)] = taken
+        taken.blocks.append(block)
+        _ENTERED.set((*_ENTERED.get(), block))
     try:
-        pipe.scheduler = wrapped
-        pipe.__class__ = _with_pixel_pass(stock)
-        yield log
+        taken.install(pipe)
+        yield block.log
     finally:
-        pipe.__class__ = cls
-        pipe.scheduler = scheduler
+        with _LOCK:
+            block.close()
+            _ENTERED.set(tuple(one for one in _ENTERED.get() if one is not block))
+            taken.blocks.remove(block)
+            if not taken.blocks:
+                del _TAKEN[id(pipe)]
+            taken.install(pipe)
 
 
 @functools.cache
-def _with_pixel_pass(stock: Any) -> type:
+def _constrained(stock: Any) -> type:
     """Python looks `__call__` up on the class, so only a subclass can see what is returned.
 
     That comes after the safety checker, watermarks and the overlays of inpainting.
     """
-    signature = inspect.signature(stock.__call__)
 
     @functools.wraps(stock.__call__)
     def __call__(self: Any, *args: Any, **kwargs: Any) -> Any:
-        scheduler = self.scheduler
-        if not hasattr(scheduler, "_vdelta_shared_log"):
-            raise ValueError(
-                "The scheduler was replaced inside `constrain`. Set it before the block."
-            )
-        try:
-            result = stock.__call__(self, *args, **kwargs)
-        finally:
-            scheduler._vdelta_shared_log._follow(scheduler.log)
-        call = signature.bind(self, *args, **kwargs)
-        call.apply_defaults()
-        latents = call.arguments.get("output_type") == "latent" and isinstance(result[0], Tensor)
-        if latents or not scheduler._vdelta_options.has_pixel_pass:
-            return result
-        images = pixel_pass(result[0], scheduler._vdelta_options.target, scheduler.log)
-        if isinstance(result, tuple):
-            return (images, *result[1:])
-        result[next(iter(result))] = images
-        return result
+        call = functools.partial(stock.__call__, self)
+        with _LOCK:
+            taken = _TAKEN.get(id(self))  # None for a copy of the pipeline
+            block = taken.blocks[-1] if taken else None
+        return block.call(call, args, kwargs) if block else call(*args, **kwargs)
 
     members = {"__call__": __call__, "__module__": stock.__module__, "_vdelta_stock": stock}
     return type(stock.__name__, (stock,), members)

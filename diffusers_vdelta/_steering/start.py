@@ -2,9 +2,12 @@
 
 from typing import Any
 
-from .._pipelines.caller import find_caller
-from .._pipelines.lens import find_lens
+from .._pipelines.caller import Caller, find_caller
+from .._pipelines.layouts import Layout
+from .._pipelines.lens import Lens, find_lens
+from .._pipelines.parts import find_scheduler
 from .._schedulers.families import Arguments
+from .._schedulers.step import Step
 from .._targets.binding import latent_channels
 from .._targets.classes.target import ClassTarget
 from .class_run import ClassRun
@@ -12,9 +15,27 @@ from .options import Options
 from .run import BandRun, Run
 
 
-def start_run(scheduler: Any, options: Options, arguments: Arguments) -> Run:
-    caller = find_caller()
-    lens = find_lens(
+class IdleRun(Run):
+    """A run that is left as the stock scheduler makes it."""
+
+    def __init__(self, options: Options, arguments: Arguments):
+        sample = arguments["sample"]
+        super().__init__(options, sample, Lens(Layout(len(sample)), None))
+
+    def _act(self, scheduler: Any, arguments: Arguments, step: Step, outputs: list[Any]) -> None:
+        pass
+
+
+def is_side_copy(scheduler: Any, pipe: Any) -> bool:
+    """Pipelines step a video's sound with a copy of their scheduler, after its pictures."""
+    own = find_scheduler(pipe)
+    if own is scheduler or type(own) is not type(scheduler):
+        return False
+    return own._vdelta_run is not None or (len(own.timesteps) == 1 and len(own.log) > 0)
+
+
+def lens_for(options: Options, arguments: Arguments, caller: Caller) -> Lens:
+    return find_lens(
         arguments["sample"],
         caller,
         options.codec,
@@ -22,5 +43,19 @@ def start_run(scheduler: Any, options: Options, arguments: Arguments) -> Run:
         borrows_vae=options.borrows_vae,
         latent_size=options.latent_size,
     )
+
+
+def make_run(
+    scheduler: Any, options: Options, arguments: Arguments, lens: Lens, caller: Caller
+) -> Run:
     kind = ClassRun if isinstance(options.target, ClassTarget) else BandRun
     return kind(scheduler, options, arguments, lens, caller)
+
+
+def start_run(scheduler: Any, options: Options, arguments: Arguments) -> Run:
+    if options.block is not None:
+        return options.block.start_run(scheduler, options, arguments)
+    caller = find_caller()
+    if is_side_copy(scheduler, caller.pipe):
+        return IdleRun(options, arguments)
+    return make_run(scheduler, options, arguments, lens_for(options, arguments, caller), caller)

@@ -1,0 +1,177 @@
+"""Checking a reading against what the pipeline really decoded, and learning a better one."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import max_pool2d
+
+from .axes import Arrangement, Axes, every_order
+from .caller import Caller
+from .codec import Codec, Usage
+from .lens import Lens
+from .masks import find_inpainting
+from .reading import Lesson, Reading, candidates, guess_dropped, guess_usage
+from .scaling import Scaling
+from .sizes import find_sizes
+from .watch import Decode
+
+_BLOCKS = 64  # of 2×2 latents, at which the two are compared
+_ROUNDING = 0.02  # the relative error that half precision can cause
+_NUDGE = 0.4  # Kandinsky 5 evens out the frames next to a pinned one
+_RELATED = 0.9  # the squared correlation above which one frame is made from another
+
+
+@dataclass
+class Decoded:
+    """The latents that went into the VAE, at a few points: (frames in all, C, 4, blocks)."""
+
+    values: Tensor
+    rows: Tensor
+    columns: Tensor
+    size: tuple[int, int]
+    tolerance: float
+    extras: dict[str, Any]  # the further arguments of `decode`
+
+    def points(self, axes: Arrangement, sample: Tensor) -> Tensor:
+        """The sample at the same points: (B, F, C, 4, blocks)."""
+        spread = axes.spread(sample)
+        p, q = spread.shape[4], spread.shape[6]
+        rows, columns = self.rows, self.columns
+        return spread[:, :, :, rows // p, rows % p, columns // q, columns % q].float().cpu()
+
+    def errors(self, raw: Tensor) -> Tensor:
+        """(B, F, frames in all), relative to the spread of the decoded frame."""
+        flat = self.values.flatten(1)
+        distance = torch.cdist(raw.flatten(2).double(), flat[None].double()).float()
+        spread = (flat - flat.mean(1, keepdim=True)).norm(dim=1) + 0.2 * flat.norm(dim=1)
+        return distance / spread.clamp_min(1e-6)
+
+    def likeness(self, z: Tensor) -> Tensor:
+        """The same shape: the squared correlation, which no scaling of a channel changes."""
+        few = z.shape[-1] < 4
+        ours, theirs = (
+            torch.nn.functional.normalize(v - v.mean(-1, keepdim=True), dim=-1)
+            for v in (one.flatten(-2)[..., None, :] if few else one for one in (z, self.values))
+        )
+        return torch.einsum("bfcpk,mcpk->bfmcp", ours, theirs).square().mean((3, 4))
+
+
+def gather(decodes: list[Decode], caller: Caller) -> Decoded | None:
+    """None if there is too little to compare, as under a very small mask."""
+    shape = decodes[-1].latents.shape
+    planes = [d.latents for d in decodes if d.latents.shape[-2:] == shape[-2:]]
+    planes = [z.transpose(1, 2).flatten(0, 1) if z.ndim == 5 else z for z in planes]
+    height, width = shape[-2:]
+    usable = torch.ones(max(height // 2, 1), max(width // 2, 1), dtype=torch.bool)
+    if (inpainting := find_inpainting(caller)) and len(shape) == 4:
+        blended = ~inpainting.drawn((height, width))  # the source is put back there
+        blended = max_pool2d(blended[None].float(), 4, 2, 1)[0]
+        usable = blended[: len(usable), : usable.shape[1]] == 0
+    blocks = usable.nonzero()
+    if not len(blocks) or any(z.ndim != 4 or z.shape[1] != planes[0].shape[1] for z in planes):
+        return None
+    blocks = blocks[torch.randperm(len(blocks), generator=torch.Generator().manual_seed(0))]
+    rows = (2 * blocks[:_BLOCKS, 0] + torch.tensor([[0], [0], [1], [1]])).clamp_max(height - 1)
+    columns = (2 * blocks[:_BLOCKS, 1] + torch.tensor([[0], [1], [0], [1]])).clamp_max(width - 1)
+    values = torch.cat([z[:, :, rows, columns].float().cpu() for z in planes])
+    noise = caller.variables.get("decode_noise_scale") or caller.variables.get("decode_timestep")
+    noise = float(torch.as_tensor(noise or 0.0).max())  # LTX mixes that much in
+    tolerance = _ROUNDING + 1.5 * noise * (1 + 1 / float(values.std().clamp_min(1e-3)))
+    return Decoded(values, rows, columns, (height, width), tolerance, decodes[-1].extras)
+
+
+def _raw(reading: Reading, z: Tensor, decoded: Decoded) -> Tensor:
+    """The kept frames of `z`, as the VAE should get them."""
+    assert reading.usage is not None
+    z = z[:, reading.kept]
+    both = reading.usage.scaling.tiled(z.shape[1], *decoded.size)
+    scale, shift = (one[:, :, decoded.rows, decoded.columns].cpu() for one in both)
+    return z * scale + shift
+
+
+def holds(reading: Reading, lens: Lens | None, sample: Tensor, decoded: Decoded) -> bool:
+    """Whether the VAE got each frame that `reading` expects, and none that it drops."""
+    if reading.axes.dims[2:] != (decoded.values.shape[1], *decoded.size):
+        return False
+    if reading.usage and not decoded.extras.items() <= reading.usage.extras.items():
+        return False
+    z = decoded.points(reading.axes, sample)[: lens.layout.images if lens else None]
+    z = z[z.flatten(1).isfinite().all(1)]  # NaN is reported by the run
+    if not len(z):
+        return True
+    errors = decoded.errors(_raw(reading, z, decoded)).nan_to_num(torch.inf).amin(2)
+    likeness = decoded.likeness(z).nan_to_num()
+    pins = lens.pins if lens else None
+    if pins:
+        errors = errors[:, ~pins.where[pins.outside :]]
+    close = errors < decoded.tolerance
+    best, frame = likeness.max(1)  # for each decoded frame, which of ours it is
+    dropped = (frame < reading.kept.start) | (frame >= reading.kept.stop)
+    if not close.any(1).all() or (dropped & (best > 0.999)).any():
+        return False
+    if pins:
+        return bool((errors < max(_NUDGE, decoded.tolerance)).all())
+    replaced = likeness[:, reading.kept].amax(2) < _RELATED
+    return bool((close | (replaced & (len(decoded.values) == close.numel()))).all())
+
+
+def foreign_frames(lens: Lens, sample: Tensor, decoded: Decoded) -> Tensor | None:
+    """(F,): which decoded frames of a video are not made from the sample, and so were given."""
+    frames, rest = divmod(len(decoded.values), lens.layout.images)
+    if lens.reading is None or rest or frames < 2:
+        return None
+    z = decoded.points(lens.reading.axes, sample)[:1]
+    errors = decoded.errors(_raw(lens.reading, z, decoded))[0, :, :frames].amin(0)
+    likeness = decoded.likeness(z)[0, :, :frames].amax(0)
+    return (likeness < _RELATED) & (errors > decoded.tolerance)
+
+
+def _fits(z: Tensor, raw: Tensor) -> Iterator[Scaling]:
+    """Least squares for each channel; for each place in a patch as well; and for each frame."""
+    for over in ((0, 1, 3, 4), (0, 1, 4), (0, 3, 4)):
+        centre, level = z.mean(over, keepdim=True), raw.mean(over, keepdim=True)
+        scale = ((z - centre) * (raw - level)).sum(over, keepdim=True)
+        scale /= (z - centre).square().sum(over, keepdim=True)
+        side = 1 if 3 in over else 2
+        both = (scale, level - scale * centre)
+        if scale.isfinite().all() and scale.all():
+            yield Scaling(*(one[0, ..., 0].unflatten(2, (side, side)) for one in both))
+
+
+def learn(
+    sample: Tensor, decodes: list[Decode], decoded: Decoded, caller: Caller, codec: Codec
+) -> Lesson | None:
+    """The order and the scaling, if there are any, that turn `sample` into what was decoded."""
+    sizes, channels = find_sizes(caller, codec.vae, codec.is_video), decoded.values.shape[1]
+    sizes.stated.insert(0, decoded.size)
+    known = candidates(sample, channels, caller, codec, sizes)
+    orders = [*known, *every_order(sample.shape, channels, *decoded.size)]
+    orders = [axes for axes in orders if axes.dims[2:] == (channels, *decoded.size)]
+    few = replace(decoded, values=decoded.values[:, :16])
+
+    def match(axes: Axes) -> float:
+        z = few.points(axes, sample)[:1, :, :16]
+        return round(float(few.likeness(z).nan_to_num().max()), 2)
+
+    if (axes := max(orders, key=match, default=None)) is None or channels != codec.channels:
+        return None
+    z = decoded.points(axes, sample)
+    likeness, source = decoded.likeness(z).nan_to_num().max(2)
+    found = (likeness > _RELATED).all(0).nonzero().flatten().tolist()
+    if not found:
+        return None
+    kept = slice(found[0], found[-1] + 1)
+    dropped = (kept.start, z.shape[1] - kept.stop)
+    last = decodes[-1]
+    stills = last.latents.ndim == 5 and last.latents.shape[2] == 1 and len(found) > 1
+    for scaling in _fits(z[:, kept], decoded.values[source[:, kept]]):
+        guess = guess_usage(codec, caller, scaling)
+        usage = Usage(scaling, guess.extras | last.extras, guess.colours, stills)
+        if holds(Reading(axes, usage, dropped), None, sample, decoded):
+            as_guessed = dropped == guess_dropped(axes, caller, sizes)
+            lesson = Lesson(axes.pattern, axes.sizes["p"], usage, None if as_guessed else dropped)
+            return replace(lesson, grids=[decoded.size])
+    return None

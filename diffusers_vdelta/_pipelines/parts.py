@@ -1,0 +1,71 @@
+"""Finding a pipeline's VAE, scheduler and inner pipelines, whatever they are called."""
+
+import sys
+from typing import Any
+
+import torch
+from diffusers import DiffusionPipeline, SchedulerMixin
+
+from .describe import description_of
+
+_VAES = ("vae", "vqvae", "movq", "vqgan")
+_NOT_PICTURES = ("audio", "sound", "text", "prior", "inverse", "noising", "low_res")
+
+
+def is_modular(pipe: Any) -> bool:
+    module = sys.modules.get("diffusers.modular_pipelines.modular_pipeline")
+    return module is not None and isinstance(pipe, module.ModularPipeline)
+
+
+def is_pipeline(thing: Any) -> bool:
+    return isinstance(thing, DiffusionPipeline) or is_modular(thing)
+
+
+def _attributes(pipe: Any) -> dict[str, Any]:
+    found = getattr(pipe, "__dict__", {})
+    return {k: v for k, v in found.items() if not any(word in k for word in _NOT_PICTURES)}
+
+
+def uncompiled(module: Any) -> Any:
+    return getattr(module, "_orig_mod", module)
+
+
+def family(pipe: Any) -> list[Any]:
+    """`pipe` and the pipelines inside it, as a combined pipeline has them."""
+    inner = [one for one in _attributes(pipe).values() if is_pipeline(one) and one is not pipe]
+    return [pipe, *inner]
+
+
+def decoders(pipe: Any) -> list[Any]:
+    """The models that can turn latents into pictures, the likeliest first."""
+    parts = _attributes(pipe)
+    first = [getattr(pipe, name, None) for name in (description_of(pipe).vae, *_VAES) if name]
+    others = [v for v in parts.values() if isinstance(v, torch.nn.Module) and hasattr(v, "decode")]
+    return list({id(vae): vae for vae in first + others if vae is not None}.values())
+
+
+def find_vae(pipe: Any) -> Any:
+    return next((vae for one in family(pipe) for vae in decoders(one)), None)
+
+
+def denoisers(pipe: Any) -> list[Any]:
+    parts = _attributes(pipe).items()
+    return [v for k, v in parts if "transformer" in k and isinstance(v, torch.nn.Module)]
+
+
+def find_scheduler(pipe: Any) -> Any:
+    """The scheduler that samples the returned picture: in a cascade, that of the last stage."""
+    named = getattr(pipe, description_of(pipe).scheduler or "scheduler", None)
+    if named is not None:
+        return named
+    found = [
+        v for p in family(pipe) for v in _attributes(p).values() if isinstance(v, SchedulerMixin)
+    ]
+    return found[-1] if found else None
+
+
+def holders(pipe: Any, scheduler: Any) -> list[tuple[Any, str]]:
+    """Each pipeline of the family that holds `scheduler`, with the name that it gives it."""
+    found = [(one, k) for one in family(pipe) for k, v in vars(one).items() if v is scheduler]
+    name = description_of(pipe).scheduler or "scheduler"
+    return [(one, k) for one, k in found if k == name] or found or [(pipe, name)]

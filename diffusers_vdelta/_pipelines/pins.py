@@ -1,0 +1,73 @@
+"""Frames that a video pipeline pins to an input image. They are shown, and never changed."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .axes import Arrangement, Axes
+from .caller import Caller
+from .sizes import Sizes
+
+_CLEAN = 0.15  # Cosmos gives its pinned frames a tenth of the first timestep; others give them 0
+
+
+@dataclass
+class Pins:
+    where: Tensor  # (F,) on the CPU, over the frames that are decoded
+    values: Tensor  # (B, F, C, h, w), as the scheduler scales them; true where pinned
+    outside: int = 0  # how many frames at the start are not in the sample
+
+
+def _timesteps(caller: Caller) -> Tensor | None:
+    """The denoiser is told which tokens are given, by a lower timestep for each."""
+    t = caller.denoised.get("timestep")
+    if not isinstance(t, Tensor) or t.ndim < 2 or t.is_meta or t[0].numel() < 2:
+        return None
+    return t[0].detach().flatten().float().cpu()
+
+
+def held_tokens(caller: Caller, count: int) -> Tensor | None:
+    t = _timesteps(caller)
+    return t < t.max() if t is not None and len(t) == count else None
+
+
+def _before_the_sample(sample: Tensor, axes: Arrangement, sizes: Sizes) -> Tensor | None:
+    """Pipelines step `latents[:, :, 1:]`, which is a view: the first frame is just before it."""
+    if not isinstance(axes, Axes) or "f" not in (groups := axes.pattern.split()):
+        return None
+    axis, shape = groups.index("f"), list(sample.shape)
+    count, rest = divmod(sample.storage_offset(), sample.stride(axis) or 1)
+    if rest or not count or count + shape[axis] != sizes.frames:
+        return None
+    shape[axis] = count
+    before = sample.detach().as_strided(shape, sample.stride(), 0)
+    return Axes(axes.pattern, axes.sizes | {"f": count}, before.shape).view(before)
+
+
+def find_pins(
+    sample: Tensor, axes: Arrangement, kept: slice, caller: Caller, sizes: Sizes
+) -> Pins | None:
+    if (before := _before_the_sample(sample, axes, sizes)) is not None:
+        values = torch.cat([before, axes.view(sample.detach())], 1).float()
+        return Pins(torch.arange(values.shape[1]) < before.shape[1], values, before.shape[1])
+    t, frames = _timesteps(caller), axes.dims[1]
+    if t is None or frames < 2:
+        return None
+    first, last = getattr(axes, "extra", (0, 0))
+    t = t[first : len(t) - last]
+    if not len(t) or len(t) % frames:
+        return None
+    where = (t.view(frames, -1).amax(1) < _CLEAN * t.max())[kept]
+    if not where.any():
+        return None
+    given = caller.denoised.get("hidden_states")  # the sample itself may hold only noise there
+    if isinstance(given, Tensor) and given[: len(sample)].shape == sample.shape:
+        sample = given[: len(sample)].to(sample.device)
+    return Pins(where, axes.view(sample.detach())[:, kept].float().clone())
+
+
+def over_frames(flags: Tensor, count: int) -> Tensor:
+    """A value for each latent frame, as one for each of the `count` frames that they decode to."""
+    steps = torch.arange(count) * (len(flags) - 1)
+    return flags[-(-steps // max(count - 1, 1))]

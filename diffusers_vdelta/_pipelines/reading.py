@@ -1,0 +1,169 @@
+"""A reading of a sample: which latents the pipeline will decode, and how it scales them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
+from weakref import WeakKeyDictionary
+
+from torch import Tensor
+
+from .autoencoder import Unreadable
+from .axes import Arrangement, Axes, solutions, solve
+from .caller import Caller
+from .codec import Codec, Usage
+from .describe import description_of
+from .pins import held_tokens
+from .probe import probe
+from .scaling import Scaling, guess_scaling
+from .sizes import Grid, Sizes
+
+_IMAGES = ("b c h w", "b cpq h w", "b h w c", "b hw cpq", "hw cpq")
+_VIDEOS = ("b c f h w", "b f c h w", "b f h w c", "b fhw cpq", "fhw cpq", "c f h w")
+_LAST_FRAME = ("b f c 1 h w", "b fc 1 h w")  # a picture, after its references
+
+
+@dataclass
+class Reading:
+    axes: Arrangement
+    usage: Usage | None = None  # None without a VAE
+    dropped: tuple[int, int] = (0, 0)  # frames at either end that are not decoded
+
+    @property
+    def kept(self) -> slice:
+        return slice(self.dropped[0], self.axes.dims[1] - self.dropped[1])
+
+
+@dataclass
+class Lesson:
+    """What a run has shown of a pipeline, in a form that holds for other sizes."""
+
+    pattern: str
+    patch: int
+    usage: Usage
+    dropped: tuple[int, int] | None  # None if the guess was right
+    grids: list[Grid] = field(default_factory=list)
+
+
+LESSONS: WeakKeyDictionary[Any, Lesson] = WeakKeyDictionary()
+
+
+def _patterns(caller: Caller, codec: Codec | None, sizes: Sizes) -> list[str]:
+    """Where two fit a sample equally well, the earlier is taken."""
+    script, is_video = caller.script, codec is not None and codec.is_video
+    images, videos = list(_IMAGES), list(_VIDEOS)
+    if script.tail and script.permutes == is_video:  # against the order that the VAE takes
+        videos[:2] = videos[1::-1]
+    if script.uses("running_mean") and not script.uses("unpatchify"):
+        images.insert(0, "b hw pqc")
+    if not is_video and codec is not None:
+        videos = ["bf c h w"] * bool(sizes.frames) + videos[:3]
+    return (videos + images if sizes.frames else images + videos) + list(_LAST_FRAME)
+
+
+def _with_conditions(sample: Tensor, channels: int, caller: Caller, sizes: Sizes) -> Iterator[Axes]:
+    """Videos whose tokens have those of keyframes or references after them, or before them."""
+    if sample.ndim != 3 or not sizes.frames:
+        return
+    for height, width in sizes.stated[:1]:
+        count = sizes.frames * height * width
+        shape = sample[:, :count].shape
+        known = {"c": channels, "f": sizes.frames, "h": height, "w": width}
+        if (extra := sample.shape[1] - count) and (axes := solve("b fhw c", shape, known)):
+            held = held_tokens(caller, sample.shape[1])
+            after = held is None or bool(held[count:].all() or not held[:extra].all())
+            yield replace(axes, shape=sample.shape, extra=(0, extra) if after else (extra, 0))
+
+
+def candidates(
+    sample: Tensor, channels: int, caller: Caller, codec: Codec | None, sizes: Sizes
+) -> list[Axes]:
+    """The known arrangements that fit the sample, those first that agree with the call."""
+    grids = sizes.stated + sizes.possible
+    found = [
+        axes
+        for pattern in _patterns(caller, codec, sizes)
+        for axes in solutions(pattern, sample.shape, channels, grids, sizes.frames)
+    ]
+    found += _with_conditions(sample, channels, caller, sizes)
+
+    def doubt(axes: Axes) -> int:
+        patch, (frames, _, *grid) = axes.sizes["p"], axes.dims[1:]
+        stated = any([n // patch * patch for n in one] == grid for one in sizes.stated)
+        has_tokens = "hw" in axes.pattern or "bf" in axes.pattern
+        odd = frames != (sizes.frames or 1) and (has_tokens or bool(sizes.frames))
+        return 2 * (not stated) + (odd and (has_tokens or axes.sizes["f"] == 1))
+
+    return sorted(found, key=doubt)
+
+
+def guess_dropped(axes: Arrangement, caller: Caller, sizes: Sizes) -> tuple[int, int]:
+    """References and padding come first, and are cut off before decoding."""
+    frames = axes.dims[1]
+    if getattr(axes, "pattern", "") in _LAST_FRAME:
+        return frames - 1, 0
+    if not (sizes.frames and caller.script.slices):
+        return 0, 0
+    spare = frames - sizes.frames if sizes.padding is None else sizes.padding
+    return (spare if 0 < spare < frames else 0), 0
+
+
+def guess_usage(codec: Codec, caller: Caller, scaling: Scaling) -> Usage:
+    usage, pipe = Usage(scaling), caller.pipe
+    if caller.script.uses("force_not_quantize"):
+        usage.extras["force_not_quantize"] = True
+    if codec.vae.config.get("timestep_conditioning"):
+        level = caller.variables.get("decode_timestep")
+        usage.extras["temb"] = level[0] if isinstance(level, list) else level
+    if hasattr(pipe, "pixel_mean") and hasattr(pipe, "pixel_std"):
+        usage.colours = (pipe.pixel_std, pipe.pixel_mean)
+    return usage
+
+
+def _as_taught(sample: Tensor, channels: int, caller: Caller, sizes: Sizes) -> Reading | None:
+    if caller.pipe is None or (lesson := LESSONS.get(caller.pipe)) is None:
+        return None
+    grids = sizes.stated + lesson.grids + sizes.possible
+    for axes in solutions(lesson.pattern, sample.shape, channels, grids, sizes.frames):
+        dropped = lesson.dropped or guess_dropped(axes, caller, sizes)
+        frames = axes.dims[1] - sum(dropped)
+        if axes.sizes["p"] == lesson.patch and frames > 0 and lesson.usage.scaling.covers(frames):
+            return Reading(axes, lesson.usage, dropped)
+    return None
+
+
+def find_reading(
+    sample: Tensor, channels: int, caller: Caller, codec: Codec | None, sizes: Sizes
+) -> Reading:
+    """As the pipeline is described, else as an earlier run has shown, else by the best guess."""
+    if latents := description_of(caller.pipe).latents:
+        gathered, scaling = probe(lambda x: latents(caller.pipe, x, caller.variables), sample)
+        if gathered.dims[2] != channels:
+            raise ValueError(
+                f"The function given to describe_pipeline returns {gathered.dims[2]} channels, "
+                f"where {channels} are needed. Return what the VAE's decode takes."
+            )
+        return Reading(gathered, codec and guess_usage(codec, caller, scaling))
+    if taught := _as_taught(sample, channels, caller, sizes):
+        return taught
+    axes = next(iter(candidates(sample, channels, caller, codec, sizes)), None)
+    if axes is None:
+        raise _no_layout(sample, channels)
+    reading = Reading(axes, None, guess_dropped(axes, caller, sizes))
+    if codec:
+        scheduler = getattr(caller.pipe, "scheduler", None)
+        scaling = guess_scaling(codec.vae, channels, caller.script, scheduler, axes.pattern)
+        covers = scaling.covers(axes.dims[1])
+        reading.usage = guess_usage(codec, caller, scaling if covers else scaling.by_channel())
+    return reading
+
+
+def _no_layout(sample: Tensor, channels: int) -> Unreadable:
+    if sample.ndim == 3 and sample.shape[2] in (channels, 4 * channels):
+        return Unreadable(
+            f"Cannot tell the height and width of {sample.shape[1]} packed tokens.",
+            "Pass latent_size=(height, width) of the unpacked latents.",
+        )
+    return Unreadable(
+        f"A sample of shape {tuple(sample.shape)} is in no known layout of {channels} channels.",
+        "Check that the VAE or the latent target is this model's, or use describe_pipeline.",
+    )

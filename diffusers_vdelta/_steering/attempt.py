@@ -1,0 +1,115 @@
+"""One pass through a pipeline's `__call__` under `constrain`: its runs, and their check."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from torch import Tensor
+
+from .._logging.log import VDeltaLog
+from .._pipelines.autoencoder import Unreadable
+from .._pipelines.caller import find_caller
+from .._pipelines.check import foreign_frames, gather, holds, learn
+from .._pipelines.codec import Codec, is_codec
+from .._pipelines.describe import description_of
+from .._pipelines.lens import Lens
+from .._pipelines.parts import find_vae, uncompiled
+from .._pipelines.reading import LESSONS
+from .._pipelines.watch import Decode, Watch
+from .._schedulers.families import Arguments
+from .._targets.binding import latent_channels
+from .._targets.classes.target import ClassTarget
+from .options import Options
+from .run import Run
+from .start import IdleRun, is_side_copy, lens_for, make_run
+
+
+class Attempt:
+    def __init__(
+        self,
+        pipe: Any,
+        variables: Mapping[str, Any],
+        options: Options,
+        has_pixel_pass: bool,
+        shown: VDeltaLog,
+    ):
+        self.options = replace(options, has_pixel_pass=has_pixel_pass)
+        self.watch = Watch(pipe, variables, lambda: (self.runs, self._run and self._run.steps))
+        self.trouble: str | None = None  # why the picture was not steered as it should be
+        self.given: Tensor | None = None  # (F,): the latent frames that were not sampled
+        self.runs, self._shown = 0, shown
+        self._run: Run | None = None  # the latest
+
+    @property
+    def log(self) -> VDeltaLog:
+        return self._run.log if self._run else VDeltaLog()
+
+    @property
+    def lens(self) -> Lens | None:
+        return None if self._run is None or isinstance(self._run, IdleRun) else self._run.lens
+
+    @property
+    def final(self) -> Tensor | None:
+        return None if self._run is None or self._run.final is None else self._run.final.detach()
+
+    @property
+    def decodes(self) -> list[Decode]:
+        """Those of the pipeline's VAE since the last step, without any previews by a callback."""
+        vae = uncompiled(find_vae(self.watch.caller.pipe))
+        return [one for one in self.watch.decodes if one.vae is vae and one.latents.ndim > 3]
+
+    def start_run(self, scheduler: Any, arguments: Arguments) -> Run:
+        options, caller = self.options, self.watch.caller
+        if is_side_copy(scheduler, caller.pipe):
+            return IdleRun(options, arguments)
+        try:
+            lens = lens_for(options, arguments, caller)
+        except Unreadable as error:
+            if latent_channels(options.target):
+                raise
+            self.trouble, run = error.cause, IdleRun(options, arguments)
+            self._run = run
+        else:
+            if isinstance(options.target, ClassTarget):
+                # It compares each sample's encoded prompts, which exist only as locals.
+                caller = replace(caller, variables={**find_caller().variables})
+            self.trouble, self._run = None, make_run(scheduler, options, arguments, lens, caller)
+        self.runs += 1
+        self._shown._follow(self._run.log)
+        return self._run
+
+    def check(self, may_learn: bool) -> bool:
+        """Compare the last run with what the VAE was given. True if the run went wrong in a way
+        that has now been learned; if it went wrong in any other, `trouble` says how."""
+        lens, sample, caller = self.lens, self.final, self.watch.caller
+        if sample is None:
+            self.trouble = self.trouble or "No step of the pipeline's scheduler ran."
+            return False
+        if lens and lens.pins:
+            self.given = lens.pins.where
+        vae, decodes = find_vae(caller.pipe), self.decodes
+        if not decodes or sample.is_meta or (decoded := gather(decodes, caller)) is None:
+            return False
+        reading = lens and lens.reading
+        if lens and (not reading or not reading.usage):
+            return False
+        if lens and reading and holds(reading, lens, sample, decoded):
+            if self.given is None and self.runs == len(decodes) == 1:
+                self.given = foreign_frames(lens, sample, decoded)
+            return False
+        is_described = description_of(caller.pipe).latents is not None
+        if may_learn and is_codec(vae) and not is_described:
+            if lesson := learn(sample, decodes, decoded, caller, Codec(vae)):
+                LESSONS[caller.pipe] = lesson
+                # A latent target is held on the scheduler's own scale.
+                same = reading and getattr(reading.axes, "pattern", None) == lesson.pattern
+                return not (lens and lens.codec is None and same)
+        self.trouble = self.trouble or (
+            f"The latents {tuple(decodes[-1].latents.shape)} that the pipeline decoded are not "
+            + (
+                "those that the function given to describe_pipeline returns."
+                if is_described
+                else f"its scheduler's last sample {tuple(sample.shape)}, rearranged and scaled."
+            )
+        )
+        return False
