@@ -1,43 +1,67 @@
 """The pixel pass: the last correction, on the images that a pipeline returns."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._io.images import read
 from .._logging.log import VDeltaLog
-from .._targets.binding import bind
+from .._maths.metrics import Metrics
+from .._targets.frames import axes
+from .._targets.passes import Stretch, joined, stretches
 from .._targets.target import Targets
 from .._warnings import name_images, warn
 
 
 @torch.no_grad()
 def pixel_pass(output: Any, target: Targets, log: VDeltaLog, free: Tensor | None = None) -> Any:
-    """`output` is images or videos: a list of PIL images, a list of such lists, or one array."""
-    is_list = isinstance(output, list)
-    nested = is_list and isinstance(output[0], list)
-    if is_list:
-        items = [frame for clip in output for frame in clip] if nested else output
-    else:
-        items = [output.reshape(-1, *output.shape[-3:])]
-    batches = [read(item, check=False) for item in items]
-    x = torch.cat([batch.x for batch in batches]).clamp_(0, 1)
-    frames = len(x) // len(output)
-    bound = bind(target, x, frames)
+    """`output` is images or videos: a list of PIL images, a list of such lists, or one array.
 
-    black = x.amax((1, 2, 3)) == 0
-    if black.any():
+    `free`, (images · frames or 1, 1, H or 1, W or 1), is 0 where pixels must stay as they are.
+    """
+    videos_in_arrays = isinstance(output, list) and axes(output[0]) == 4
+    found, result = stretches(output, target, videos_in_arrays, check=False)
+    black: list[int] = []
+    before, after = zip(*(_correct(one, log, free, black) for one in found), strict=True)
+    if black:
         warn(
-            f"The pipeline returned {name_images(black.nonzero().flatten().tolist())} all black, "
-            "as a safety checker or a NaN does. That is left as it is, outside the band."
+            f"The pipeline returned {name_images(black)} all black, as a safety checker or a NaN "
+            "does. That is left as it is, outside the band."
         )
-    black = black.view(-1, 1, 1, 1)
-    y = bound.finish(x.masked_fill(black, torch.nan), batches[0].store).masked_fill(black, 0)
-    log._amend(*bound.compare(x, y))
+    log._amend(joined([*before]), joined([*after]))
+    return result()
 
-    if not is_list:
-        return batches[0].restore(y).reshape(output.shape)
-    parts = y.split([len(batch.x) for batch in batches])
-    images = [batch.restore(part) for batch, part in zip(batches, parts, strict=True)]
-    return [images[i : i + frames] for i in range(0, len(images), frames)] if nested else images
+
+def _correct(
+    stretch: Stretch, log: VDeltaLog, free: Tensor | None, black: list[int]
+) -> tuple[Metrics, Metrics]:
+    """Adds to `black` the images that are left alone for being so."""
+    if free is not None and len(free) > 1:
+        free = free[stretch.first : stretch.first + stretch.reel.length]
+    source = stretch.reel.then(lambda x, _: x.clamp(0, 1))
+    # One black frame is a part of its window, like any other.
+    is_lit = bool(stretch.clip) and any(source.read(part).any() for part in source.parts())
+
+    def blacked_out(x: Tensor, part: slice) -> Tensor:
+        found = (x.amax((1, 2, 3)) == 0) & (not is_lit)
+        if not stretch.clip and found.any():  # a fade may ask for black
+            found &= ~stretch.observe(x, part).in_band
+        return found.view(-1, 1, 1, 1)
+
+    def hide(x: Tensor, part: slice) -> Tensor:
+        found = blacked_out(x, part)
+        return x.masked_fill(found, torch.nan) if found.any() else x
+
+    before, after = [], []
+    for part, y in stretch.finished(replace(source.then(hide), free=free)):
+        x = source.read(part)
+        found = blacked_out(x, part)
+        if found.any():
+            black += (found.flatten().nonzero().flatten() + stretch.first + part.start).tolist()
+            y = y.masked_fill(found, 0)
+        log._note_pass(stretch.at(part), x, y)
+        before.append(stretch.observe(x, part))
+        after.append(stretch.observe(y, part))
+        stretch.frames.put(stretch.start + part.start, y)
+    return stretch.metrics(before), stretch.metrics(after)

@@ -7,12 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._io.images import Batch, Images, as_tensor, read, read_latents, working
+from .._io.images import Batch, as_tensor, read_latents, working
 from .._maths.metrics import Metrics
 from .._maths.softplus import from_mass, to_mass
 from .._maths.solver import shares, solve
-from .binding import bind, check_count, is_latent
+from .binding import as_list, bind, check_count, is_latent
 from .checks import check_delta, numbers
+from .clip.target import ClipTarget
+from .passes import joined, stretches
 from .target import Bound, Target, Targets
 
 Array = TypeVar("Array", Tensor, np.ndarray)
@@ -78,53 +80,61 @@ def project(p: Array, target: Targets) -> Array:
             "project takes non-negative values, and got negative ones or NaN. Map a sample in "
             "[-1, 1] with (x / 2 + 0.5).clamp(min=0)."
         )
-    y = bind(target, x).project(x).to(given.dtype).view(given.shape)
+    frames = len(x) if isinstance(target, ClipTarget) else 1
+    y = bind(target, x, frames, frames).project(x).to(given.dtype).view(given.shape)
     return y if isinstance(p, Tensor) else y.numpy()
 
 
-def _batches(images: Images, target: Targets, bounded: bool) -> Iterator[tuple[Batch, Targets]]:
+def _latent_batches(latents: Any, target: Targets) -> Iterator[tuple[Batch, Bound]]:
     """Each item of a list by itself, since their sizes may differ, with its targets."""
-    latent = is_latent(target)
-    items = images if isinstance(images, list | tuple) else [images]
+    items = latents if isinstance(latents, list | tuple) else [latents]
     if not items:
         raise ValueError("The list of images is empty.")
-    batches = [read_latents(item) if latent else read(item, bounded) for item in items]  # type: ignore[arg-type]
+    batches = [read_latents(item) for item in items]
     check_count(target, sum(len(batch.x) for batch in batches))
     start = 0
     for batch in batches:
         stop = start + len(batch.x)
-        yield batch, target if isinstance(target, Target) else target[start:stop]
+        yield batch, bind(target if isinstance(target, Target) else target[start:stop], batch.x)
         start = stop
 
 
-def measure(images: Images, target: Targets) -> Metrics:
+def _has_clip(target: Targets) -> bool:
+    return any(isinstance(one, ClipTarget) for one in as_list(target))
+
+
+def measure(images: Any, target: Targets) -> Metrics:
     """V, V_δ, E_block and the largest deviation of each image, as tensors of shape (B,).
 
     `images` is a path, a PIL image, an array, a tensor or a list of those; latents, if the
-    target is a latent one.
+    target is a latent one. For a `ClipTarget` they are the frames of one clip, and each frame
+    gets the values of the window around it. A list of clips gives all their frames in turn.
     """
-    parts = []
-    for batch, own in _batches(images, target, bounded=False):
-        x = to_mass(batch.x) if is_latent(own) else batch.x
-        parts.append(bind(own, x).measure(x))
-    return Metrics(*(torch.cat(values) for values in zip(*parts, strict=True)))
-
-
-def enforce(images: Images, target: Targets) -> Any:
-    """Bring finished images into the band, smoothly and within range; the same type comes back.
-
-    Float images are in the band both as they are and rounded to 8 bits. If 8 bits cannot
-    express the band, a `VDeltaWarning` says so.
-    """
-    results = [_enforce_batch(*pair) for pair in _batches(images, target, bounded=True)]
-    return type(images)(results) if isinstance(images, list | tuple) else results[0]
+    if is_latent(target):
+        pairs = _latent_batches(images, target)
+        return joined([bound.measure(to_mass(batch.x)) for batch, bound in pairs])
+    found, _ = stretches(images, target, _has_clip(target), bounded=False)
+    return joined(
+        [one.metrics([one.observe(one.reel.read(p), p) for p in one.reel.parts()]) for one in found]
+    )
 
 
 @torch.no_grad()
-def _enforce_batch(batch: Batch, target: Targets) -> Any:
+def enforce(images: Any, target: Targets) -> Any:
+    """Bring finished images into the band, smoothly and within range; the same type comes back.
+
+    It takes what `measure` does. Float images are in the band both as they are and rounded to 8
+    bits. If the band cannot be reached, a `VDeltaWarning` says why.
+    """
     if is_latent(target):
-        return batch.restore(finish_latents(batch.x, bind(target, batch.x), batch.dtype))
-    return batch.restore(bind(target, batch.x).finish(batch.x, batch.store))
+        pairs = _latent_batches(images, target)
+        results = [one.restore(finish_latents(one.x, bound, one.dtype)) for one, bound in pairs]
+        return type(images)(results) if isinstance(images, list | tuple) else results[0]
+    found, result = stretches(images, target, _has_clip(target))
+    for one in found:
+        for part, y in one.finished(one.reel):
+            one.frames.put(one.start + part.start, y)
+    return result()
 
 
 def finish_latents(z: Tensor, bound: Bound, dtype: torch.dtype) -> Tensor:

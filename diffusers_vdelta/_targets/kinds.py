@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 from .._io.files import PathLike
 from .block import storage
 from .block.target import BlockTarget
+from .clip.target import ClipTarget
 from .histogram.target import HistogramTarget
 from .joint.target import JointTarget
 from .stored import StoredTarget
@@ -14,7 +15,7 @@ from .target import Target
 
 Kind = TypeVar("Kind", bound=Target)
 
-_KINDS: list[type[StoredTarget]] = [HistogramTarget, JointTarget]
+_KINDS: list[type[StoredTarget]] = [HistogramTarget, JointTarget, ClipTarget]
 
 
 def from_dict(data: Any) -> Target:

@@ -11,6 +11,7 @@ from .._maths.finish import Store
 from .._maths.rounding import to_8_bits
 
 _CHUNK_PIXELS = 1 << 19
+_KEPT_PIXELS = 1 << 21  # a reel up to this size, or of one image, remembers what it works out
 
 Change = Callable[[Tensor, slice], Tensor]  # of the images that the slice names
 
@@ -26,6 +27,13 @@ class Reel:
     @classmethod
     def of(cls, x: Tensor, store: Store | None = None, free: Tensor | None = None) -> "Reel":
         return cls(len(x), x[:1], x.__getitem__, store, free)
+
+    def cut(self, start: int, stop: int) -> "Reel":
+        def read(part: slice) -> Tensor:
+            return self.read(slice(start + part.start, start + part.stop))
+
+        free = self.free if self.free is None or len(self.free) == 1 else self.free[start:stop]
+        return replace(self, length=stop - start, read=read, free=free)
 
     def parts(self) -> Iterator[slice]:
         step = max(1, _CHUNK_PIXELS // (self.like.shape[2] * self.like.shape[3]))
@@ -50,16 +58,15 @@ class Reel:
         return (self.store or to_8_bits)(x)
 
     def then(self, change: Change) -> "Reel":
-        """The same images after `change`, which is worked out again whenever they are read."""
+        """The same images after `change`, which is applied when they are read."""
 
-        @functools.lru_cache(1)
         def read(start: int, stop: int) -> Tensor:
             x, free = self.read(slice(start, stop)), self.free_at(slice(start, stop))
             y = change(x, slice(start, stop))
             return y if free is None else torch.where(free > 0, y, x)
 
-        single = len(list(self.parts())) == 1  # then it is worth its memory to remember the result
-        reader = read if single else read.__wrapped__
+        small = self.length == 1 or self.length * self.like[0, 0].numel() <= _KEPT_PIXELS
+        reader = functools.cache(read) if small else read
         return replace(self, read=lambda part: reader(part.start, part.stop))
 
     def whole(self) -> Tensor:

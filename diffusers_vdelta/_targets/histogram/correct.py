@@ -1,8 +1,7 @@
-"""The last pass for histograms: fit a map on a sample of the pixels, apply it, and count them all."""
+"""The last pass for histograms: fit a map on a sample of pixels, apply it, and count them all."""
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, interpolate
 
 from ..reel import Reel
 from ..windows import Windows
@@ -12,10 +11,10 @@ from .fit import Fit
 from .flows import Flow, short_flow
 from .maps import Step, run
 from .tally import Tally
+from .ties import untie
 
-_SAMPLE, _LEAST_SAMPLE = 1 << 14, 1 << 12  # pixels of a window, and of each frame in it
+_SAMPLE, _LEAST_SAMPLE = 1 << 14, 1 << 12  # pixels of a window at δ = 0.01, and of each frame
 _ATTEMPTS = 6
-_ROOM = 4 / 255  # that `_unclipped` makes at each end of the range
 
 
 def correct(
@@ -26,9 +25,9 @@ def correct(
     If they are not, they have had only its gentle part, which `approach` turns on.
     """
     gentle, result = _correct(reel, tally, approach, flow)
-    if result is None and _is_clipped(reel):
-        unclipped = reel.then(lambda x, part: _unclipped(x, reel.free_at(part)))
-        result = _correct(unclipped, tally, approach, flow)[1]
+    if result is None:
+        parted = reel.then(lambda x, part: untie(x, reel.free_at(part)))
+        result = _correct(parted, tally, approach, flow)[1]
     return (gentle, False) if result is None else (result, True)
 
 
@@ -39,7 +38,8 @@ def _correct(reel: Reel, tally: Tally, approach: bool, flow: Flow) -> tuple[Reel
         ratio = excess(windows.mean(w - band.w_ref), windows.mean(band.delta.expand_as(w)))
         return bool((ratio * (windows.mean(reel.movable.double()) > 0) <= 1).all())
 
-    index = spaced(tally.pixels, max(_SAMPLE // windows.size, _LEAST_SAMPLE))
+    sample = _SAMPLE * min(max((0.01 / (band.delta.min().item() + 1e-9)) ** 2, 1), 16)
+    index = spaced(tally.pixels, max(int(sample) // windows.size, _LEAST_SAMPLE))
     w, colours, free = _survey(reel, tally, index.to(reel.like.device))
     if inside(w):
         return reel, reel
@@ -83,26 +83,3 @@ def _mapped(reel: Reel, steps: list[Step]) -> Reel:
         return colours.div_(255).view(x.shape)
 
     return reel.then(change) if steps else reel
-
-
-def _is_clipped(reel: Reel) -> bool:
-    ranges = (reel.read(part).aminmax() for part in reel.parts())
-    return any(low <= 0 < high or low < 1 <= high for low, high in ranges)
-
-
-def _unclipped(x: Tensor, free: Tensor | None) -> Tensor:
-    """Puts pixels that are clipped to black or white in order again, by their neighbours.
-
-    Added contrast crushes shadows into one value, which no map of colours can share out among
-    bins. The rim of such an area was clipped least, so it moves most. The inside stays flat.
-    """
-    near = avg_pool2d(x, max(1, min(x.shape[2:]) // 128), ceil_mode=True)
-    for _ in range(2):
-        near = avg_pool2d(near, 3, 1, 1, count_include_pad=False)
-    ease = 4 * _ROOM
-    rim = near / (near + ease) - (1 - near) / (1 - near + ease)  # -1 deep in black, 1 in white
-    rim = interpolate(rim * (1 + ease), x.shape[2:], mode="bilinear")
-    clipped = (x <= 0) | (x >= 1)
-    y = torch.where(clipped, rim.sub_(2 * x - 1).abs_().clamp_max_(1), 1)
-    y = y.mul_(1 - 2 * x).mul_(_ROOM).add_(x)
-    return y if free is None else torch.lerp(x, y, free)

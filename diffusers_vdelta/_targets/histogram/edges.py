@@ -7,7 +7,7 @@ from torch import Tensor
 from .maps import CELLS, PER_LEVEL
 
 _STEEPEST = 4  # of one curve
-_CLEARANCE = 6  # cells between a cut and the nearest value, where there is room
+_CLEARANCE = 3  # cells between a cut and the nearest value, where there is room
 
 
 def cuts(

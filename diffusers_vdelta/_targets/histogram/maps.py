@@ -10,7 +10,7 @@ from .counts import LEVELS, STRIP, chroma, luma
 
 # Curves are tabulated on [-0.5, 255.5]. An odd number of cells to a level puts each whole level
 # in the middle of one, and each border between levels at a node.
-PER_LEVEL = 15
+PER_LEVEL = 7
 CELLS = LEVELS * PER_LEVEL
 _ALL = slice(None)
 
@@ -79,7 +79,7 @@ class ChromaCurve(Curves):
 def run(
     steps: list[Step], colours: Tensor, free: Tensor | None = None, images: slice = _ALL
 ) -> Tensor:
-    """`colours`, those of `images`, after all `steps`. Each moves a pixel as far as it is `free`."""
+    """`colours`, those of `images`, after all `steps`, which move pixels as far as `free`."""
     tables = [step.table(images).to(colours.dtype).to(colours.device) for step in steps]
     result = torch.empty_like(colours)
     width = STRIP if colours.device.type == "cpu" else colours.shape[2]

@@ -14,6 +14,7 @@ from ..mask import Mask
 from .counts import LEVELS, ROWS, STRIP, luma, quick_counts
 
 FIELDS = {"bins", "delta", "levels", "covariance", "ignore"}
+_FINEST = 0.0025  # default δ: the pixels of one colour are often this many, and cannot be parted
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +90,7 @@ def tolerance(bins: Any, delta: Any) -> Tensor:
         raise ValueError(
             f"bins={bins} is more than the {LEVELS} levels that 8 bits hold. Use at most {LEVELS}."
         )
-    values = numbers(DEFAULT_TOLERANCE / bins if delta is None else delta, "delta")
+    values = numbers(max(DEFAULT_TOLERANCE / bins, _FINEST) if delta is None else delta, "delta")
     if values.shape not in ((), (bins,)):
         raise ValueError(
             f"delta must be one number or one for each of the {bins} bins, got shape "

@@ -1,0 +1,80 @@
+"""A user's images of one size as a `Reel`, and the corrected ones back in the same form."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._io.images import Batch, read
+from .reel import Reel
+
+
+def axes(value: Any) -> int:
+    """Of an array or tensor; 0 for anything else."""
+    return value.ndim if isinstance(value, np.ndarray | Tensor) else 0
+
+
+class Frames:
+    """`source` is one image, a list of them, or an array whose last three axes are an image.
+
+    Nothing is held as floats but the part that is being worked on.
+    """
+
+    def __init__(self, source: Any, bounded: bool = True, check: bool = True):
+        self._source, self._options = source, (bounded, check)
+        self._is_array = axes(source) >= 4 and 0 not in source.shape
+        if self._is_array:
+            self._items = source.reshape(-1, *source.shape[-3:])
+        else:
+            self._items = source if isinstance(source, list | tuple) else [source]
+        if not len(self._items):
+            raise ValueError("The list of images is empty.")
+        self._first = read(self._items[:1] if self._is_array else self._items[0], *self._options)
+        self._restores: dict[int, Callable[[Tensor], Any]] = {}
+        self._results: Any = None if self._is_array else [None] * len(self._items)
+        self.reel = Reel(len(self._items), self._first.x, self._read, self._first.store)
+
+    def _read(self, part: slice) -> Tensor:
+        if self._is_array:
+            return self._first.x if part.stop == 1 else read(self._items[part], *self._options).x
+        images = [self._frame(i).x for i in range(part.start, part.stop)]
+        return images[0] if len(images) == 1 else torch.cat(images)
+
+    def _frame(self, i: int) -> Batch:
+        batch, first = read(self._items[i], *self._options) if i else self._first, self._first
+        if len(batch.x) != 1:
+            raise ValueError(f"Frame {i} is a batch of {len(batch.x)}. Give each frame by itself.")
+        if batch.x.shape != first.x.shape or batch.dtype != first.dtype:
+            own, usual = (f"{b.dtype} of shape {tuple(b.x.shape[1:])}" for b in (batch, first))
+            raise ValueError(
+                f"Frame {i} is {own}, and frame 0 is {usual} (channels, height, width). The frames "
+                "of a clip must be alike: convert or resize them."
+            )
+        self._restores[i] = batch.restore
+        return batch
+
+    def put(self, start: int, y: Tensor) -> None:
+        """Keep `y` as the results for the images from `start` on."""
+        if not self._is_array:
+            for i, image in enumerate(y.split(1), start):
+                self._results[i] = self._restores[i](image)
+            return
+        restored, shape = self._first.restore(y), (len(self._items),)
+        if len(y) == len(self._items):
+            self._results = restored
+            return
+        if self._results is None:
+            shape += tuple(restored.shape[1:])  # type: ignore[assignment]
+            is_tensor = isinstance(restored, Tensor)
+            self._results = (
+                restored.new_empty(shape) if is_tensor else np.empty(shape, restored.dtype)
+            )
+        self._results[start : start + len(y)] = restored
+
+    def result(self) -> Any:
+        if self._is_array:
+            return self._results.reshape(*self._source.shape[:-3], *self._results.shape[1:])
+        is_list = isinstance(self._source, list | tuple)
+        return type(self._source)(self._results) if is_list else self._results[0]
