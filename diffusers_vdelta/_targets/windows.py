@@ -1,9 +1,21 @@
 """Means over runs of consecutive frames, and smoothing in time."""
 
 import math
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
 
 import torch
 from torch import Tensor
+
+
+def full_precision(like: Tensor) -> AbstractContextManager[Any]:
+    """Under `torch.autocast`, products of matrices would have too few digits for a share."""
+    kind = like.device.type
+    return (
+        torch.autocast(kind, enabled=False)
+        if torch.amp.is_autocast_available(kind)
+        else nullcontext()
+    )
 
 
 class Windows:
@@ -40,7 +52,8 @@ class Windows:
         if key not in self._cache:
             self._cache[key] = self._make(name).to(values.dtype).to(values.device)
         clips = values.reshape(len(values) // self.frames, self.frames, -1)
-        return (self._cache[key] @ clips).view(values.shape)
+        with full_precision(values):
+            return (self._cache[key] @ clips).view(values.shape)
 
     def mean(self, values: Tensor) -> Tensor:
         """For each frame, the mean over its window."""

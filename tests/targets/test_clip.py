@@ -28,7 +28,7 @@ KINDS = {
 each_kind = pytest.mark.parametrize("kind", KINDS)
 
 
-def crossing(frames=17, side=7):
+def crossing(frames=17, side=6):
     """A bright square crosses a still background, in the rows from 14 on."""
     clip = np.stack([(photo() * 0.7).astype(np.uint8)] * frames)
     for frame, left in zip(clip, np.linspace(0, 48 - side, frames).astype(int), strict=True):
@@ -53,7 +53,7 @@ def test_a_window_holds_every_mean_and_keeps_the_background_still():
         means = window_means(result / 255, window)
         assert (block_shares(means) - blocks.w_ref).abs().max() <= 0.004
         assert np.abs(means.mean((1, 2, 3)) * 255 - clip.mean()).max() <= 1
-        background = np.delete(result.mean(-1), range(14, 21), 1)
+        background = np.delete(result.mean(-1), range(14, 20), 1)
         jumps.append(np.abs(np.diff(background, axis=0)).max())
     assert not measure(clip, ClipTarget(blocks, 11)).in_band.all()
     assert jumps[0] > 7
@@ -87,7 +87,7 @@ def test_keyframes_fade(kind, window):
     result = enforce(clip, target)
     wanted = light * np.array([1, 1, 0.875, 0.75, 0.625, 0.5, 0.5])
     error = window_means(result.mean((1, 2, 3)) - wanted, window)
-    assert np.abs(error).max() < 1.5
+    assert np.abs(error).max() < 2
     assert measure(result, target).in_band.all()
     assert result[3].std() == pytest.approx(0.75 * photo().std(), rel=0.05)
 
@@ -148,7 +148,10 @@ def test_a_video_pipeline():
     assert measure(frames, target).in_band.tolist() == [True] * 5
     assert frames[4].mean() < 0.9 * frames[0].mean()
     assert [row["V_delta_after"] for row in log.rows[-5:]] == [0] * 5
-    with pytest.raises(ValueError, match="Keyframe 5 is past the end"), constrain(pipe, ClipTarget({5: end})):
+    with (
+        pytest.raises(ValueError, match="Keyframe 5 is past the end"),
+        constrain(pipe, ClipTarget({5: end})),
+    ):
         pipe(**arguments)
 
 

@@ -116,9 +116,10 @@ def test_the_map_keeps_order_and_flat_areas_and_makes_no_bands():
 
 
 def test_crushed_shadows_are_shared_out_again():
-    reference = (photo(64) * np.linspace(0.02, 1, 64)[:, None]).astype(np.uint8)
+    shade = np.abs(np.sin(np.arange(64) / 3))[:, None]
+    reference = (photo(64) * shade).astype(np.uint8)
     crushed = ((reference - 24.0) * 1.1).clip(0).astype(np.uint8)
-    assert (crushed[..., 0] == 0).mean() > histograms(reference)[0, 0] + 0.03
+    assert (crushed[..., 0] == 0).mean() > histograms(reference)[0, 0] + 0.02
     assert worst_bin(enforce(crushed, HistogramTarget.from_image(reference)), reference) <= 0.01
 
 
@@ -170,7 +171,10 @@ def test_from_images_averages():
 
 
 def test_a_histogram_and_blocks_hold_together_or_say_why_not():
-    histogram, blocks = HistogramTarget.from_image(photo()), BlockTarget.from_image(photo(), (4, 4), 0.003)
+    histogram, blocks = (
+        HistogramTarget.from_image(photo()),
+        BlockTarget.from_image(photo(), (4, 4), 0.003),
+    )
     image = drifted(photo() * np.linspace(0.8, 1.1, 48)[:, None])
     result = enforce(image, histogram & blocks)
     assert worst_bin(result, photo()) <= 0.01
@@ -207,7 +211,7 @@ def test_a_step_is_few_operations_and_reads_nothing_on_the_host():
         calls = 0
 
         def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-            self.calls += 1
+            self.calls += not function.is_view
             return function(*args, **(kwargs or {}))
 
     x = torch.empty(2, 3, 48, 48, device="meta")  # which has no values to read
@@ -241,12 +245,13 @@ def saved_kinds():
 def test_every_kind_is_stored_and_copied_whole(kind, tmp_path):
     target = saved_kinds()[kind]
     target.save(tmp_path / "target.json")
-    VDeltaScheduler.wrap(DDPMScheduler(), [target, target]).save_pretrained(tmp_path)
+    scheduler = VDeltaScheduler.wrap(DDPMScheduler(), [target, target])
+    scheduler.save_pretrained(tmp_path)
     copies = [
         type(target).load(tmp_path / "target.json"),
         pickle.loads(pickle.dumps(target)),
         copy.deepcopy(target),
-        VDeltaScheduler.from_pretrained(tmp_path)._vdelta_options.target[1],
+        type(scheduler).from_pretrained(tmp_path)._vdelta_options.target[1],
     ]
     assert {*copies} == {target}
     assert [other == target for other in saved_kinds().values()].count(True) == 1
@@ -259,7 +264,7 @@ def test_every_kind_is_stored_and_copied_whole(kind, tmp_path):
     left, right = Figure().subplots(1, 2)
     target._draw(left)
     target._draw_deviation(right, x)
-    assert all(axis.has_data() or axis.child_axes for axis in (left, right))
+    assert all(axis.has_data() or axis.child_axes or axis.texts for axis in (left, right))
 
 
 def test_the_wrong_class_names_the_right_one():

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .counts import bin_matrix, colourfulness
+from .counts import bin_matrix
 from .reference import Reference
 
 SLACK = 1e-7  # for the rounding of shares; less than a pixel of any image that 8 bits are asked of
@@ -21,7 +21,6 @@ class HistogramBand:
         self.w_ref = self.levels @ self.to_bins  # (N, K, m)
         self.delta = torch.stack([one.delta for one in references])[:, None]  # (N, 1, m)
         self.covariance = torch.stack([one.covariance for one in references])  # (N, 3, 3)
-        self.colourfulness = colourfulness(self.covariance)  # (N,)
 
 
 def excess(deviation: Tensor, delta: Tensor) -> Tensor:

@@ -31,7 +31,8 @@ class HistogramBound(Bound):
         return self.tally.metrics(self.tally.levels(x))
 
     def note(self, x: Tensor, y: Tensor) -> Note:
-        tally, before, after = self.tally, self.tally.levels(x), self.tally.levels(y)
+        tally = self.tally
+        before, after = tally.levels(torch.cat([x, y])).chunk(2)
         return lambda: (tally.metrics(before), tally.metrics(after))
 
     def steer(self, x: Tensor, free: Tensor | None = None) -> Tensor:

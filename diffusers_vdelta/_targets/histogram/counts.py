@@ -58,17 +58,6 @@ def covariance(colours: Tensor) -> Tensor:
     return centred @ centred.mT / colours.shape[2]
 
 
-def colourfulness(covariances: Tensor) -> Tensor:
-    """(N,): the root of the mean of 1 - r over the correlations r between two channels.
-
-    It grows with saturation, and no change of brightness, contrast or cast moves it.
-    """
-    padded = covariances + 0.1  # a flat channel counts as following the others
-    deviations = padded.diagonal(dim1=1, dim2=2).sqrt()
-    correlations = padded / (deviations[:, None] * deviations[:, :, None])
-    return ((1 - correlations).sum((1, 2)) / 6).clamp_min(0).sqrt()
-
-
 def spaced(total: int, most: int) -> Tensor:
     """At most `most` indices below `total`: one from each stretch, out of step with any texture."""
     if total <= most:

@@ -37,16 +37,18 @@ class Step(Protocol):
 
 
 @dataclass
-class Saturation:
-    """Scales each colour's distance from the grey of its luma."""
+class Mix:
+    """Adds `change` @ colour. Its rows sum to zero, so greys stay exactly as they are."""
 
-    gain: Tensor  # (N,)
+    change: Tensor  # (N, 3, 3)
 
     def table(self, images: slice) -> Tensor:
-        return self.gain[images, None, None]
+        return self.change[images]
 
     def apply(self, colours: Tensor, table: Tensor) -> Tensor:
-        return torch.lerp(luma(colours), colours, table).clamp_(0, LEVELS - 1)
+        red, green, blue = colours.split(1, 1)
+        mixed = colours.addcmul(table[..., :1], red - green).addcmul_(table[..., 2:], blue - green)
+        return mixed.clamp_(0, LEVELS - 1)
 
 
 @dataclass

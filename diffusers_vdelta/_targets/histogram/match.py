@@ -1,4 +1,4 @@
-"""The gentle part of the correction: one gain on saturation between two smooth curves a channel.
+"""The gentle part of the correction: a mix of the channels between two sets of smooth curves.
 
 Drift is a smooth change of all colours, and a map with few degrees of freedom undoes it without
 following the differences that come from the pictures' content.
@@ -9,8 +9,8 @@ from torch import Tensor
 
 from ..windows import Windows
 from .band import HistogramBand
-from .counts import LEVELS, colourfulness, covariance, quick_counts
-from .maps import Curves, Saturation, Step, interpolate, run
+from .counts import LEVELS, covariance, quick_counts
+from .maps import Curves, Mix, Step, interpolate, run
 
 # The short pieces at the ends bend freely: clipped pixels stand for a range of values.
 _KNOTS = torch.tensor([0, 3, *range(16, 241, 16), 252, 255], dtype=torch.float64)
@@ -44,6 +44,26 @@ def _curves(shares: Tensor, reference: Tensor) -> Tensor:
     return limited + ((values - limited) @ basis.T).gather(-1, median)
 
 
+def _transport(covariances: Tensor, wanted: Tensor) -> Tensor:
+    """The linear map from one to the other that moves colours least (Monge-Kantorovich)."""
+
+    def power(matrix: Tensor, exponent: float) -> Tensor:
+        values, axes = torch.linalg.eigh(matrix)
+        return axes * values.clamp_min(1e-9)[..., None, :] ** exponent @ axes.mT
+
+    rounding = torch.eye(3) / 12  # the variance that 8 bits add, which keeps a grey image finite
+    root, inverse = (power(covariances + rounding, exponent) for exponent in (0.5, -0.5))
+    return inverse @ power(root @ (wanted + rounding) @ root, 0.5) @ inverse
+
+
+def _tamed(matrix: Tensor) -> Tensor:
+    """One that keeps greys, and so their order, and has a limit on what it adds to saturation."""
+    change = matrix / matrix.sum(-1, keepdim=True).clamp_min(0.3) - torch.eye(3)
+    change = change - change.mean(-1, keepdim=True)
+    size = torch.linalg.matrix_norm(change, 2, keepdim=True)
+    return change * ((_MOST_SATURATION - 1) / size).clamp_max(1) + torch.eye(3)
+
+
 def match(colours: Tensor, band: HistogramBand, strength: Tensor, windows: Windows) -> list[Step]:
     """Takes each image the part `strength`, (N,), of the way to its reference."""
     images, channels, pixels = colours.shape
@@ -60,13 +80,13 @@ def match(colours: Tensor, band: HistogramBand, strength: Tensor, windows: Windo
     first = fitted(colours)
     if channels == 1:
         return [eased(first)]
-    gain = torch.ones(images, dtype=torch.float64)
+    eye = torch.eye(3, dtype=torch.float64)
     colours = moved = run([first], colours)
+    matrix = eye
     for _ in range(_ROUNDS):
-        ratio = (band.colourfulness + 1e-3) / (colourfulness(covariance(moved.double())) + 1e-3)
-        gain = (gain * ratio).clamp_max(_MOST_SATURATION)
-        moved = run([Saturation(gain)], colours)
+        matrix = _tamed(_transport(covariance(moved.double()), band.covariance) @ matrix)
+        moved = run([Mix(matrix - eye)], colours)
         last = fitted(moved)
         moved = run([last], moved)
-    gain = windows.smooth(1 + (gain - 1) * strength).clamp_min(0)
-    return [eased(first), Saturation(gain), eased(last)]
+    change = windows.smooth((matrix - eye) * strength[:, None, None])
+    return [eased(first), Mix(change), eased(last)]

@@ -8,8 +8,9 @@ are matched to a narrowed reference: its mean is asked for at once, and its spre
 import torch
 from torch import Tensor
 
+from ..windows import full_precision
 from .band import SLACK, strength
-from .counts import LEVELS, LUMA, spaced
+from .counts import LEVELS, LUMA, level_counts, spaced
 from .maps import interpolate
 from .tally import Tally
 
@@ -18,8 +19,7 @@ _GROUPS = 16  # of equal size, by rank
 _NODES = 32  # pieces of a curve
 _REACH = 0.08  # how far along a curve each group's shift is felt
 _WIDEST = 0.85  # part of the reference's spread beyond which nothing is stretched
-_MOST_GAIN, _LEAST_GAIN = 1.1, 0.5  # in one step
-_SHAPE = 1.0
+_MOST_GAIN = 1.1  # in one step
 
 
 class Steering:
@@ -36,49 +36,56 @@ class Steering:
         groups = interpolate(ranks, pad(levels.cumsum(-1), (1, 0)), sums).diff() * _GROUPS
         mean = groups.mean(-1, keepdim=True)
         tint = torch.eye(3).double() - torch.tensor(LUMA).double()  # a colour minus its luma
-        tint_spread = (tint @ band.covariance @ tint.T).diagonal(dim1=1, dim2=2).mean(-1)
+        tint_spread = (tint @ band.covariance @ tint.T).diagonal(dim1=1, dim2=2).sum(-1)
         constants = {
             "mean": mean,
             "shape": groups - mean,
             "spread": groups.std(-1, keepdim=True).mean(1, keepdim=True).clamp_min(1e-4),
             "tint": tint,
-            "tint_spread": tint_spread.clamp_min(0).sqrt()[:, None, None] / 255,
-            "nodes": torch.linspace(0, 1, _NODES + 1),
+            "tint_spread": tint_spread.clamp_min(1e-4).sqrt()[:, None, None] / 255,
+            "nodes": torch.linspace(0, 1, _NODES + 1)[:, None],
             "to_bins": band.to_bins,
-            "w_ref": band.w_ref,
-            "delta": band.delta + SLACK,
+            "offset": -band.w_ref / (band.delta + 10 * SLACK),
+            "scale": 1 / (band.delta + 10 * SLACK) / tally.pixels,
         }
         self._c = {name: value.to(like.dtype).to(like.device) for name, value in constants.items()}
 
     def __call__(self, x: Tensor) -> Tensor:
-        c, tally, windows = self._c, self._tally, self._tally.windows
-        deviation = windows.mean(tally.levels(x) @ c["to_bins"] - c["w_ref"])
-        amount = windows.spread(strength((deviation.abs() / c["delta"]).amax((1, 2), keepdim=True)))
+        with full_precision(x):
+            return self._steer(x)
 
-        sample = tally.measured(x).index_select(2, self._index)
+    def _steer(self, x: Tensor) -> Tensor:
+        c, windows, colours = self._c, self._tally.windows, x.flatten(2)
+        measured = self._tally.measured(x)
+        counts = level_counts(measured * 255).to(x.dtype)
+        ratios = windows.mean(torch.addcmul(c["offset"], counts @ c["to_bins"], c["scale"]))
+        amount = windows.spread(strength(torch.linalg.vector_norm(ratios, torch.inf, (1, 2), True)))
+
+        sample = measured.index_select(2, self._index)
         groups = sample.sort().values.unflatten(-1, (_GROUPS, -1)).mean(-1)
-        spread = groups.std(-1, keepdim=True).mean(1, keepdim=True)
-        width = (spread / c["spread"]) * _gain(spread, c["spread"])
-        shifts = torch.addcmul(c["mean"] - groups, c["shape"], width)
-        closeness = (
-            (c["nodes"][:, None] - groups[:, :, None]).square() * (-0.5 / _REACH**2)
-        ).softmax(-1)
-        curve = windows.smooth((closeness * shifts[:, :, None]).sum(-1) * amount)
+        width = groups.std(-1, keepdim=True).mean(1, keepdim=True).div_(c["spread"])
+        shifts = torch.addcmul(c["mean"] - groups, c["shape"], _next(width))
+        distances = torch.sub(c["nodes"], groups.unsqueeze(2)).square_()
+        nearness = distances.mul_(-0.5 / _REACH**2).softmax(-1)
+        curve = windows.smooth((nearness @ shifts.unsqueeze(3)).squeeze(3).mul_(amount))
 
-        colours = x.flatten(2)
         position = (colours * _NODES).nan_to_num_(0).clamp_(0, _NODES - 1e-3)
         cell = position.long()
-        y = torch.addcmul(
-            colours + curve.gather(2, cell), curve.diff().gather(2, cell), position.frac()
-        )
+        low, high = curve.gather(2, cell), curve[..., 1:].gather(2, cell)
+        y = low.lerp_(high, position.frac_()).add_(colours)
         if x.shape[1] == 3:
             tints = c["tint"] @ y
-            variance, mean = torch.var_mean(tally.measured(tints), 2, correction=0, keepdim=True)
-            gain = _gain(variance.mean(1, keepdim=True).sqrt(), c["tint_spread"])
-            y = torch.addcmul(y, tints - mean, windows.smooth((gain - 1) * amount))
+            spread, mean = torch.std_mean(
+                self._tally.measured(tints), 2, correction=0, keepdim=True
+            )
+            width = (
+                torch.linalg.vector_norm(spread, dim=1, keepdim=True).add_(1e-6) / c["tint_spread"]
+            )
+            more = _next(width).div_(width).sub_(1).mul_(amount)
+            y = y.addcmul_(tints.sub_(mean), windows.smooth(more))
         return y.clamp_(0, 1).view(x.shape)
 
 
-def _gain(spread: Tensor, wanted: Tensor) -> Tensor:
-    ratio = wanted / (spread + 1e-6)
-    return torch.minimum(ratio, (_WIDEST * ratio).clamp_(1, _MOST_GAIN)).clamp_min_(_LEAST_GAIN)
+def _next(width: Tensor) -> Tensor:
+    """The spread to ask for in this step. Both are relative to the reference's."""
+    return (width * _MOST_GAIN).clamp_max_(_WIDEST).maximum(width).clamp_max_(1)

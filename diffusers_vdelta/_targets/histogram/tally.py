@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._maths.metrics import Metrics, mass_metrics
-from ..windows import Windows
+from ..windows import Windows, full_precision
 from .band import SLACK, HistogramBand
 from .counts import level_counts
 from .reference import Reference
@@ -35,7 +35,7 @@ class Tally:
     def levels(self, x: Tensor) -> Tensor:
         """(N, K, 256): the share of each level. NaN, for an image that holds one."""
         colours = self.measured(x) * 255
-        return level_counts(colours) / (colours.amax((1, 2), keepdim=True) * 0 + self.pixels)
+        return level_counts(colours) / colours.amax((1, 2), True).clamp_(self.pixels, self.pixels)
 
     def metrics(self, levels: Tensor) -> Metrics:
         """V says how uneven the shares of the levels are within each bin."""
@@ -44,7 +44,8 @@ class Tally:
             value.to(levels.dtype).to(levels.device)
             for value in (band.to_bins, band.w_ref, band.delta)
         )
-        w = levels @ to_bins
+        with full_precision(levels):
+            w = levels @ to_bins
         v = torch.xlogy(levels, levels).sum(-1) - torch.xlogy(w, w / to_bins.sum(0)).sum(-1)
         w_ref, delta = (self.windows.mean(value.expand_as(w)) for value in (w_ref, delta))
         return Metrics(v.clamp_min(0).mean(-1), *mass_metrics(w, w_ref, delta, 10 * SLACK))
