@@ -5,34 +5,16 @@ from torch import Tensor
 
 from .band import Band
 from .free import feather, movable
+from .partition import Partition
 from .tone import FLOOR, Tone
 
-# A flat block needs the log gain logit(κ·goal) - logit(κ·mean), near enough: with the first κ if
-# it is brightened, and the second if it is darkened. Either way, that is the larger of the two.
-_KAPPA = (0.98, 0.25)
 GENTLE = 0.6  # how far towards black or white the free pixels of a block are taken at first
 
 
-def tone_of(grey: Tensor, band: Band) -> Tone:
-    return Tone(grey, band.kept("one", lambda: band.w_ref.new_ones(())), band.bounded)
-
-
-def first_guess(sums: Tensor, goal: Tensor, band: Band, counts: Tensor | None = None) -> Tensor:
-    """The log gain that would take each block from `sums` to `goal` if its pixels were alike."""
-    if not band.bounded:
-        return ((goal + 1e-12) / (sums + 1e-12)).log_().clamp_(-4, 4)
-
-    def scales(counts: Tensor) -> Tensor:
-        return kappa * (1 - FLOOR) / counts.clamp_min(1e-3)
-
-    kappa = band.kept("kappa", lambda: band.w_ref.new_tensor(_KAPPA).view(2, 1, 1, 1))
-    floor = band.kept("floor", lambda: kappa * FLOOR)
-    if counts is None:
-        scale = band.kept("scales", lambda: scales(band.partition.sizes))
-    else:
-        scale = scales(counts)
-    logits = torch.addcmul(floor, torch.stack([goal, sums]).unsqueeze(1), scale).logit_(1e-4)
-    return torch.sub(*logits.unbind()).amax(0)
+def _first_guess(partition: Partition, sums: Tensor, goal: Tensor, floor: Tensor) -> Tensor:
+    """The gain less one, as a smooth field. It is interpolated in asinh, so that the huge gain
+    of a black block does not swamp its neighbours."""
+    return partition.smooth((goal - sums).div_(sums + floor).asinh_()).sinh_()
 
 
 def close_by_block(x: Tensor, band: Band, goal: Tensor, weight: Tensor | None = None) -> Tensor:
@@ -66,30 +48,30 @@ def _step(
 ) -> Tensor:
     """A smooth gain from a guess, a smooth linear correction, and an arch on each block for the
     rest. The last is exact unless it passes black or white, and vanishes at the borders."""
-    partition = band.partition
+    partition, darkest = band.partition, FLOOR if band.bounded else 1e-6
     if weight is None:
-        field = partition.smooth(first_guess(sums, goal, band))
+        floor = band.kept("floor", lambda: darkest * partition.sizes.clamp_min(1).to(x.dtype))
+        field = _first_guess(partition, sums, goal, floor)
     else:
-        mass, counts = partition.sums(tone.grey * weight), partition.sums(weight)
-        field = partition.smooth(first_guess(mass, mass + (goal - sums), band, counts)).mul_(weight)
-    y = tone.at(field)
+        mass, floor = partition.sums(tone.grey * weight), darkest * (partition.sums(weight) + 0.1)
+        wanted = (mass + (goal - sums)).clamp_min(0)
+        field = _first_guess(partition, mass, wanted, floor).mul_(weight)
+    y = tone.quickly_at(field)
     del field
     slope = torch.addcmul(y, y, y, value=-1) if band.bounded else y.clone()
     if weight is not None:
         slope *= weight
     least = band.kept("least slope", lambda: band.w_ref.new_tensor(1e-7))
     arch = torch.addcmul(least, slope, partition.bump(y.dtype))
-    response = partition.sums(arch)
+    sums, response = partition.sums(torch.cat([y, arch])).chunk(2)
     if partition.measured is not None:  # a sliver of a block must not steer the whole of it
         sliver = partition.kept("sliver", lambda: 1e-3 * partition.sizes.max())
         response = response.maximum(sliver)
     wanted = goal / response
-
-    def missing() -> Tensor:
-        return torch.addcdiv(wanted, partition.sums(y), response, value=-1)
-
-    y.addcmul_(slope, partition.smooth(missing().clamp_(-0.7, 0.7)))
-    rest = missing() if weight is None else missing().clamp_(-1, 1)
+    missing = torch.addcdiv(wanted, sums, response, value=-1)
+    y.addcmul_(slope, partition.smooth(missing.clamp_(-0.7, 1)))
+    missing = torch.addcdiv(wanted, partition.sums(y), response, value=-1)
+    rest = missing if weight is None else missing.clamp_(-1, 1)
     y.addcmul_(arch, partition.spread(rest))
     del slope, arch
     y = y.clamp_(0, 1) if band.bounded else y.maximum(0.01 * tone.grey)
@@ -101,7 +83,7 @@ def _step(
 
 def reach(x: Tensor, band: Band, goal: Tensor, free: Tensor | None = None) -> Tensor:
     """Images like `x` whose block sums are `goal`. It never waits for the device."""
-    tone = tone_of(band.merge_channels(x), band)
+    tone = Tone(band.merge_channels(x), band.bounded)
     weight = None if free is None else feather(free, band)
     y = _step(x, tone, band, band.sums(tone.grey), goal, weight)
     return y if free is None else torch.where(free > 0, y, x)
@@ -109,7 +91,7 @@ def reach(x: Tensor, band: Band, goal: Tensor, free: Tensor | None = None) -> Te
 
 def steer(x: Tensor, band: Band, free: Tensor | None = None) -> Tensor:
     """The smooth Π_δ of one sampling step. An image that the band holds comes back as it is."""
-    tone = tone_of(band.merge_channels(x), band)
+    tone = Tone(band.merge_channels(x), band.bounded)
     sums = band.sums(tone.grey)
     total = sums.sum(-1, keepdim=True)
     stays, weight, limits = band.holds(sums, total), None, None

@@ -80,7 +80,7 @@ class Grid(Partition):
         self.blocks, self.shape = blocks, shape
         self._even = shape[0] % blocks[0] == 0 and shape[1] % blocks[1] == 0
         axes = list(zip(blocks, shape, strict=True))
-        self._row, self._column = [_block_of(k, n).to(device) for k, n in axes]
+        self._row, self._column = [block_of(k, n).to(device) for k, n in axes]
         heights, widths = [(torch.arange(k + 1, device=device) * n // k).diff() for k, n in axes]
         self.sizes = (heights[:, None] * widths).flatten()
 
@@ -112,7 +112,7 @@ class Grid(Partition):
         def matrix(axis: int) -> Tensor:
             k, n = self.blocks[axis], self.shape[axis]
             basis = spline.basis(k, n, width)
-            return spline.sharpened(basis, _block_of(k, n)) if sharpen else basis
+            return spline.sharpened(basis, block_of(k, n)) if sharpen else basis
 
         rows = self._constant(("rows", width, sharpen), values.dtype, lambda: matrix(0))
         columns = self._constant(("columns", width, sharpen), values.dtype, lambda: matrix(1).T)
@@ -129,14 +129,20 @@ class Grid(Partition):
         return self if (h, w) == self.shape else Grid(self.blocks, (h, w), self.sizes.device)
 
 
-def _block_of(blocks: int, pixels: int) -> Tensor:
+def block_of(blocks: int, pixels: int) -> Tensor:
     return (torch.arange(1, pixels + 1) * blocks - 1) // pixels
+
+
+def centres(new: int, old: int, device: torch.device | None = None) -> Tensor:
+    """Which of `old` pixels lies under the centre of each of `new` ones."""
+    return (2 * torch.arange(new, device=device) + 1) * old // (2 * new)
 
 
 def resize_labels(labels: Tensor, shape: tuple[int, int]) -> Tensor:
     """Give each pixel of `shape` the value of (..., H, W) that lies under its centre."""
-    rows, columns = (
-        (2 * torch.arange(new, device=labels.device) + 1) * old // (2 * new)
-        for new, old in zip(shape, labels.shape[-2:], strict=True)
-    )
-    return labels.index_select(-2, rows).index_select(-1, columns)
+    for axis in (-2, -1):
+        if labels.shape[axis] != shape[axis]:
+            labels = labels.index_select(
+                axis, centres(shape[axis], labels.shape[axis], labels.device)
+            )
+    return labels

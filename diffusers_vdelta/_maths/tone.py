@@ -5,26 +5,36 @@ from torch import Tensor
 from torch.nn.functional import celu
 
 FLOOR = 0.01  # darker values gain as much as this one, so that a finite gain can light black
-_FADE = 0.15  # the loss of gain over which darkening gives up the roll-off
+_LEAST_GAIN = 0.1  # on the mass of a latent, where zero stands for minus infinity
+_FADE = 0.3  # how gradually darkening gives up the roll-off
 
 
 class Tone:
     """Grey values (B, K, H, W) under a field of log gains. `bounded` ones stop at white."""
 
-    def __init__(self, grey: Tensor, one: Tensor, bounded: bool):
-        self.grey, self._one, self._bounded = grey, one, bounded
+    def __init__(self, grey: Tensor, bounded: bool):
+        self.grey, self._bounded = grey, bounded
         self._floored = grey.clamp_min(FLOOR) if bounded else grey
 
     def at(self, log_gain: Tensor) -> Tensor:
-        """g·x / (1 + q·x). Brightening has q = g - 1, which takes white to white and clips nothing.
-
-        In darkening q levels off, with no kink, and leaves nearly the plain g·x.
-        """
+        """g·x / (1 + (g·x)⁴ - x⁴)^¼: the plain gain up to the mid-tones, which then rolls off,
+        takes white to white and clips nothing. Darkening fades, with no kink, to a plain gain."""
         if not self._bounded:
             return log_gain.exp().mul_(self.grey)
-        more = log_gain.expm1()
-        lit = torch.addcmul(self.grey, self._floored, more)
-        return lit.div_(torch.addcmul(self._one, self._floored, celu(more, _FADE))).clamp_min_(0)
+        lit = log_gain.expm1().mul_(self._floored).add_(self.grey).clamp_min_(0)
+        excess = lit.square().square_().sub_(self.grey.square().square_())
+        return lit.mul_(celu(excess, _FADE, inplace=True).add_(1).sqrt_().rsqrt_())
+
+    def quickly_at(self, more: Tensor) -> Tensor:
+        """Under the gain 1 + `more`, in fewer operations: a pixel rises by a tanh of its room.
+
+        That rolls off later than `at`, and so keeps the contrast that a model goes on to build on.
+        """
+        if not self._bounded:
+            return (1 + more).clamp_min_(_LEAST_GAIN).mul_(self.grey)
+        room = (1 + 1e-6) - self.grey
+        rise = (more * self._floored).div_(room)
+        return torch.addcmul(self.grey, room, rise.tanh().minimum(rise)).clamp_min_(0)
 
     def colour(self, x: Tensor, new: Tensor) -> Tensor:
         """`x`, whose mean over channels was `grey`, with the mean `new` and the same hues.

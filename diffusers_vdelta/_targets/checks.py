@@ -1,5 +1,6 @@
 """Checks of arguments that several functions take."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -27,6 +28,33 @@ def check_delta(delta: Tensor) -> Tensor:
             f"delta must be zero or more, not negative or NaN; got {delta.min().item():g}."
         )
     return delta.clamp_max(1)
+
+
+def split_delta(delta: Any) -> tuple[Tensor, Tensor]:
+    """δ = absolute + relative · w_ref, from numbers and percentages such as "10%"."""
+    if isinstance(delta, Tensor):
+        return numbers(delta, "delta"), torch.zeros(delta.shape, dtype=torch.float64)
+    absolute = np.array(delta, dtype=object)
+    relative = np.zeros(absolute.shape)
+    for index, item in np.ndenumerate(absolute):
+        if isinstance(item, str) and item.strip().endswith("%"):
+            if not (match := re.fullmatch(r"\s*(\d+\.?\d*|\.\d+)\s*%\s*", item)):
+                raise ValueError(
+                    f'A delta in percent looks like "10%", and is not negative; got {item!r}.'
+                )
+            absolute[index], relative[index] = 0, float(match[1]) / 100
+    return numbers(absolute.tolist(), "delta"), torch.from_numpy(relative)
+
+
+def absolute_delta(delta: Any, w_ref: Tensor) -> Tensor:
+    """δ as a tensor like `w_ref` that broadcasts to it, with percentages worked out."""
+    absolute, relative = split_delta(delta)
+    values = absolute.to(w_ref.dtype).to(w_ref.device)
+    if relative.any():
+        if relative.shape[-1:] not in ((), (1,), w_ref.shape[-1:]):
+            raise ValueError(f"delta must be one value or {w_ref.shape[-1]}, got {delta!r:.60}.")
+        values = values + relative.to(w_ref.dtype).to(w_ref.device) * w_ref
+    return check_delta(values)
 
 
 def check_choice(name: str, value: Any, choices: Sequence[Any]) -> None:

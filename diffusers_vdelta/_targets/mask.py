@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._io.image_files import check_pixels
-from .._io.images import ImageLike, read
+from .._io.images import ImageLike, read_strips
 from .._maths.partition import resize_labels
 from .checks import are_whole
 
@@ -39,11 +39,11 @@ class Mask:
             return source
         if isinstance(source, np.ndarray | Tensor) and _is_zeros_and_ones(source):
             source = source != 0
-        x = read(source).x
-        if len(x) != 1:
+        strips = read_strips(source)
+        if strips.shape[0] != 1:
             name = source if isinstance(source, str | os.PathLike) else "The mask"
-            raise ValueError(f"{name} is a batch of {len(x)}. Make one target for each mask.")
-        return cls.of(x[0].detach().cpu().mean(0) >= 0.5)
+            raise ValueError(f"{name} is a batch of {strips.shape[0]}. Make a target for each.")
+        return cls.of(torch.cat([x[0].detach().cpu().mean(0) >= 0.5 for _, x in strips]))
 
     def check_fits(self, height: int, width: int) -> None:
         """Against the size of the reference."""

@@ -1,17 +1,21 @@
 """What every kind of target provides."""
 
+import io
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
+from .._io.files import PathLike, atomic
 from .._maths.finish import Store
 from .._maths.metrics import Metrics, Note
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 class Bound(ABC):
@@ -72,6 +76,22 @@ class Target(ABC):
     @abstractmethod
     def _to_dict(self) -> dict[str, Any]:
         """Its saved form, which `kinds.from_dict` reads."""
+
+    def plot(self, path: PathLike | None = None) -> "Figure":
+        """Draw what the target asks for. Returns the Matplotlib figure, and saves it to `path`."""
+        from matplotlib.figure import Figure
+
+        figure = Figure(figsize=(4.5, 4), layout="constrained")
+        self._draw(figure.subplots())
+        if path is not None:
+            with atomic(path) as partial:
+                figure.savefig(partial, format=Path(path).suffix[1:] or "png")
+        return figure
+
+    def _repr_png_(self) -> bytes:
+        """What a notebook shows."""
+        self.plot().savefig(png := io.BytesIO(), format="png")
+        return png.getvalue()
 
     def _draw(self, axis: "Axes") -> None:
         """Show what the target asks for."""

@@ -83,7 +83,7 @@ def test_version_1_regions_open():
     ("change", "cause"),
     [
         (None, "truncated"),
-        ({"version": 2}, "version 2.*Upgrade"),
+        ({"version": 3}, "version 3.*Upgrade"),
         ({"format": "other"}, "BlockTarget.save"),
         ({"detla": 1}, '"detla" is unknown'),
         ({"delta": "small"}, '"delta" must be numbers'),

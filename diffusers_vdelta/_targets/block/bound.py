@@ -13,6 +13,7 @@ from ..._maths.gain import steer
 from ..._maths.metrics import Metrics, Note, metrics, noted_metrics
 from ..._warnings import name_images, warn
 from ..target import Bound
+from .advice import check_stretch
 from .spec import Spec, make_band
 
 
@@ -20,14 +21,14 @@ class BlockBound(Bound):
     """The bands of a batch. Targets with the same blocks share one, and are solved together."""
 
     def __init__(self, specs: Sequence[Spec], x: Tensor):
-        self.shape, self._specs = x.shape, specs
+        self.shape, self._unchecked = x.shape, specs
         self._indices: list[Tensor] = []
         if len(specs) == 1:
             self._bands = [specs[0].band(x)]
             return
         groups: dict[Any, list[int]] = {}
         for i, spec in enumerate(specs):
-            groups.setdefault((spec.blocks, spec.channels), []).append(i)
+            groups.setdefault(spec.group, []).append(i)
         self._bands = [make_band([specs[i] for i in group], x) for group in groups.values()]
         if len(groups) > 1:
             self._indices = [torch.tensor(group, device=x.device) for group in groups.values()]
@@ -79,6 +80,8 @@ class BlockBound(Bound):
 
     def finish(self, x: Tensor, store: Store | None, free: Tensor | None = None) -> Tensor:
         """The last pass, with a warning for any image that it cannot bring into the band."""
+        check_stretch(self._unchecked, x.shape[2:])
+        self._unchecked = []
         free = None if free is None else free.to(x).expand(-1, -1, *x.shape[2:])
         results = self._each(lambda band, x, free: finish(x, band, store, free), x, free)
         y, done = map(self._join, zip(*results, strict=True))

@@ -13,7 +13,7 @@ from PIL import Image
 from torch import Tensor
 
 from ..._io.label_maps import read_label_map
-from ..._maths.partition import Grid, Partition, resize_labels
+from ..._maths.partition import Grid, Partition, block_of, centres, resize_labels
 from ..._maths.regions import Regions, region_sizes
 
 MAX_BLOCKS = 1 << 20
@@ -42,12 +42,20 @@ class GridBlocks:
         m = self.rows * self.columns
         return torch.full((m,), 1 / m, dtype=torch.float64)
 
-    def at(self, height: int, width: int, device: torch.device) -> Partition:
+    def check_fits(self, height: int, width: int) -> None:
         if self.rows > height or self.columns > width:
             raise ValueError(
                 f"There are more blocks than pixels: {self.rows}×{self.columns} blocks on "
                 f"{height}×{width} pixels (rows × columns). Use fewer blocks or a larger image."
             )
+
+    def labels_at(self, height: int, width: int, rows: slice) -> Tensor:
+        """The block of each pixel in some `rows` of an image."""
+        row, column = block_of(self.rows, height)[rows], block_of(self.columns, width)
+        return row[:, None] * self.columns + column
+
+    def at(self, height: int, width: int, device: torch.device) -> Partition:
+        self.check_fits(height, width)
         return Grid((self.rows, self.columns), (height, width), device)
 
 
@@ -74,15 +82,24 @@ class RegionBlocks:
         return region_sizes(self.labels, len(self.names)).double() / math.prod(self.size)
 
     def vanished(self, height: int, width: int) -> list[int | str]:
-        sizes = region_sizes(resize_labels(self.labels, (height, width)), len(self.names))
+        # Enlarging loses no pixel.
+        kept = resize_labels(self.labels, (min(height, self.size[0]), min(width, self.size[1])))
+        sizes = region_sizes(kept, len(self.names))
         return [name for name, size in zip(self.names, sizes.tolist(), strict=True) if not size]
 
-    def at(self, height: int, width: int, device: torch.device) -> Partition:
+    def check_fits(self, height: int, width: int) -> None:
         if not torch.compiler.is_compiling() and (lost := self.vanished(height, width)):
             raise ValueError(
                 f"Region {', '.join(map(str, lost[:8]))} of the label map has no pixel left at "
                 f"{height}×{width}. Draw it larger, or merge it with a neighbour."
             )
+
+    def labels_at(self, height: int, width: int, rows: slice) -> Tensor:
+        own = self.labels[centres(height, self.size[0])[rows]]
+        return resize_labels(own, (len(own), width)).long()
+
+    def at(self, height: int, width: int, device: torch.device) -> Partition:
+        self.check_fits(height, width)
         return Regions(resize_labels(self.labels, (height, width)), len(self.names), device)
 
 

@@ -1,6 +1,7 @@
 """The numbers of a `BlockTarget`, and the band that they give on images of some size."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,9 +9,13 @@ import torch
 from torch import Tensor
 
 from ..._maths.band import Band
+from ..._maths.masked import Masked
 from ..._maths.partition import Partition
 from ..._maths.solver import shares
+from ..mask import Mask
 from .partitions import Blocks
+
+_KEPT = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,31 +24,52 @@ class Spec:
 
     blocks: Blocks
     w_ref: Tensor  # (K, m)
-    delta: Tensor  # (m,)
+    delta: Tensor  # (m,), or (K, m)
     level: Tensor  # (K,) the reference's mean value
     channels: str
-    exposure: str
+    exposure: str | float  # "match", "free", or how far the mean may be from `level`
     # Shares read from an image follow the blocks' sizes, which whole pixels make uneven, so that
     # a flat reference asks for a flat image at any resolution. Shares given by hand do not.
     follows_area: bool = False
     latent: bool = False
-    _last: dict[Any, Band] = field(default_factory=dict, repr=False)
+    ignore: Mask | None = None
+    measured: Tensor | None = None  # (m,) with a mask: each block's part of the measured pixels
+    aspect: float | None = None  # the reference's width / height. Neither saved nor compared
+    _last: dict[Any, Band] = field(default_factory=dict, repr=False, init=False)
+
+    @property
+    def areas(self) -> Tensor:
+        return self.blocks.areas if self.measured is None else self.measured
+
+    @property
+    def group(self) -> Hashable:
+        """Targets can share a `Band` if this is equal."""
+        unmeasured = None if self.measured is None else (self.measured == 0).numpy().tobytes()
+        return self.blocks, self.channels, self.ignore, unmeasured
 
     def band(self, x: Tensor) -> Band:
-        """The band for images like `x`. The last one made is kept."""
+        """The band for images like `x`. The last few are kept: a run has several sizes."""
         if torch.compiler.is_compiling():
             return make_band([self], x)
         key = (x.shape[1:], x.dtype, x.device)
         if (band := self._last.get(key)) is None:
-            with torch.inference_mode(False):
-                band = make_band([self], x)
-            self._last.clear()
+            band = make_band([self], x)
+            for old in [*self._last][: 1 - _KEPT]:
+                self._last.pop(old, None)
             self._last[key] = band
         return band
 
-    def _at(self, partition: Partition, channels: int) -> tuple[Tensor, Tensor, Tensor]:
-        """w_ref, δ and the total of a `Band`, for one image."""
-        masses = self.w_ref * self.level[:, None]
+    def _partition(self, height: int, width: int, device: torch.device) -> Partition:
+        whole = self.blocks.at(height, width, device)
+        if self.ignore is None:
+            return whole
+        # Of a block that the reference did not measure nothing is known, at any size.
+        known = (self.areas > 0)[self.blocks.labels_at(height, width, slice(None))]
+        return Masked(whole, self.ignore.measured(height, width) & known)
+
+    def _at(self, partition: Partition, channels: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """w_ref, δ, the total and its leeway of a `Band`, for one image."""
+        masses, delta = self.w_ref * self.level[:, None], self.delta
         if self.channels == "each" and len(masses) != channels:
             if self.latent or 1 not in (len(masses), channels):
                 raise ValueError(
@@ -51,22 +77,30 @@ class Spec:
                     "Make it from images, or latents, of the same kind as the model's."
                 )
             masses = masses.mean(0, keepdim=True).expand(channels, -1)
+            delta = delta if delta.ndim == 1 else shares(self.level) @ delta
         sizes = partition.sizes.double()
-        masses = masses * (sizes / self.blocks.areas if self.follows_area else sizes.sum())
+        masses = masses * ((sizes / self.areas).nan_to_num(0) if self.follows_area else sizes.sum())
+        if self.ignore and not torch.compiler.is_compiling() and not masses.any():
+            raise ValueError(
+                f"The mask leaves none of the reference's light at {partition.shape[0]}×"
+                f"{partition.shape[1]}. Ignore less of the image."
+            )
         w_ref, total = shares(masses), masses.sum(-1, keepdim=True)
         if not self.latent:
-            total = torch.minimum(total, (sizes / w_ref).amin(-1, keepdim=True))
+            total = total.minimum((sizes / w_ref).nan_to_num(torch.inf).amin(-1, keepdim=True))
+        tolerance = 0 if isinstance(self.exposure, str) else self.exposure
+        leeway = (total > 0) * (tolerance * sizes.sum())  # a black channel stays black
         if self.exposure == "free":
             total = total.masked_fill(total > 0, torch.nan)
-        return w_ref, self.delta.expand_as(w_ref), total
+        return w_ref, (delta * (sizes > 0)).expand_as(w_ref), total, leeway
 
 
 def make_band(specs: Sequence[Spec], x: Tensor) -> Band:
-    """One band for targets that have their blocks, channels and space in common."""
-    _, channels, height, width = x.shape
-    blocks = specs[0].blocks
-    on_cpu = blocks.at(height, width, torch.device("cpu"))
-    parts = zip(*[spec._at(on_cpu, channels) for spec in specs], strict=True)
-    w_ref, delta, total = [torch.stack(part).to(x.dtype).to(x.device) for part in parts]
-    partition = on_cpu if x.device.type == "cpu" else blocks.at(height, width, x.device)
-    return Band(partition, w_ref, delta, total, bounded=not specs[0].latent)
+    """One band for targets that have their `group` and their space in common."""
+    (_, channels, height, width), first = x.shape, specs[0]
+    with nullcontext() if torch.compiler.is_compiling() else torch.inference_mode(False):
+        on_cpu = first._partition(height, width, torch.device("cpu"))
+        parts = zip(*[spec._at(on_cpu, channels) for spec in specs], strict=True)
+        w_ref, delta, total, leeway = [torch.stack(part).to(x.dtype).to(x.device) for part in parts]
+        partition = on_cpu if x.device.type == "cpu" else first._partition(height, width, x.device)
+        return Band(partition, w_ref, delta, total, not first.latent, leeway)

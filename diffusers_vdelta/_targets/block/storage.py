@@ -6,24 +6,29 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ..._io.files import PathLike, write_text
 from ..._io.image_files import check_pixels
 from ..._io.label_maps import MAX_REGIONS
-from ..checks import check_choice, check_delta, check_version, numbers
+from ..checks import are_whole, check_choice, check_delta, check_version, numbers
+from ..mask import Mask
 from .partitions import Blocks, GridBlocks, RegionBlocks
 from .spec import Spec
+from .values import read_exposure
 
 _FORMAT = "diffusers-vdelta target"
-_VERSION = 1
+_VERSION = 2
 _FIELDS = {"blocks", "w_ref", "delta", "level", "channels", "exposure", "follows_area", "latent"}
 
 
 def to_dict(spec: Spec) -> dict[str, Any]:
-    same = (spec.delta == spec.delta[0]).all()
-    return {
+    """Version 1, which every release reads, unless the target needs more."""
+    same = spec.delta.ndim == 1 and (spec.delta == spec.delta[0]).all()
+    is_new = spec.ignore or spec.delta.ndim > 1 or not isinstance(spec.exposure, str)
+    data = {
         "format": _FORMAT,
-        "version": _VERSION,
+        "version": 2 if is_new else 1,
         "blocks": _blocks_to_json(spec.blocks),
         "w_ref": spec.w_ref.tolist(),
         "delta": (spec.delta[0] if same else spec.delta).tolist(),
@@ -33,19 +38,26 @@ def to_dict(spec: Spec) -> dict[str, Any]:
         "follows_area": spec.follows_area,
         "latent": spec.latent,
     }
+    if is_new:
+        data["ignore"] = spec.ignore and spec.ignore.to_json()
+        data["measured"] = spec.ignore and spec.areas.tolist()
+    return data
 
 
 def from_dict(data: Any) -> Spec:
     if not isinstance(data, dict) or data.get("format") != _FORMAT:
         raise ValueError(f'it lacks "format": "{_FORMAT}". Write targets with BlockTarget.save.')
     check_version(data.get("version"), _VERSION)
+    is_new = data["version"] > 1
+    fields = _FIELDS | {"ignore", "measured"} if is_new else _FIELDS
     given = data.keys() - {"format", "version"}
-    if given != _FIELDS:
-        faults = [f'"{name}" is missing' for name in sorted(_FIELDS - given)]
-        faults += [f'"{name}" is unknown' for name in sorted(given - _FIELDS)]
+    if given != fields:
+        faults = [f'"{name}" is missing' for name in sorted(fields - given)]
+        faults += [f'"{name}" is unknown' for name in sorted(given - fields)]
         raise ValueError(f"the field {', and '.join(faults)}.")
     check_choice('"channels"', data["channels"], ("mean", "each"))
-    check_choice('"exposure"', data["exposure"], ("match", "free"))
+    if not is_new:
+        check_choice('"exposure"', data["exposure"], ("match", "free"))
     for name in ("follows_area", "latent"):
         check_choice(f'"{name}"', data[name], (False, True))
     blocks = _blocks_from_json(data["blocks"])
@@ -59,10 +71,30 @@ def from_dict(data: Any) -> Spec:
         raise ValueError(f'"level" must list {k} mean value(s) in [0, 1], not all of them zero.')
     if not (w_ref.min() >= 0 and ((w_ref.sum(-1) - level.sign()).abs() < 1e-6).all()):
         raise ValueError('"w_ref" must be non-negative and sum to one in each channel.')
-    if delta.shape not in ((), (m,)):
+    if delta.shape not in ((), (m,), (k, m) if is_new and k > 1 else ()):
         raise ValueError(f'"delta" must be one number or a list of {m}.')
-    options = (data[name] for name in ("channels", "exposure", "follows_area", "latent"))
-    return Spec(blocks, w_ref, check_delta(delta.expand(m)), level, *options)
+    delta = check_delta(delta if delta.ndim else delta.expand(m))
+    exposure = read_exposure(data["exposure"], '"exposure"')
+    options = data["channels"], exposure, data["follows_area"], data["latent"]
+    return Spec(blocks, w_ref, delta, level, *options, *_mask_from_json(data, w_ref))
+
+
+def _mask_from_json(data: dict[str, Any], w_ref: Tensor) -> tuple[Mask | None, Tensor | None]:
+    if data.get("ignore") is None and data.get("measured") is None:
+        return None, None
+    mask, measured = Mask.from_json(data["ignore"]), numbers(data["measured"], '"measured"')
+    if not (
+        data["follows_area"]
+        and measured.shape == w_ref.shape[1:]
+        and measured.min() >= 0
+        and (measured.sum() - 1).abs() < 1e-6
+        and not w_ref[:, measured == 0].any()
+    ):
+        raise ValueError(
+            '"measured" must give each block its part of the measured pixels, which sum to one. '
+            'It needs "follows_area", and a block with no such pixel can have no share.'
+        )
+    return mask, measured
 
 
 def _blocks_to_json(blocks: Blocks) -> Any:
@@ -77,16 +109,12 @@ def _blocks_to_json(blocks: Blocks) -> Any:
     }
 
 
-def _whole(values: Any, least: int) -> bool:
-    return isinstance(values, list) and all(type(n) is int and n >= least for n in values)
-
-
 def _blocks_from_json(data: Any) -> Blocks:
-    if _whole(data, 1) and len(data) == 2:
+    if are_whole(data, 1) and len(data) == 2:
         return GridBlocks(*data)
     if isinstance(data, dict) and data.keys() == {"size", "names", "values", "lengths"}:
         size, names, values, lengths = (data[k] for k in ("size", "names", "values", "lengths"))
-        if _whole(size, 1) and len(size) == 2 and _whole(values, 0) and _whole(lengths, 1):
+        if are_whole(size, 1) and len(size) == 2 and are_whole(values, 0) and are_whole(lengths, 1):
             check_pixels(size[0], size[1], '"blocks"')
             if (
                 isinstance(names, list)
@@ -105,14 +133,8 @@ def save(spec: Spec, path: PathLike) -> None:
     write_text(path, "{\n" + ",\n".join(fields) + "\n}\n")
 
 
-def load(path: PathLike) -> Spec:
-    try:  # given bytes, `json` detects UTF-8, -16 and -32, with or without a byte-order mark
-        data = json.loads(Path(path).read_bytes())
-    except (ValueError, RecursionError) as error:
-        raise ValueError(
-            f"{path} is not valid JSON; it may be truncated ({error}). Save the target again."
-        ) from error
-    try:
-        return from_dict(data)
-    except ValueError as error:
-        raise ValueError(f"Cannot load the target in {path}: {error}") from error
+def is_json(path: PathLike) -> bool:
+    """Whether the file starts like a saved target, whatever its name."""
+    with Path(path).open("rb") as file:
+        start = file.read(256)
+    return start.decode(json.detect_encoding(start), "ignore").lstrip().startswith("{")

@@ -1,30 +1,28 @@
 """`BlockTarget`: a partition, its reference shares and their tolerance."""
 
-import math
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any, Literal
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
-import torch
-from PIL import Image
 from torch import Tensor
-from torch.nn.functional import interpolate
 
 from ..._io.files import PathLike
-from ..._io.image_files import image_files
-from ..._io.images import ImageLike, as_tensor, read, read_latents
-from ..._maths.softplus import to_mass
-from ..._warnings import warn
-from ..checks import DEFAULT_TOLERANCE, check_choice, check_delta, numbers
+from ..._io.grids import is_grid_file, read_grid
+from ..._io.images import Colour, ImageLike, read_latents
+from ..reference import Crop, Picture, Reading, Tones, each_image
 from ..target import Bound, Target
-from . import storage
+from . import figures, making, storage
 from .bound import BlockBound
-from .partitions import Blocks, GridBlocks, RegionBlocks, as_blocks
+from .partitions import GridBlocks
 from .spec import Spec
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 Channels = Literal["mean", "each"]
-Exposure = Literal["match", "free"]
+Exposure = Literal["match", "free"] | float
 
 
 class BlockTarget(Target):
@@ -34,8 +32,9 @@ class BlockTarget(Target):
 
     - `blocks` is (rows, columns), or a label map: a 2-D integer array, or an image whose
       distinct colours are the regions.
-    - `delta` is an absolute share: one number, or one for each block, where `inf` sets a block
-      free. Regions also take a dict by label. None stands for 0.16 / m.
+    - `delta` is an absolute share, or a percentage of each block's own, such as `"10%"`: one
+      value, or one for each block, where `inf` sets a block free. Regions also take a dict by
+      label. None stands for 0.16 / m.
     """
 
     __slots__ = ("_spec",)
@@ -54,19 +53,32 @@ class BlockTarget(Target):
         delta: Any = None,
         channels: Channels = "mean",
         exposure: Exposure = "match",
+        *,
+        ignore: ImageLike | None = None,
+        background: Colour = None,
+        crop: Crop = None,
+        invert: bool = False,
+        tones: Tones = None,
     ) -> "BlockTarget":
         """The layout of a path, PIL image, array or tensor of any resolution.
 
         `channels="each"` holds every channel, and so the colours. `exposure="match"` holds the
-        overall brightness too; `"free"` holds shares only.
+        mean brightness too, a number holds it within that much (white is 1), and `"free"` holds
+        shares only. White pixels of the mask `ignore`, which has the image's size, are not
+        measured, here or in a result.
+
+        The image is laid over `background` (white by default), cropped at its centre to the
+        proportions of `crop=(width, height)`, inverted, and squeezed so that black and white
+        become `tones=(low, high)`.
         """
-        x = read(image).x
-        if len(x) != 1:
+        reading = Reading.of(background, crop, invert, tones, ignore)
+        picture = Picture(image, reading)
+        if picture.shape[0] != 1:
             raise ValueError(
-                f"from_image got a batch of {len(x)}. Use from_images for their average, or make "
-                "a list with one target for each."
+                f"from_image got a batch of {picture.shape[0]}. Use from_images for their average, "
+                "or make a list with one target for each."
             )
-        return cls._from_batches([x], blocks, delta, channels, exposure, latent=False)
+        return cls(making.from_pictures([picture], reading, blocks, delta, channels, exposure))
 
     @classmethod
     def from_images(
@@ -76,16 +88,17 @@ class BlockTarget(Target):
         delta: Any = None,
         channels: Channels = "mean",
         exposure: Exposure = "match",
+        *,
+        ignore: ImageLike | None = None,
+        background: Colour = None,
+        crop: Crop = None,
+        invert: bool = False,
+        tones: Tones = None,
     ) -> "BlockTarget":
         """The layout of the average of a folder, a batch or an iterable, read one at a time."""
-        if isinstance(images, str | os.PathLike):
-            images = image_files(images)
-        elif isinstance(images, Image.Image | np.ndarray | Tensor):
-            shape: Any = getattr(images, "shape", ())
-            grey_stack = len(shape) == 3 and min(shape[0], shape[2]) > 4
-            images = [*as_tensor(images)] if grey_stack else [images]
-        batches = (read(image).x for image in images)
-        return cls._from_batches(batches, blocks, delta, channels, exposure, latent=False)
+        reading = Reading.of(background, crop, invert, tones, ignore)
+        pictures = (Picture(image, reading) for image in each_image(images))
+        return cls(making.from_pictures(pictures, reading, blocks, delta, channels, exposure))
 
     @classmethod
     def from_latents(
@@ -100,68 +113,28 @@ class BlockTarget(Target):
         `latents` is (C, H, W) or (B, C, H, W), scaled as the scheduler sees them. The mass of
         a value z is softplus(z), and each channel is held by itself.
         """
-        mass = to_mass(read_latents(latents).x)
-        return cls._from_batches([mass], blocks, delta, "each", exposure, latent=True)
+        return cls(making.from_latents(read_latents(latents).x, blocks, delta, exposure))
 
     @classmethod
     def from_masses(
-        cls, grid: Any, delta: Any = None, *, blocks: Any = None, brightness: float | None = None
-    ) -> "BlockTarget":
-        """Shares by hand, which are normalised: a 2-D grid, or one for each region of `blocks`.
-
-        `brightness` holds the mean pixel at a value in (0, 1]; without it, exposure is free.
-        """
-        if blocks is None:
-            shape = () if isinstance(grid, Mapping) else tuple(numbers(grid, "The grid").shape)
-            if len(shape) != 2:
-                raise ValueError(
-                    f"from_masses takes a 2-D grid, got shape {shape}. For regions, pass the "
-                    "label map as blocks=."
-                )
-            blocks = shape
-        blocks = as_blocks(blocks)
-        masses = _per_block(grid, blocks, "The masses")
-        if not (masses.isfinite().all() and masses.min() >= 0 and masses.max() > 0):
-            raise ValueError("The masses must be finite and non-negative, and not all zero.")
-        if brightness is not None and not 0 < brightness <= 1:
-            raise ValueError(f"brightness is a mean pixel value in (0, 1], got {brightness}.")
-        w_ref = (masses / masses.sum())[None]
-        level = torch.tensor([brightness or 1.0], dtype=torch.float64)
-        exposure = "free" if brightness is None else "match"
-        spec = Spec(blocks, w_ref, _delta(delta, blocks, w_ref), level, "mean", exposure)
-        return cls(spec)
-
-    @classmethod
-    def _from_batches(
         cls,
-        batches: Iterable[Tensor],
-        blocks: Any,
-        delta: Any,
-        channels: str,
-        exposure: str,
-        latent: bool,
+        grid: Any,
+        delta: Any = None,
+        *,
+        blocks: Any = None,
+        brightness: float | None = None,
+        exposure: Exposure | None = None,
     ) -> "BlockTarget":
-        check_choice("channels", channels, ("mean", "each"))
-        check_choice("exposure", exposure, ("match", "free"))
-        blocks = as_blocks(blocks)
-        total, count = torch.zeros(1, 1, dtype=torch.float64), 0
-        for means in _block_means(batches, blocks):
-            total, count = total + means, count + 1
-        if not count:
-            raise ValueError("There are no images to take the reference from.")
-        masses = total / count * blocks.areas
-        masses = masses if channels == "each" else masses.mean(0, keepdim=True)
-        level = masses.sum(-1)
-        if not level.isfinite().all():
-            raise ValueError("The reference holds NaN or infinite values. Replace them.")
-        if level.max() == 0:
-            raise ValueError(
-                "The reference is all black, so it has no light to share out. Use another image, "
-                "or give shares with BlockTarget.from_masses."
-            )
-        w_ref = (masses / level[:, None]).nan_to_num(0.0)
-        delta = _delta(delta, blocks, w_ref)
-        return cls(Spec(blocks, w_ref, delta, level, channels, exposure, True, latent))
+        """Shares by hand, which are normalised: a 2-D grid, a CSV or TSV file that holds one, or
+        one for each region of `blocks`.
+
+        `brightness` holds the mean pixel at a value in (0, 1], or within a number `exposure` of
+        it; without it, exposure is free.
+        """
+        if isinstance(grid, str | os.PathLike):
+            grid = read_grid(grid)
+            grid = grid.flatten() if blocks is not None and 1 in grid.shape else grid
+        return cls(making.from_masses(grid, blocks, delta, brightness, exposure))
 
     def save(self, path: PathLike) -> None:
         """Write versioned JSON."""
@@ -169,8 +142,12 @@ class BlockTarget(Target):
 
     @classmethod
     def load(cls, path: PathLike) -> "BlockTarget":
-        """Read what `save` wrote."""
-        return cls(storage.load(path))
+        """Read what `save` wrote, or a CSV or TSV grid as `from_masses` does."""
+        from ..kinds import load_as  # which imports this module
+
+        if is_grid_file(path) and not storage.is_json(path):
+            return cls.from_masses(path)
+        return load_as(cls, path)
 
     @property
     def w_ref(self) -> Tensor:
@@ -180,10 +157,10 @@ class BlockTarget(Target):
 
     @property
     def delta(self) -> float | Tensor:
-        """One number if all blocks share it, otherwise one for each block."""
+        """An absolute share: one number if all blocks have it, otherwise one for each block."""
         delta = self._spec.delta
-        same = (delta == delta[0]).all()
-        return delta[0].item() if same else delta.view(self._spec.blocks.shape).clone()
+        same = (delta == delta.max()).all()
+        return delta.max().item() if same else delta.unflatten(-1, self._spec.blocks.shape).clone()
 
     @property
     def blocks(self) -> tuple[int | str, ...]:
@@ -196,7 +173,7 @@ class BlockTarget(Target):
         return self._spec.channels
 
     @property
-    def exposure(self) -> str:
+    def exposure(self) -> str | float:
         return self._spec.exposure
 
     @property
@@ -211,17 +188,23 @@ class BlockTarget(Target):
     def _to_dict(self) -> dict[str, Any]:
         return storage.to_dict(self._spec)
 
+    def _draw(self, axis: "Axes") -> None:
+        figures.draw(axis, self._spec)
+
+    def _draw_deviation(self, axis: "Axes", x: Tensor) -> None:
+        figures.draw_deviation(axis, self._spec, x)
+
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError("A BlockTarget is immutable. Make a new one.")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _rebuild, (storage.to_dict(self._spec),)
+        return _rebuild, (self._to_dict(), self._spec.aspect)
 
     def __deepcopy__(self, memo: Any) -> "BlockTarget":
         return self
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, BlockTarget) and self.__reduce__() == other.__reduce__()
+        return isinstance(other, BlockTarget) and self._to_dict() == other._to_dict()
 
     def __hash__(self) -> int:
         return hash((self._spec.blocks, self._spec.w_ref.numpy().tobytes()))
@@ -230,53 +213,10 @@ class BlockTarget(Target):
         delta = f"{self.delta:.3g}" if isinstance(self.delta, float) else "per block"
         return (
             f"BlockTarget(blocks={self.blocks}, delta={delta}, channels={self.channels!r}, "
-            f"exposure={self.exposure!r}{', latent' if self._spec.latent else ''})"
+            f"exposure={self.exposure!r}{', latent' * self._spec.latent}"
+            f"{', ignore=mask' * bool(self._spec.ignore)})"
         )
 
 
-def _rebuild(data: dict[str, Any]) -> BlockTarget:
-    return BlockTarget(storage.from_dict(data))
-
-
-def _block_means(batches: Iterable[Tensor], blocks: Blocks) -> Iterator[Tensor]:
-    """(C, m) for each image."""
-    for x in batches:
-        x = x.detach().cpu().double()
-        if isinstance(blocks, RegionBlocks) and blocks.vanished(x.shape[2], x.shape[3]):
-            x = interpolate(x, blocks.size, mode="nearest-exact")
-        yield from blocks.at(x.shape[2], x.shape[3], x.device).means(x)
-
-
-def _per_block(values: Any, blocks: Blocks, name: str, default: float | None = None) -> Tensor:
-    """(m,) from an array or, for regions, from a dict by label."""
-    if isinstance(values, Mapping):
-        names = blocks.names if isinstance(blocks, RegionBlocks) else ()
-        values = {k.lower() if isinstance(k, str) else k: v for k, v in values.items()}
-        if values.keys() - set(names) or (default is None and set(names) - values.keys()):
-            raise ValueError(
-                f"{name}: got the labels {list(values)}, but the label map has {list(names)}."
-            )
-        values = [values.get(label, default) for label in names]
-    array, m = numbers(values, name), math.prod(blocks.shape)
-    if array.shape not in (blocks.shape, (m,)):
-        raise ValueError(
-            f"{name}: expected one value for each block, in shape {blocks.shape}; "
-            f"got shape {tuple(array.shape)}."
-        )
-    return array.flatten()
-
-
-def _delta(delta: Any, blocks: Blocks, w_ref: Tensor) -> Tensor:
-    m = w_ref.shape[-1]
-    if delta is None:
-        return torch.full((m,), DEFAULT_TOLERANCE / m, dtype=torch.float64)
-    if not isinstance(delta, Mapping) and numbers(delta, "delta").ndim == 0:
-        delta = numbers(delta, "delta").expand(m)
-    values = check_delta(_per_block(delta, blocks, "delta", DEFAULT_TOLERANCE / m))
-    if values.min() >= w_ref.max():
-        warn(
-            f"delta={values.min():g} is too wide to bind: it exceeds every block's share (the "
-            f"largest is {w_ref.max():.3g}). It is an absolute share; the default here is "
-            f"{DEFAULT_TOLERANCE / m:.3g}."
-        )
-    return values
+def _rebuild(data: dict[str, Any], aspect: float | None = None) -> BlockTarget:
+    return BlockTarget(replace(storage.from_dict(data), aspect=aspect))

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..._io.images import as_tensor
 from ..._maths.metrics import Metrics, mass_metrics
 from ..._maths.solver import shares, solve, whole_counts
-from ..checks import DEFAULT_TOLERANCE, check_delta, numbers
+from ..checks import DEFAULT_TOLERANCE, absolute_delta, numbers
 
 _SLACK = 1e-9  # so that 100 × (0.5 - 0.03) is 47, not 47.000000000000004
 
@@ -28,10 +28,12 @@ class ClassBand:
                 "proportions must list a non-negative number for each class, not all zero."
             )
         self.w_ref = shares(masses)
-        delta = numbers(DEFAULT_TOLERANCE / len(masses) if delta is None else delta, "delta")
+        delta = absolute_delta(
+            DEFAULT_TOLERANCE / len(masses) if delta is None else delta, self.w_ref
+        )
         if delta.shape not in ((), masses.shape):
             raise ValueError(f"delta must be one number, or one for each of {len(masses)} classes.")
-        self.delta = check_delta(delta).expand_as(masses)
+        self.delta = delta.expand_as(masses)
         self.lower, self.upper = (self.w_ref - self.delta).clamp_min(0), self.w_ref + self.delta
 
     def check_labels(self, labels: Any) -> Tensor:
@@ -147,7 +149,8 @@ class ClassTarget:
     """Class proportions for a batch, to pass to `wrap` or `constrain`.
 
     `classify` maps images (B, C, H, W) in [0, 1] to labels (B,) that index `proportions`.
-    `delta` is absolute, for all classes or for each; None stands for 0.16 / classes.
+    `delta` is absolute, or a percentage of each class's own share such as "10%", for all classes
+    or for each. None stands for 0.16 / classes.
     """
 
     proportions: Sequence[float]
