@@ -7,10 +7,9 @@ from torch import Tensor
 
 from .band import Band
 from .free import feather
-from .gain import close_by_block
+from .gain import close_by_block, tone_of
 from .partition import resize_labels
 from .spline import WIDEST
-from .tone import Tone
 
 # The blur of each round. The first is the plain B-spline, which spills into the room that the
 # band leaves to a block's neighbours, where the sharpened one of the next would draw dark rings.
@@ -39,7 +38,7 @@ def _values(
     hide the blacks and whites, which respond least.
     """
     coarse, sizes = band.partition.coarse, band.partition.sizes
-    tone = Tone(resize_labels(grey, coarse.shape), band.bounded)
+    tone = tone_of(resize_labels(grey, coarse.shape), band)
     field = resize_labels(field, coarse.shape)
     weight = field.new_ones(()) if weight is None else resize_labels(weight, coarse.shape)
     least = _LEAST_SLOPE * coarse.means(weight.expand_as(field)) + 1e-5
@@ -56,7 +55,7 @@ def _values(
 def fit(x: Tensor, band: Band, aim: Aim, free: Tensor | None = None) -> Tensor:
     """Images like `x` whose block sums satisfy `aim`. Each is worked on for as long as it needs."""
     partition = band.partition
-    tone = Tone(band.merge_channels(x), band.bounded)
+    tone = tone_of(band.merge_channels(x), band)
     y, field = tone.grey, torch.zeros_like(tone.grey)
     counts = partition.sizes if free is None else partition.sums(free)
     for width in _WIDTHS:

@@ -11,6 +11,10 @@ from .tone import FLOOR, Tone
 GENTLE = 0.6  # how far towards black or white the free pixels of a block are taken at first
 
 
+def tone_of(grey: Tensor, band: Band) -> Tone:
+    return Tone(grey, band.bounded)
+
+
 def _first_guess(partition: Partition, sums: Tensor, goal: Tensor, floor: Tensor) -> Tensor:
     """The gain less one, as a smooth field. It is interpolated in asinh, so that the huge gain
     of a black block does not swamp its neighbours."""
@@ -83,7 +87,7 @@ def _step(
 
 def reach(x: Tensor, band: Band, goal: Tensor, free: Tensor | None = None) -> Tensor:
     """Images like `x` whose block sums are `goal`. It never waits for the device."""
-    tone = Tone(band.merge_channels(x), band.bounded)
+    tone = tone_of(band.merge_channels(x), band)
     weight = None if free is None else feather(free, band)
     y = _step(x, tone, band, band.sums(tone.grey), goal, weight)
     return y if free is None else torch.where(free > 0, y, x)
@@ -91,7 +95,7 @@ def reach(x: Tensor, band: Band, goal: Tensor, free: Tensor | None = None) -> Te
 
 def steer(x: Tensor, band: Band, free: Tensor | None = None) -> Tensor:
     """The smooth Π_δ of one sampling step. An image that the band holds comes back as it is."""
-    tone = Tone(band.merge_channels(x), band.bounded)
+    tone = tone_of(band.merge_channels(x), band)
     sums = band.sums(tone.grey)
     total = sums.sum(-1, keepdim=True)
     stays, weight, limits = band.holds(sums, total), None, None

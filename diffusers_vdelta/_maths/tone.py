@@ -6,6 +6,7 @@ from torch.nn.functional import celu
 
 FLOOR = 0.01  # darker values gain as much as this one, so that a finite gain can light black
 _LEAST_GAIN = 0.1  # on the mass of a latent, where zero stands for minus infinity
+_KNEE = 0.7  # a colour keeps its saturation while its largest channel is below this
 _FADE = 0.3  # how gradually darkening gives up the roll-off
 
 
@@ -39,13 +40,14 @@ class Tone:
     def colour(self, x: Tensor, new: Tensor) -> Tensor:
         """`x`, whose mean over channels was `grey`, with the mean `new` and the same hues.
 
-        Darkening scales the colour. Brightening scales it too, and then mixes it with the grey of
-        its new brightness, by more the nearer its largest channel would come to white.
+        The colour is scaled. Once its largest channel rises past the knee, it is also mixed with
+        the grey of its new brightness, by enough that no channel reaches white.
         """
         if x.shape[1] == new.shape[1]:
             return new
-        more = (new - self.grey).div_(self._floored).relu_()
+        gain, largest = new / self._floored, x.amax(1, keepdim=True)
+        spare = torch.addcmul(largest.clamp_min(_KNEE), gain, largest, value=-1).clamp_max_(0)
         room = (1 + 1e-6) - new
-        kept = room.div_(torch.addcmul(room, more, x.amax(1, keepdim=True)))
-        chroma = torch.addcmul(kept, kept, more).fmin(new / self.grey)
-        return torch.addcmul(new, x - self.grey, chroma).clamp_(0, 1)
+        gain.mul_(room).div_(room - spare)
+        del largest, spare, room
+        return (x - self.grey).mul_(gain).add_(new).clamp_(0, 1)

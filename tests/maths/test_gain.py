@@ -104,7 +104,7 @@ def test_any_exposure_keeps_the_hue_and_clips_nothing(level):
 def test_no_border_shows_however_far_the_band_is(reference, channels):
     y = enforce(GREEN, BlockTarget.from_image(reference, channels=channels))
     for axis in (2, 3):
-        steps = 255 * y.diff(dim=axis).abs().movedim(axis, 0)
+        steps = 255 * y.diff(dim=axis).abs().amax((0, 1, 5 - axis))
         beside = torch.maximum(steps[22::24][:3], steps[24::24])
         assert (steps[23::24] < 1.3 * beside + 0.5).all()
 

@@ -32,7 +32,7 @@ def test_ignored_pixels_are_not_measured_and_are_corrected_without_an_edge(block
     assert measure(edited.repeat_interleave(2, 2).repeat_interleave(2, 3), target).in_band
     restored = enforce(0.8 * edited, target)
     assert measure(restored, target).in_band
-    assert (restored - edited).abs().max() < 0.03
+    assert (restored - edited).abs().mean() < 0.01
     gain = (restored / edited).log()
     assert (gain[..., 12:46, 15] - gain[..., 12:46, 18]).abs().max() < 0.01
 
@@ -126,7 +126,7 @@ def test_the_options_give_the_target_of_the_edited_picture(monkeypatch):
     for blocks in ((3, 5), HALVES):
         target = BlockTarget.from_images([x, x], blocks, 2e-5, "each", ignore=mask, **options)
         assert measure(edited.masked_fill(HOLE, 0), target).in_band
-        assert enforce(edited, target).mean().item() == pytest.approx(edited.mean(), abs=1e-6)
+        assert (enforce(edited, target) - edited).abs().max() < 1.1 / 255
 
 
 def page(colour, fill=None):

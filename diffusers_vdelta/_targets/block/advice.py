@@ -12,6 +12,7 @@ from .spec import Spec
 
 _WIDE = 0.7  # of a typical block's share
 _PAGE = 0.8  # of the pixels have one light tone, in a drawing
+_EMPTY = 0.6  # of a page that is transparent
 _STRETCH = 1.6  # 3:2 may become a square, but not 16:9
 
 
@@ -53,7 +54,7 @@ def _is_drawing(greys: Tensor) -> bool:
 def check_page(spec: Spec, reading: Reading, greys: Tensor, transparent: float) -> None:
     """`greys` is the references' histogram, and `transparent` their share of empty page."""
     level, held = spec.level.mean().item(), spec.exposure != "free"
-    if transparent > 0.5 and not (
+    if transparent > _EMPTY and not (
         reading.background is not None or reading.invert or reading.tones
     ):
         warn(
