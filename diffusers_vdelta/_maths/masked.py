@@ -14,7 +14,7 @@ _CELLS = 32  # along each side, where the blocks are no grid
 
 def _nearness(n: int) -> Tensor:
     """(n, n). It falls off as a power, so that it never underflows across a wide gap."""
-    steps = torch.arange(n, dtype=torch.float64)
+    steps = torch.arange(n).float()
     return (1 + (steps - steps[:, None]) ** 2) ** -2
 
 

@@ -1,4 +1,4 @@
-"""Smooth fields from one value for each block, along one axis. All is float64 on the CPU."""
+"""Smooth fields from one value for each block, along one axis. All is on the CPU."""
 
 import torch
 from torch import Tensor
@@ -18,7 +18,7 @@ def _ramp(s: Tensor) -> Tensor:
 def basis(blocks: int, pixels: int, width: float) -> Tensor:
     """(pixels, blocks): each block, blurred over `width` blocks. Every row sums to one."""
     borders = torch.arange(1, blocks) * pixels // blocks
-    centres = torch.arange(pixels, dtype=torch.float64)[:, None] + 0.5
+    centres = torch.arange(pixels)[:, None] + 0.5
     past = _ramp((centres - borders) / (width * pixels / blocks))
     return -torch.cat([torch.ones_like(centres), past, torch.zeros_like(centres)], 1).diff()
 
@@ -35,5 +35,5 @@ def bump(blocks: int, pixels: int) -> Tensor:
     """(pixels,): an arch over each block, which falls to zero at its borders and averages one."""
     lengths = (torch.arange(blocks + 1) * pixels // blocks).diff()
     starts, spans = (v.repeat_interleave(lengths) for v in (lengths.cumsum(0) - lengths, lengths))
-    s = (torch.arange(pixels, dtype=torch.float64) + 0.5 - starts) / spans
+    s = (torch.arange(pixels) + 0.5 - starts) / spans
     return 1.25 * (1 - (2 * s - 1) ** 4)

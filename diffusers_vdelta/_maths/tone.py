@@ -45,9 +45,10 @@ class Tone:
         """
         if x.shape[1] == new.shape[1]:
             return new
-        gain, largest = new / self._floored, x.amax(1, keepdim=True)
+        chroma, gain = x - self.grey, new / self._floored
+        largest = chroma.amax(1, keepdim=True).add_(self._floored)
         spare = torch.addcmul(largest.clamp_min(_KNEE), gain, largest, value=-1).clamp_max_(0)
         room = (1 + 1e-6) - new
         gain.mul_(room).div_(room - spare)
         del largest, spare, room
-        return (x - self.grey).mul_(gain).add_(new).clamp_(0, 1)
+        return torch.addcmul(new, chroma, gain).clamp_(0, 1)

@@ -13,7 +13,7 @@ from .spec import Spec
 _WIDE = 0.7  # of a typical block's share
 _PAGE = 0.8  # of the pixels have one light tone, in a drawing
 _EMPTY = 0.6  # of a page that is transparent
-_STRETCH = 1.6  # 3:2 may become a square, but not 16:9
+_STRETCH = 1.75  # 3:2 may become a square, but not 16:9
 
 
 def check_width(delta: Tensor, w_ref: Tensor) -> None:

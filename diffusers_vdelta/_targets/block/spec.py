@@ -35,7 +35,10 @@ class Spec:
     ignore: Mask | None = None
     measured: Tensor | None = None  # (m,) with a mask: each block's part of the measured pixels
     aspect: float | None = None  # the reference's width / height. Neither saved nor compared
-    _last: dict[Any, Band] = field(default_factory=dict, repr=False, init=False)
+    _last: dict[Any, Band] = field(default_factory=dict, repr=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "_last", {})  # a copy made by `replace` has other bands
 
     @property
     def areas(self) -> Tensor:
