@@ -11,18 +11,19 @@ import torch
 from diffusers import DDPMScheduler, UNet2DModel
 from torch import Tensor
 from torch.profiler import profile
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from diffusers_vdelta import BlockTarget, VDeltaScheduler, VDeltaWarning, project
 
 
 def medians(*functions: Callable[[], Any], repeats: int = 31) -> list[float]:
-    """The median time of each function. They take turns, so that drift hits all alike."""
+    """The median CPU time of each function. They take turns, so that drift hits all alike."""
     times: list[list[float]] = [[] for _ in functions]
     for _ in range(repeats + 1):
         for function, own in zip(functions, times, strict=True):
-            start = time.perf_counter()
+            start = time.process_time()
             function()
-            own.append(time.perf_counter() - start)
+            own.append(time.process_time() - start)
     return [statistics.median(own[1:]) for own in times]
 
 
@@ -50,12 +51,21 @@ def numpy_loop(images: np.ndarray, w_ref: np.ndarray, delta: float) -> np.ndarra
     return out
 
 
-def projection() -> None:
-    p, target = torch.rand(64, 1, 128, 128), target_of(4)
+def against_the_loop(p: Tensor, target: BlockTarget) -> None:
+    """Any projection reads the images for their sums, and then writes a copy: that is the limit."""
     arguments = p.numpy(), target.w_ref.numpy(), target.delta
     np.testing.assert_allclose(project(p, target), numpy_loop(*arguments), atol=1e-4)
-    (loop,), (ours,) = medians(lambda: numpy_loop(*arguments)), medians(lambda: project(p, target))
-    print(f"project, 64 × 128²: {loop / ours:.1f}× the NumPy loop's speed ({ours * 1e3:.2f} ms)")
+    (loop,) = medians(lambda: numpy_loop(*arguments), repeats=15)
+    ours, floor = medians(lambda: project(p, target), lambda: (p.sum(), p.clone()))
+    print(
+        f"project, 64 × 128², {p.dtype}: {loop / ours:.1f}× the NumPy loop's speed "
+        f"({ours * 1e3:.2f} ms); a bare sum and copy, {loop / floor:.1f}×"
+    )
+
+
+def projection() -> None:
+    for dtype in (torch.float64, torch.float32):
+        against_the_loop(torch.rand(64, 1, 128, 128, dtype=dtype), target_of(4))
     p, target = torch.rand(1, 1, 1024, 1024), target_of(8)
     floor, ours = medians(lambda: p * p.sum(), lambda: project(p, target), repeats=301)
     print(f"project, 1024², 8×8: {ours / floor:.2f}× a sum and a multiply ({ours * 1e3:.2f} ms)")
@@ -76,6 +86,39 @@ def stepper(
     scheduler = VDeltaScheduler.wrap(scheduler, target, renoise=renoise) if target else scheduler
     scheduler.set_timesteps(25)
     return lambda: scheduler.step(x, scheduler.timesteps[-1 if last else 12], x)
+
+
+class Operations(TorchDispatchMode):
+    """Counts tensor operations, views aside. On a GPU, each is at least one launch."""
+
+    count = 0
+
+    def __torch_dispatch__(
+        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        self.count += not function.is_view
+        return function(*args, **kwargs or {})
+
+
+def operations() -> None:
+    """Of a step in mid-run, the stock scheduler's included."""
+    x, reference = 2 * torch.rand(2, 3, 64, 64) - 1, torch.rand(3, 64, 64)
+    targets = {
+        "no target": None,
+        "4×4": target_of(4),
+        "16×16": target_of(16),
+        "regions": BlockTarget.from_image(reference, torch.ones(8, 8).tril().long()),
+        "each channel": BlockTarget.from_image(reference, channels="each"),
+        "a target for each image": [target_of(4), target_of(4)],
+    }
+    for name, target in targets.items():
+        scheduler = DDPMScheduler(prediction_type="sample")
+        scheduler = VDeltaScheduler.wrap(scheduler, target) if target else scheduler
+        scheduler.set_timesteps(25)
+        for t in scheduler.timesteps[:4]:
+            with Operations() as step:
+                scheduler.step(x, t, x)
+        print(f"operations in a DDPM step, {name}: {step.count}")
 
 
 def step_overhead(size: int, batch: int, widths: tuple[int, ...], attention: int) -> None:
@@ -134,6 +177,7 @@ def main() -> None:
     torch.manual_seed(0)
     print(f"torch {torch.__version__}, {torch.get_num_threads()} threads")
     projection()
+    operations()
     step_overhead(32, 4, (128, 256, 256, 256), attention=1)
     step_overhead(256, 1, (128, 128, 256, 256, 512, 512), attention=4)
     scaling()

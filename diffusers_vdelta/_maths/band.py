@@ -36,7 +36,7 @@ class Band(Keeper):
 
     def __post_init__(self) -> None:
         super().__init__()
-        self.lit = self.w_ref.sum(-1, keepdim=True) > 0
+        self.lit = self.w_ref.sum(-1, keepdim=True).sign()
         self.lower = (self.w_ref - self.delta).clamp_min(0)
         self.upper = self.w_ref + self.delta
         self.slack = _ROUNDING * self.upper.clamp_max(1)
@@ -57,11 +57,14 @@ class Band(Keeper):
         sums = self.sums(p)
         total = sums.sum(-1, keepdim=True)
         w = sums / total.clamp_min(tiny)
-        w_star = solve(w, self.lower, self.upper) * self.lit
+        if p.dtype == torch.float64:  # which has digits to spare for the quicker solver
+            w_star = solve_quickly(w, self.lower.expand_as(w), self.upper.expand_as(w), self.lit)
+        else:
+            w_star = solve(w, self.lower, self.upper) * self.lit
         empty = w < tiny
         gain = w_star / w.masked_fill(empty, torch.inf)
         # The solver leaves an empty block that may stay empty a trace of mass, which is dropped.
-        fill = (empty & (w_star > tiny**0.9)) * w_star * total / self.partition.sizes.clamp_min(1)
+        fill = (empty & (w_star > tiny**0.7)) * w_star * total / self.partition.sizes.clamp_min(1)
         return self.partition.affine(p, gain, fill)
 
     def holds(self, sums: Tensor, total: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from ..checks import DEFAULT_TOLERANCE
 from ..reference import TONE_BINS, Reading
 from .spec import Spec
 
-_WIDE = 0.7  # of a typical block's share
+_WIDE = 0.9  # of a typical block's share
 _PAGE = 0.8  # of the pixels have one light tone, in a drawing
 _EMPTY = 0.6  # of a page that is transparent
 _STRETCH = 1.75  # 3:2 may become a square, but not 16:9
