@@ -4,6 +4,7 @@ import argparse
 import multiprocessing
 import resource
 import time
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -61,21 +62,23 @@ def _peak(form: str, kind: str, window: int) -> str:
         for i in range(81):
             clip[i] = np.roll(frame, i, 1) / np.float32(255)
         size = clip.nbytes
-    pages = int(open("/proc/self/statm").read().split()[1])  # noqa: PTH123, SIM115
+    pages = int(Path("/proc/self/statm").read_text().split()[1])
     start = time.process_time()
     if form == "PIL frames":
         enforce(clip, ClipTarget(target, window))
     else:
         pixel_pass(clip[None], ClipTarget(target, window), VDeltaLog())
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 - pages * resource.getpagesize()
+    peak = (
+        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 - pages * resource.getpagesize()
+    )
     return (
-        f"| {form}, {kind}, window={window} | {size / 1e6:.0f} MB | {(peak - size) / 1e6:.0f} MB | "
+        f"| {form}, {kind}, window={window} | {size / 1e6:.0f} MB | {peak / 1e6:.0f} MB | "
         f"{time.process_time() - start:.0f} |"
     )
 
 
 def memory() -> None:
-    print("| 81 frames at 720p | The clip, and the result | Peak beyond those | Seconds |")
+    print("| 81 frames at 720p | The clip | Peak beyond it | Seconds |")
     runs = [("PIL frames", "blocks", 9), ("PIL frames", "histogram", 9), ("float32", "blocks", 1)]
     with multiprocessing.get_context("fork").Pool(1, maxtasksperchild=1) as pool:
         print(*pool.starmap(_peak, runs, chunksize=1), sep="\n")

@@ -19,9 +19,10 @@ def pixel_pass(output: Any, target: Targets, log: VDeltaLog, free: Tensor | None
     """`output` is images or videos: a list of PIL images, a list of such lists, or one array.
 
     `free`, (images · frames or 1, 1, H or 1, W or 1), is 0 where pixels must stay as they are.
+    A long NumPy array is overwritten, so that a clip is never in memory twice.
     """
     videos_in_arrays = isinstance(output, list) and axes(output[0]) == 4
-    found, result = stretches(output, target, videos_in_arrays, check=False)
+    found, result = stretches(output, target, videos_in_arrays, check=False, spare=True)
     black: list[int] = []
     before, after = zip(*(_correct(one, log, free, black) for one in found), strict=True)
     if black:

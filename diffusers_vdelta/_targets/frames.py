@@ -19,10 +19,11 @@ def axes(value: Any) -> int:
 class Frames:
     """`source` is one image, a list of them, or an array whose last three axes are an image.
 
-    Nothing is held as floats but the part that is being worked on.
+    Nothing is held as floats but the part that is being worked on. If `source` is a NumPy
+    array that its owner can `spare`, results that come in parts are written into it.
     """
 
-    def __init__(self, source: Any, bounded: bool = True, check: bool = True):
+    def __init__(self, source: Any, bounded: bool = True, check: bool = True, spare: bool = False):
         self._source, self._options = source, (bounded, check)
         self._is_array = axes(source) >= 4 and 0 not in source.shape
         if self._is_array:
@@ -32,6 +33,7 @@ class Frames:
         if not len(self._items):
             raise ValueError("The list of images is empty.")
         self._first = read(self._items[:1] if self._is_array else self._items[0], *self._options)
+        self._spare = spare and isinstance(source, np.ndarray) and source.flags.writeable
         self._restores: dict[int, Callable[[Tensor], Any]] = {}
         self._results: Any = None if self._is_array else [None] * len(self._items)
         self.reel = Reel(len(self._items), self._first.x, self._read, self._first.store)
@@ -61,17 +63,20 @@ class Frames:
             for i, image in enumerate(y.split(1), start):
                 self._results[i] = self._restores[i](image)
             return
-        restored, shape = self._first.restore(y), (len(self._items),)
+        restored = self._first.restore(y)
         if len(y) == len(self._items):
             self._results = restored
             return
         if self._results is None:
-            shape += tuple(restored.shape[1:])  # type: ignore[assignment]
-            is_tensor = isinstance(restored, Tensor)
-            self._results = (
-                restored.new_empty(shape) if is_tensor else np.empty(shape, restored.dtype)
-            )
+            self._results = self._room(restored)
         self._results[start : start + len(y)] = restored
+
+    def _room(self, restored: Any) -> Any:
+        shape = (len(self._items), *restored.shape[1:])
+        if isinstance(restored, Tensor):
+            return restored.new_empty(shape)
+        fits = (self._items.shape, self._items.dtype) == (shape, restored.dtype)
+        return self._items if self._spare and fits else np.empty(shape, restored.dtype)
 
     def result(self) -> Any:
         if self._is_array:

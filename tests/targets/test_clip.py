@@ -111,6 +111,11 @@ def test_pinned_frames_stay_and_chunks_change_nothing(kind, window, monkeypatch)
     monkeypatch.setattr(reel, "_CHUNK_PIXELS", 2 * 48 * 48)
     frames = pixel_pass([[Image.fromarray(frame) for frame in clip]], target, VDeltaLog(), free)[0]
     assert np.abs(np.stack(frames) - whole.astype(int)).max() <= 1
+    if kind == "blocks":
+        given = clip.copy()
+        assert not np.shares_memory(enforce(given, target), given) and np.array_equal(given, clip)
+        assert np.array_equal(pixel_pass(given[None], target, VDeltaLog(), free)[0], frames)
+        assert np.array_equal(given, frames)
 
 
 def test_clips_come_back_in_their_form_each_with_its_own_target():

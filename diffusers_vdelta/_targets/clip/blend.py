@@ -56,7 +56,6 @@ def _blocks(a: Spec, b: Spec, t: float) -> Spec:
         delta=torch.lerp(a.delta, b.delta, t),
         exposure=exposure,
         follows_area=(b if t > 0.5 else a).follows_area,
-        _last={},
     )
 
 

@@ -40,6 +40,8 @@ def _correct(reel: Reel, tally: Tally, approach: bool, flow: Flow) -> tuple[Reel
 
     sample = _SAMPLE * min(max((0.01 / (band.delta.min().item() + 1e-9)) ** 2, 1), 16)
     index = spaced(tally.pixels, max(int(sample) // windows.size, _LEAST_SAMPLE))
+    # Other pixels in each frame, so that on a still scene a window sees more than one frame does.
+    index = (index + 37 * torch.arange(reel.length)[:, None]) % tally.pixels
     w, colours, free = _survey(reel, tally, index.to(reel.like.device))
     if inside(w):
         return reel, reel
@@ -47,7 +49,7 @@ def _correct(reel: Reel, tally: Tally, approach: bool, flow: Flow) -> tuple[Reel
     if approach:
         fit.approach(w, windows)
     gentle = _mapped(reel, fit.steps)
-    goal = 1.0 if len(index) == tally.pixels else 0.8  # the rest is for the error of sampling
+    goal = 1.0 if index.shape[1] == tally.pixels else 0.8  # the rest is for the error of sampling
     # Each frame by itself is the last resort: if all are in the band, so is every mean of them.
     for own in [windows, Windows()] if windows.size > 1 else [windows]:
         bias = torch.zeros_like(w) if fit.steps else w - fit.shares()
@@ -55,7 +57,7 @@ def _correct(reel: Reel, tally: Tally, approach: bool, flow: Flow) -> tuple[Reel
             if not fit.project(bias, own, goal, flow):
                 break
             result = _mapped(reel, fit.steps)
-            w = _survey(result, tally, index[:1].to(reel.like.device))[0]
+            w = _survey(result, tally, index[:, :1].to(reel.like.device))[0]
             if inside(w):
                 return gentle, result
             bias = w - fit.shares()
@@ -63,15 +65,15 @@ def _correct(reel: Reel, tally: Tally, approach: bool, flow: Flow) -> tuple[Reel
 
 
 def _survey(reel: Reel, tally: Tally, index: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
-    """On the CPU: the true shares by bin, and the pixels `index` with how free they are."""
+    """On the CPU: the true shares by bin, and the pixels `index`, (N, P), with how free they are."""
     counts, colours, free = [], [], []
     for part in reel.parts():
-        x = reel.read(part)
+        x, own_index = reel.read(part), index[part, None]
         stored = x if reel.store is None else reel.store(x)
         counts.append(quick_counts(tally.measured(stored), 255).cpu())
-        colours.append(tally.measured(x)[..., index].cpu() * 255)
+        colours.append(tally.measured(x).take_along_dim(own_index, 2).cpu() * 255)
         if (own := reel.free_at(part)) is not None:
-            free.append(tally.measured(own)[..., index].cpu())
+            free.append(tally.measured(own).take_along_dim(own_index, 2).cpu())
     w = torch.cat(counts).double() @ tally.band.to_bins / tally.pixels
     return w, torch.cat(colours), torch.cat(free) if free else None
 
