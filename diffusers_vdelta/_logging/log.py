@@ -216,13 +216,14 @@ class VDeltaLog:
         from .figures import save
         from .sheet import draw_sheet
 
-        if self._record.done is None:
+        if (done := self._record.done) is None:
             raise ValueError(
                 "This log has seen no finished image. Run the pipeline inside constrain(pipe, "
                 'target), with a target on pixels and neither mode="observe" nor '
                 'output_type="latent".'
             )
-        figure = draw_sheet(self._record.done)
+        worst = self._entries[-1].values[7].tolist() if self._entries else []
+        figure = draw_sheet(done, worst if len(worst) == len(done) else [])
         if path is not None:
             save(figure, path)
         return figure

@@ -38,6 +38,7 @@ class Shown:
     image: int
     before: Tensor
     after: Tensor
+    is_shrunk: bool
 
 
 class Pass:
@@ -54,7 +55,8 @@ class Pass:
     @torch.no_grad()
     def add(self, target: Targets, x: Tensor, y: Tensor) -> None:
         for i in _spread(list(range(len(x))), _SHOWN):
-            self.shown.append(Shown(len(self) + i, _thumbnails(x[i]), _thumbnails(y[i])))
+            pair = _thumbnails(x[i]), _thumbnails(y[i])
+            self.shown.append(Shown(len(self) + i, *pair, max(x.shape[2:]) > _SIDE))
         if len(self.shown) > 8 * _SHOWN:
             self.shown = _spread(self.shown, 4 * _SHOWN)
         for before, after in zip(x, y, strict=True):  # one at a time, to keep memory low

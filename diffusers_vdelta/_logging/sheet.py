@@ -28,8 +28,8 @@ def _deviation(axis: Any, target: Target, thumbnails: Tensor) -> None:
         axis.set_axis_off()
 
 
-def draw_sheet(done: Pass) -> Figure:
-    """A row for each image that `done` has kept."""
+def draw_sheet(done: Pass, worst: list[float]) -> Figure:
+    """A row for each image that `done` has kept. `worst` is each result's largest deviation."""
     height, width = done.shown[0].after.shape[-2:]
     row = 2.3 * min(max(height / width, 0.5), 1.5) + 0.5
     figure = Figure(figsize=(13.5, row * len(done.shown) + 0.3), layout="constrained")
@@ -43,8 +43,12 @@ def draw_sheet(done: Pass) -> Figure:
         axes[1].set_xlabel(f"image {shown.image}: {clipped:.0%} clipped")
         _deviation(axes[2], target, before)
         _deviation(axes[3], target, after)
+        if shown.is_shrunk:  # a block at the band's edge can seem to be beyond it
+            exact = f"\nlargest at full size: {worst[shown.image]:.3g}" if worst else ""
+            axes[2].set_xlabel("from a thumbnail")
+            axes[3].set_xlabel(f"from a thumbnail{exact}")
         _show(axes[4], 0.5 + 2 * (after[0] - before[0]))
-        axes[4].set_xlabel(f"mean {255 * change:.1f} of 255; shown ×2, grey is none")
+        axes[4].set_xlabel(f"mean {255 * change:.1f} of 255\n(shown ×2; grey is none)")
     for axis, title in zip(grid[0], _TITLES, strict=True):
         axis.set_title("\n".join(filter(None, (title, axis.get_title()))))
     return figure

@@ -104,8 +104,6 @@ class VDeltaScheduler:
         if run is None or run.batch != len(arguments["sample"]):
             run = start_run(self, options, arguments)
             self._vdelta_run, self.log = run, run.log
-            if (shared := vars(self).get("_vdelta_shared_log")) is not None:
-                shared._follow(run.log)
         run.before_step(self, arguments)
         args, kwargs = put_back(call, arguments)
         result = getattr(self._stock, _step_name(self._stock))(*args, **kwargs)

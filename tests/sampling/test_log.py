@@ -1,6 +1,7 @@
 import csv
 import json
 import pickle
+from contextlib import nullcontext
 from types import SimpleNamespace
 
 import pytest
@@ -20,7 +21,7 @@ from diffusers_vdelta import (
     measure,
 )
 from tests import tiny
-from tests.support import FIXTURES, gaussian_pipeline, picture, seeded
+from tests.support import FIXTURES, gaussian_clean, gaussian_pipeline, picture, seeded
 
 TARGET = BlockTarget.from_image(picture(), delta=0.002)
 ATTACH = {
@@ -128,6 +129,8 @@ def test_a_pass_in_chunks_is_measured_and_kept_small():
         *targets[1:] * 2,
     ]
     assert len(pickle.dumps(log)) < 600_000
+    worst = log.rows[8]["max_deviation_after"]
+    assert log.sheet().axes[3].get_xlabel().endswith(f"at full size: {worst:.3g}")
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")
@@ -165,3 +168,58 @@ def test_a_callback_with_its_own_target_on_a_pipeline_without_a_hook():
     assert callback.log.rows[-1]["E_block_after"] == pytest.approx(
         measure(images, other).E_block.item()
     )
+
+
+@pytest.mark.filterwarnings("error:The picture was mostly forced")
+@pytest.mark.parametrize("alone", [False, True])
+def test_a_forced_picture_is_reported_once_and_a_steered_one_never(alone):
+    target = BlockTarget.from_masses([[1, 4]], 0.005)
+
+    def change(**options):
+        pipe = gaussian_pipeline(16)
+        if alone:
+            pipe.scheduler = VDeltaScheduler.wrap(pipe.scheduler, target, **options)
+        with nullcontext() if alone else constrain(pipe, target, **options):
+            pipe(2, seeded(), 10)
+            return [row["pass_change"] for row in pipe.scheduler.log.rows[-2:]]
+
+    assert max(change()) < 0.02
+    with pytest.warns(VDeltaWarning, match="mostly forced.*images 0, 1.*larger delta") as caught:
+        assert min(change(steps=(9, None))) > 0.1
+    assert len(caught) == 1
+
+
+def test_the_sheet_shows_the_result_and_the_change(run, tmp_path):
+    images, log = run
+    axes = log.sheet(tmp_path / "sheet.png").axes
+    assert Image.open(tmp_path / "sheet.png").format == "PNG"
+    for image, row, panels in zip(images, log.rows[-2:], (axes[:5], axes[5:]), strict=True):
+        assert all(panel.images for panel in panels)
+        assert abs(panels[1].images[0].get_array() - image).max() < 1 / 255
+        assert "0 of 16 beyond" in panels[3].get_xlabel()
+        shown = abs(panels[4].images[0].get_array() - 0.5).mean() / 2
+        assert shown == pytest.approx(row["pass_change"], abs=1e-3)
+
+
+def test_each_clean_estimate_is_live_and_stays_out_of_pickles():
+    pipe, follower, seen = gaussian_pipeline(), VDeltaCallback(), []
+
+    def look(step, timestep, sample):
+        follower(step, timestep, sample)
+        assert follower.log.clean_estimate is log.clean_estimate
+        seen.append((log.clean_estimate, log.preview))
+
+    with constrain(pipe, TARGET, mode="observe", callback=look) as log:
+        pipe(1, seeded(), 3)
+    alpha_bar, noise = (
+        pipe.scheduler.alphas_cumprod[666],
+        torch.randn(1, 3, 32, 32, generator=seeded()),
+    )
+    clean, preview = seen[0]
+    assert torch.allclose(
+        clean, gaussian_clean(noise, alpha_bar**0.5, (1 - alpha_bar) ** 0.5), atol=1e-4
+    )
+    assert torch.allclose(preview, (clean / 2 + 0.5).clamp(0, 1))
+    assert len({id(clean) for clean, _ in seen}) == 3
+    twin = pickle.loads(pickle.dumps(log))
+    assert (twin.rows, twin.clean_estimate, twin.preview) == (log.rows, None, None)
