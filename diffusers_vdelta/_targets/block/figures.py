@@ -33,8 +33,14 @@ def _show(axis: "Axes", spec: Spec, values: Tensor, aspect: float, **style: Any)
     return image
 
 
+def _deltas(spec: Spec) -> tuple[float, float]:
+    """The least and the greatest, of the blocks that are measured."""
+    delta = spec.delta[..., spec.areas > 0]
+    return delta.min().item(), delta.max().item()
+
+
 def _tolerance(spec: Spec) -> str:
-    low, high = spec.delta.min().item(), spec.delta.max().item()
+    low, high = _deltas(spec)
     return f"δ = {low:.3g}" if low == high else f"δ from {low:.2g} to {high:.2g}"
 
 
@@ -59,7 +65,7 @@ def draw_deviation(axis: "Axes", spec: Spec, x: Tensor) -> None:
     band = spec.band(x)
     off = (shares(band.sums(x)) - band.w_ref)[0]
     outside = int((off.abs() > (band.delta + band.slack)[0]).any(0).sum())
-    off, delta = off.gather(0, off.abs().argmax(0, keepdim=True))[0], spec.delta.min().item()
+    off, delta = off.gather(0, off.abs().argmax(0, keepdim=True))[0], _deltas(spec)[0]
     top = max(off.abs().max().item(), min(2 * delta, 1 / len(off)), 1e-9)
     image = _show(axis, spec, off, x.shape[3] / x.shape[2], cmap="RdBu_r", vmin=-top, vmax=top)
     bar = axis.figure.colorbar(image, cax=axis.inset_axes((1.03, 0, 0.05, 1)))
