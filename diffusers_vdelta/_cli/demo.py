@@ -10,11 +10,12 @@ import torch
 from PIL import Image
 
 from .._logging.figures import save, sheet
+from .._logging.log import COLUMNS
 from .._pipelines.embedded import FOLDER, embedded_pipeline
 from .._steering.wrapper import VDeltaScheduler
 from .._targets.block.target import BlockTarget
 from .._targets.functions import measure
-from .common import refuse_existing
+from .outputs import check_outputs, is_report, together
 
 _DELTA, _STEPS, _SIDE = 0.002, 25, 28
 
@@ -27,7 +28,7 @@ def _new_folder() -> Path:
 def run(args: Namespace) -> int:
     out = args.out or _new_folder()
     files = [out / name for name in ("sheet.png", "metrics.png", "metrics.csv")]
-    refuse_existing(files, args.overwrite)
+    check_outputs(files, args.overwrite, is_own=lambda path: is_report(path, COLUMNS[:3]))
     with Image.open(FOLDER / "references.png") as strip:
         references = np.hsplit(np.array(strip), strip.width // _SIDE)
     targets = [BlockTarget.from_image(image, (4, 4), _DELTA) for image in references]
@@ -43,9 +44,11 @@ def run(args: Namespace) -> int:
     constrained = sample()
 
     blocks = [image.reshape(4, _SIDE // 4, 4, -1).mean((1, 3)) for image in references]
-    save(sheet({"reference\nblocks": blocks, "plain": plain, "constrained": constrained}), files[0])
-    pipe.scheduler.log.plot(files[1])
-    pipe.scheduler.log.to_csv(files[2])
+    rows = {"reference\nblocks": blocks, "plain": plain, "constrained": constrained}
+    with together(files) as partial:
+        save(sheet(rows), partial[files[0]])
+        pipe.scheduler.log.plot(partial[files[1]])
+        pipe.scheduler.log.to_csv(partial[files[2]])
 
     before, after = measure(plain, targets), measure(constrained, targets)
     print(f"The worst block of each image, against delta = {_DELTA}:")

@@ -1,9 +1,11 @@
 """The output folder of `vdelta generate`, which a rerun completes."""
 
 import csv
+import hashlib
 import json
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,64 +13,137 @@ from PIL import Image
 
 from .._io.files import write_csv, write_text
 from .._logging.log import COLUMNS
-from .common import save_image
+from . import settings as run_json
+from .outputs import foreign, is_report, is_signed, save_image
 
-_VERSION = 2
+_NUMBER = r"(?:\d{5}|[1-9]\d{5,})"
+_PARTIAL = re.compile(rf"(\.partial-\d+-)+({_NUMBER}\.(png|csv)|metrics\.(png|csv)|run\.json)")
+
+
+def _numbered(folder: Path, suffix: str) -> dict[int, Path]:
+    names = (path.name.removesuffix(suffix) for path in folder.glob(f"*{suffix}"))
+    numbers = sorted(int(name) for name in names if re.fullmatch(_NUMBER, name))
+    return {number: folder / f"{number:05d}{suffix}" for number in numbers}
 
 
 class Folder:
-    """run.json has the settings; each image is 00000.png, with its rows in logs/00000.csv."""
+    """run.json has the settings; each image is 00000.png, with its rows in logs/00000.csv.
+
+    A clip is a folder, 00000/, of such images. Whatever else is there belongs to the user.
+    """
 
     def __init__(self, path: Path, settings: dict[str, Any]):
-        self.path, self._settings = path, {"version": _VERSION, **settings}
+        self.path, self._run = path, path / "run.json"
+        self.settings = json.loads(json.dumps({"version": run_json.VERSION, **settings}))
+        self.table, self.plot = path / "metrics.csv", path / "logs" / "metrics.png"
+        self._saved, self._is_begun = run_json.load(self._run), False
 
-    def _results(self) -> list[Path]:
-        files = [*self.path.glob("*.png"), *self.path.glob("logs/*.csv")]
-        numbered = [file for file in files if re.fullmatch(r"\d{5,}", file.stem)]
-        return [*numbered, *self.path.glob("metrics.csv")]
+    def _log(self, index: int) -> Path:
+        return self.path / "logs" / f"{index:05d}.csv"
 
-    def check(self) -> None:
-        """Refuse to mix with, or replace, what other settings made."""
-        if not self._results():
-            return
-        try:
-            saved = dict(json.loads((self.path / "run.json").read_bytes()))
-        except (OSError, ValueError, TypeError):
-            cause = "and no readable run.json"
-        else:
-            if saved.get("version") == 1:
-                saved |= {"version": _VERSION, "renoise": 0.0}
-            changed = [key for key, value in self._settings.items() if saved.get(key) != value]
-            if not changed:
-                return
-            cause = f"made with another {', '.join(changed)}"
-        raise ValueError(
-            f"{self.path} holds results {cause}. Choose another --out, or pass --overwrite."
-        )
+    def _logs(self) -> dict[int, Path]:
+        logs = _numbered(self.path / "logs", ".csv")
+        return {index: log for index, log in logs.items() if is_report(log, COLUMNS[:3])}
 
-    def prepare(self, overwrite: bool) -> None:
-        for file in [*self.path.glob(".partial-*"), *self.path.glob("logs/.partial-*")]:
-            file.unlink()
-        for file in self._results() if overwrite else ():
-            file.unlink()
-        write_text(self.path / "run.json", json.dumps(self._settings) + "\n")
+    def _pictures(self) -> Iterator[tuple[int, Path]]:
+        yield from _numbered(self.path, ".png").items()
+        for index, clip in _numbered(self.path, "").items():
+            yield from ((index, frame) for frame in _numbered(clip, ".png").values())
 
-    def _files(self, index: int) -> tuple[Path, Path]:
-        return self.path / f"{index:05d}.png", self.path / "logs" / f"{index:05d}.csv"
+    def results(self) -> list[Path]:
+        """The images and logs that are our own. Before version 3, images were not signed."""
+        logs, all_signed = self._logs(), (self._saved or {}).get("version") == run_json.VERSION
+        pictures = [
+            path
+            for index, path in self._pictures()
+            if is_signed(path, "generate")
+            or (index in logs and path.parent == self.path and not all_signed)
+        ]
+        return [*pictures, *logs.values()]
+
+    def check(self, count: int, overwrite: bool) -> None:
+        """Refuse to touch what others put here, or to mix with what other settings made."""
+        own = set(self.results())
+        reports = [path for path in (self.table, self.plot) if path.exists()]
+        names = [] if own or self._saved else [self._run, *reports]
+        names += [path for path in reports if not is_report(path, COLUMNS[:3])]
+        names += [log for i, log in _numbered(self.path / "logs", ".csv").items() if i < count]
+        for index, path in self._pictures():  # an image of ours that was retouched still counts
+            names += [path] if index < count and (overwrite or self._log(index) not in own) else []
+        if taken := next((path for path in names if path.exists() and path not in own), None):
+            raise foreign(taken)
+        if own and not overwrite:
+            try:
+                self.settings, self._is_begun = run_json.resumed(self._saved, self.settings), True
+            except ValueError as cause:
+                raise ValueError(
+                    f"{self.path} holds results {cause}. Choose another --out, or pass --overwrite."
+                ) from None
+
+    def may_write(self, path: Path) -> bool:
+        name = path.resolve().as_posix().removeprefix(f"{self.path.resolve().as_posix()}/")
+        return bool(re.fullmatch(rf"({_NUMBER}/)?{_NUMBER}\.png|logs/metrics\.png", name))
+
+    def sweep(self) -> None:
+        """Remove the half-written files of a run that was killed."""
+        for folder in (self.path, self.path / "logs", *_numbered(self.path, "").values()):
+            for file in folder.glob(".partial-*"):
+                if _PARTIAL.fullmatch(file.name) and file.is_file():
+                    file.unlink(missing_ok=True)
 
     def has(self, index: int) -> bool:
-        return self._files(index)[0].exists()
+        name = f"{index:05d}"
+        return (self.path / f"{name}.png").exists() or (self.path / name / "00000.png").exists()
 
-    def add(self, index: int, image: Image.Image, rows: Iterable[dict[str, Any]]) -> None:
-        """The image comes last, so that one that exists always has its log."""
-        picture, log = self._files(index)
-        write_csv(log, COLUMNS, ({**row, "image": index} for row in rows))
-        save_image(image, picture)
+    def add(
+        self,
+        index: int,
+        result: Image.Image | Sequence[Image.Image],
+        rows: Iterable[dict[str, Any]],
+    ) -> None:
+        """The image, or the first frame, comes last, so that a result that exists is complete."""
+        if not self._is_begun:
+            write_text(self._run, json.dumps(self.settings) + "\n")
+            self._is_begun = True
+        write_csv(self._log(index), COLUMNS, ({**row, "image": index} for row in rows))
+        if isinstance(result, Image.Image):
+            return save_image(result, self.path / f"{index:05d}.png", "generate")
+        for i, frame in reversed(list(enumerate(result))):
+            save_image(frame, self.path / f"{index:05d}" / f"{i:05d}.png", "generate")
 
     def rows(self) -> Iterator[dict[str, str]]:
         """The rows of every image in the folder."""
-        logs = (log for log in self._results() if log.parent != self.path)
-        for log in sorted(logs, key=lambda log: int(log.stem)):
-            if self.has(int(log.stem)):
-                with log.open(newline="", encoding="utf-8") as file:
+        for index, log in self._logs().items():
+            if self.has(index):
+                with log.open(newline="", encoding="utf-8-sig") as file:
                     yield from csv.DictReader(file)
+
+    def draft(self, count: int) -> "Folder":
+        """Where replacements wait until all are made. The same command finds it again."""
+        digest = hashlib.sha256(json.dumps([self.settings, count]).encode()).hexdigest()
+        return Folder(self.path / f".partial-run-{digest[:12]}", self.settings)
+
+    def replace_with(self, draft: "Folder") -> None:
+        old = self.results()
+        marked = {"version": 0, "target": None, "seed": None, **(self._saved or {})}
+        write_text(self._run, json.dumps({**marked, "replacing": True}) + "\n")
+        new = {self.path / path.relative_to(draft.path): path for path in draft.results()}
+        for path, made in new.items():
+            path.parent.mkdir(exist_ok=True)
+            made.replace(path)
+        _remove([path for path in old if path not in new], self.path)
+        write_text(self._run, json.dumps(self.settings) + "\n")
+        for path in self.path.glob(".partial-run-" + "[0-9a-f]" * 12):
+            spent = Folder(path, {})
+            spent.sweep()
+            _remove([*spent.results(), spent._run], path, *path.glob("*/"))
+            _remove([], self.path, path)
+
+
+def _remove(files: Sequence[Path], root: Path, *folders: Path) -> None:
+    """Remove `files`, and then those of their folders, and of `folders`, that are empty."""
+    for file in files:
+        file.unlink(missing_ok=True)
+    for folder in {*folders, *(file.parent for file in files)} - {root}:
+        with suppress(OSError):
+            folder.rmdir()

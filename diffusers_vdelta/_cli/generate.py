@@ -1,5 +1,6 @@
 """`vdelta generate`, in one process or in each of those that `accelerate launch` starts."""
 
+import hashlib
 from argparse import Namespace
 from typing import Any
 
@@ -7,31 +8,43 @@ import numpy as np
 import torch
 from accelerate import Accelerator
 from accelerate.tracking import get_available_trackers
+from PIL import Image
 from tqdm import tqdm
 
 from .._io.files import write_csv
 from .._logging.log import COLUMNS, VDeltaLog
 from .._steering.constrain import constrain
-from .._steering.wrapper import VDeltaScheduler
-from .._targets.block import storage
-from .._targets.block.target import BlockTarget
 from .._targets.functions import measure
-from .common import target_from
+from .._targets.target import Target
+from .._warnings import warn
+from .call import Call, given_arguments
+from .console import report
 from .folder import Folder
-from .main import report
-from .models import call_arguments, load_pipeline
+from .models import load_pipeline
+from .outputs import check_figure, check_outputs, together
+from .targets import inputs_of, target_from
 
 _SETTINGS = (
-    "model",
-    "prompt",
-    "class_label",
-    "height",
-    "width",
-    "steps",
-    "renoise",
-    "seed",
-    "dtype",
+    *("model", "prompt", "class_label", "height", "width", "steps", "renoise", "seed", "dtype"),
+    *("variant", "scheduler", "guidance_scale", "negative_prompt", "guide"),
 )
+
+
+def _settings(args: Namespace, given: dict[str, Any], target: Target) -> dict[str, Any]:
+    """All that decides the images. A picture counts by its pixels, whatever its file is called."""
+    pictures = {
+        name: f"{value.width}x{value.height} sha256:{hashlib.sha256(value.tobytes()).hexdigest()}"
+        for name, value in given.items()
+        if isinstance(value, Image.Image)
+    }
+    return {
+        **{name: vars(args)[name] for name in _SETTINGS},
+        "image": pictures.get("image"),
+        "mask": pictures.get("mask_image"),
+        "set": {name: pictures.get(name, value) for name, value in sorted(dict(args.set).items())}
+        or None,
+        "target": target._to_dict(),
+    }
 
 
 def _generator(seed: int, index: int) -> torch.Generator:
@@ -39,60 +52,101 @@ def _generator(seed: int, index: int) -> torch.Generator:
     return torch.Generator().manual_seed(int(state[0]))
 
 
+def _rows(log: VDeltaLog, i: int, count: int) -> list[dict[str, Any]]:
+    """Of result `i` of `count`, one row a step: for a clip, that of its worst frame."""
+    steps: dict[int, list[dict[str, Any]]] = {}
+    for row in log:
+        steps.setdefault(row["step"], []).append(row)
+    own = (rows[i * len(rows) // count : (i + 1) * len(rows) // count] for rows in steps.values())
+    return [max(rows, key=lambda row: row["max_deviation_after"]) for rows in own]
+
+
+def _is_in_band(result: Any, target: Target, args: Namespace) -> bool:
+    """A clip may begin with --image, or end with a `last_image`, which stay as they are."""
+    in_band = measure(result, target).in_band
+    if isinstance(result, list):
+        pins = [0] * bool(args.image) + [-1] * ("last_image" in dict(args.set))
+        if not in_band[pins].all():
+            warn("A frame that the pipeline pins to its input image is outside the band.")
+            in_band[pins] = True
+    return bool(in_band.all())
+
+
 def _make(
-    pipe: Any, target: BlockTarget, args: Namespace, batch: list[int], folder: Folder
-) -> None:
-    generators = [_generator(args.seed, index) for index in batch]
-    with constrain(pipe, target, renoise=args.renoise) as log:
-        images = pipe(**call_arguments(pipe, args, len(batch)), generator=generators).images
-    rows, in_band = log.rows, measure(images, target).in_band
-    for i, (index, image) in enumerate(zip(batch, images, strict=True)):
-        if in_band[i]:
-            folder.add(index, image, (row for row in rows if row["image"] == i))
+    pipe: Any, call: Call, target: Target, args: Namespace, batch: list[int], folder: Folder
+) -> VDeltaLog:
+    options = {k: v for k in ("renoise", "guide") if (v := folder.settings[k]) is not None}
+    try:
+        with constrain(pipe, target, **options) as log:
+            results = call([_generator(args.seed, index) for index in batch])
+    except TypeError as error:  # a scheduler or a pipeline that cannot be steered
+        raise ValueError(str(error)) from error
+    for i, (index, result) in enumerate(zip(batch, results, strict=True)):
+        if _is_in_band(result, target, args):
+            folder.add(index, result, _rows(log, i, len(batch)))
+    return log
 
 
 def run(args: Namespace) -> int:
+    given = given_arguments(args)
     target = target_from(args)
-    settings = {name: vars(args)[name] for name in _SETTINGS}
-    folder = Folder(args.out, {**settings, "target": storage.to_dict(target._spec)})
-    if not args.overwrite:
-        folder.check()
+    folder = Folder(args.out, _settings(args, given, target))
+    check_outputs([folder.table, folder.plot], overwrite=True)
+    check_figure(args.sheet)
+    check_outputs(
+        [args.sheet], args.overwrite, [*inputs_of(args), *filter(None, [args.image, args.mask])]
+    )
+    if args.sheet and folder.may_write(args.sheet):
+        raise ValueError(f"{args.sheet} is the name of a result. Choose another for --sheet.")
+    folder.check(args.count, args.overwrite)
+    work = folder.draft(args.count) if args.overwrite and folder.results() else folder
     if args.tracker and args.tracker not in map(str, get_available_trackers()):
         raise ValueError(f"--tracker {args.tracker} needs its package: pip install {args.tracker}")
     accelerator = Accelerator(cpu=args.device == "cpu", log_with=args.tracker, project_dir=args.out)
     device = accelerator.device if args.device in (None, accelerator.device.type) else args.device
-    pipe = load_pipeline(args.model, device, args.dtype)
-    # Refuse bad flags before anything is written or removed.
-    VDeltaScheduler.wrap(pipe.scheduler, target, renoise=args.renoise)
-    call_arguments(pipe, args, 1)
+    pipe = load_pipeline(args, device)
+    call = Call(pipe, given if args.model else {"num_inference_steps": 25} | given)
 
-    accelerator.wait_for_everyone()
     if accelerator.is_main_process:
-        folder.prepare(args.overwrite)
+        folder.sweep()
     accelerator.wait_for_everyone()
     own = range(accelerator.process_index, args.count, accelerator.num_processes)
-    missing = [index for index in own if not folder.has(index)]
+    missing = [index for index in own if not work.has(index)]
     size = args.batch_size or (1 if args.model else 16)
     with tqdm(total=len(missing), unit="image", disable=not accelerator.is_main_process) as bar:
         for start in range(0, len(missing), size):
-            _make(pipe, target, args, missing[start : start + size], folder)
+            log = _make(pipe, call, target, args, missing[start : start + size], work)
             bar.update(len(missing[start : start + size]))
+    if args.sheet and accelerator.is_main_process:
+        if missing:
+            log.sheet(args.sheet)
+        else:
+            warn("Every image was there already, so there is no run for --sheet to draw.")
     accelerator.wait_for_everyone()
-    status = _conclude(args, folder, accelerator) if accelerator.is_main_process else 0
+    status = _conclude(args, folder, work, accelerator) if accelerator.is_main_process else 0
     accelerator.end_training()
     return status
 
 
-def _conclude(args: Namespace, folder: Folder, accelerator: Accelerator) -> int:
-    """Merge the logs, and say what the folder holds."""
+def _conclude(args: Namespace, folder: Folder, work: Folder, accelerator: Accelerator) -> int:
+    """Put the results in their place, merge the logs, and say what the folder holds."""
+    lost = sum(not work.has(index) for index in range(args.count))
+    problem = f"{lost} of {args.count} images were outside the band and were not saved."
+    if work is not folder:
+        if lost:
+            rest = f" The other new ones are in {work.path}." if lost < args.count else ""
+            report("error", f"{problem} The earlier results are kept.{rest}")
+            return 1
+        folder.replace_with(work)
     if log := VDeltaLog._from_rows(folder.rows()):
-        write_csv(args.out / "metrics.csv", COLUMNS, folder.rows())
-        log.plot(args.out / "logs" / "metrics.png")  # apart, so that the folder can be scored
+        with together([folder.table, folder.plot]) as partial:
+            write_csv(partial[folder.table], COLUMNS, folder.rows())
+            log.plot(partial[folder.plot])
         if args.tracker:
             accelerator.init_trackers("vdelta")
             log.to_tracker(accelerator)
-    if lost := sum(not folder.has(index) for index in range(args.count)):
-        report("error", f"{lost} of {args.count} images were outside the band and were not saved.")
+    if lost:
+        report("error", problem)
         return 1
     print(f"{args.out} holds {args.count} images within the band, and metrics.csv")
     return 0

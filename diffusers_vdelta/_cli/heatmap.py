@@ -1,29 +1,38 @@
 """The heat map of `vdelta score`."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 from matplotlib.figure import Figure
-from torch import Tensor
 
 from .._logging.figures import save
+from .._maths.partition import resize_labels
 from .._targets.block.partitions import GridBlocks
-from .._targets.block.spec import Spec
+from .._targets.histogram.counts import ROWS
+from .tally import Pool
+
+_SIDE = 1024
 
 
-def draw_heatmap(spec: Spec, deviation: Tensor, path: Path) -> None:
-    """`deviation` has one value for each block. The colour bar marks the tightest δ."""
-    blocks, delta = spec.blocks, spec.delta.min().item()
-    is_grid = isinstance(blocks, GridBlocks)
-    picture = (
-        deviation.view(blocks.shape)
-        if isinstance(blocks, GridBlocks)
-        else deviation[blocks.labels.long()]
-    )
-    figure = Figure(figsize=(5.5, 4.5), layout="constrained")
-    axis = figure.subplots()
-    top = max(deviation.max().item(), 1.1 * delta, 1e-12)
-    image = axis.imshow(picture, cmap="magma", vmin=0, vmax=top, interpolation="nearest")
-    axis.set_title(f"Mean |w - w_ref| of each {'block' if is_grid else 'region'}; δ = {delta:.3g}")
-    axis.locator_params(integer=True)
-    figure.colorbar(image).ax.axhline(delta, color="cyan")
+def draw_heatmap(pools: Sequence[Pool], path: Path) -> None:
+    """A panel for the blocks, and one for the bins. The colour bar marks the tightest δ."""
+    figure = Figure(figsize=(5.5 * len(pools), 4.5), layout="constrained")
+    for axis, pool in zip(figure.subplots(1, len(pools), squeeze=False)[0], pools, strict=True):
+        blocks, deviation, delta = pool.blocks, pool.deviation, pool.delta.min().item()
+        if blocks is None:
+            picture, part = deviation, "bin"
+        elif isinstance(blocks, GridBlocks):
+            picture, part = deviation[0].view(blocks.shape), "block"
+        else:
+            height, width = (max(1, n * _SIDE // max(_SIDE, *blocks.size)) for n in blocks.size)
+            labels = resize_labels(blocks.labels, (height, width))
+            picture, part = deviation[0][labels.long()], "region"
+        top = max(deviation.max().item(), 1.1 * delta, 1e-12)
+        image = axis.imshow(picture, cmap="magma", vmin=0, vmax=top, interpolation="nearest")
+        axis.set_title(f"Mean |w - w_ref| of each {part}; δ = {delta:.3g}")
+        axis.locator_params(integer=True)
+        if blocks is None:
+            axis.set_aspect("auto")
+            axis.set_yticks(range(len(picture)), ROWS[:4] if len(picture) > 1 else ROWS[4:])
+        figure.colorbar(image).ax.axhline(delta, color="cyan")
     save(figure, path)

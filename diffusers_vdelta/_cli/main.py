@@ -6,11 +6,8 @@ from collections.abc import Sequence
 from importlib import import_module
 from typing import Any
 
+from .console import report
 from .parser import build_parser
-
-
-def report(kind: str, message: object) -> None:
-    print(f"vdelta: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -1,46 +1,74 @@
 """The flags. Nothing here imports torch, so that `--help` is instant."""
 
 import argparse
-import re
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NoReturn
 
+from . import values
+from .abbreviations import spell_out
+from .values import whole
+
 
 class _Parser(argparse.ArgumentParser):
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        if args is not None:
+            args = spell_out(args, self.prog.split()[-1], self._option_string_actions)
+        return super().parse_known_args(args, namespace)
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
 
 
-def _whole(least: int) -> Callable[[str], int]:
-    def parse(text: str) -> int:
-        if not text.isdecimal() or not least <= int(text) < 2**63:
-            raise argparse.ArgumentTypeError(f"expected a whole number from {least}, got {text!r}")
-        return int(text)
+class _Version(argparse.Action):
+    """Looked up only when asked for: a checkout that is not installed has none."""
 
-    return parse
+    def __call__(self, parser: argparse.ArgumentParser, *rest: Any, **more: Any) -> None:
+        from .. import __version__
 
-
-def _grid(text: str) -> tuple[int, int]:
-    if not (match := re.fullmatch(r"(\d+)[xX×](\d+)", text)):
-        raise argparse.ArgumentTypeError(f"expected ROWSxCOLUMNS, such as 4x4; got {text!r}")
-    return int(match[1]), int(match[2])
-
-
-def _blocks(text: str) -> tuple[int, int] | Path:
-    return Path(text) if Path(text).suffix else _grid(text)
+        print(f"vdelta {__version__}")
+        parser.exit()
 
 
 def _add_target(command: Any) -> None:
-    source = command.add_mutually_exclusive_group(required=True)
-    source.add_argument("--reference", type=Path, help="an image, or a folder to average")
-    # argparse accepts prefixes, and --renoise would make these two ambiguous.
-    source.add_argument("--r", "--re", dest="reference", type=Path, help=argparse.SUPPRESS)
-    source.add_argument("--target", type=Path, help="a target that BlockTarget.save wrote")
-    add = command.add_argument
-    add("--blocks", type=_blocks, help="ROWSxCOLUMNS, or a label map's file (default: 4x4)")
-    add("--delta", type=float, help="the tolerance of a block's share (default: 0.16 / blocks)")
+    """Every default is None, so that a flag that would have no effect can be refused."""
+    group = command.add_argument_group("the target")
+    add = group.add_mutually_exclusive_group(required=True).add_argument
+    add("--reference", type=Path, help="an image, a folder to average, or a grid in CSV or TSV")
+    add("--target", type=Path, help="a saved target, or a grid in CSV or TSV")
+    add(
+        "--keyframe",
+        nargs=2,
+        action="append",
+        metavar=("FRAME", "FILE"),
+        help="for a clip: the reference or target of a frame, where -1 is the last; repeatable",
+    )
+    add = group.add_argument
+    add(
+        "--kind",
+        choices=("blocks", "histogram", "both"),
+        help="hold where the light is (default), the tones and colours, or both",
+    )
+    add("--blocks", type=values.blocks, help="ROWSxCOLUMNS, or a label map's file (default: 4x4)")
+    add(
+        "--delta",
+        type=values.delta,
+        help="a block's tolerance: a share, or 10%% of its own (default: 0.16 / blocks)",
+    )
     add("--channels", choices=("mean", "each"), help="'each' holds colour too (default: mean)")
+    add(
+        "--exposure",
+        type=values.exposure,
+        help="'match' holds the brightness too (default), a number gives it a tolerance, or 'free'",
+    )
+    add("--brightness", type=values.number, help="with a grid: the mean pixel, from 0 to 1")
+    add("--invert", action="store_true", default=None, help="put the light where the ink is")
+    add("--background", metavar="COLOUR", help="behind transparency (default: white)")
+    add("--tones", type=values.tones, metavar="LOW,HIGH", help="what black and white become")
+    add("--crop", type=values.proportions, metavar="WxH", help="crop the reference to this shape")
+    add("--ignore", type=Path, metavar="MASK", help="an image that is white where nothing is held")
+    add("--bins", type=whole(1), help="of a histogram (default: 16)")
+    add("--bin-delta", type=values.delta, help="--delta for the histogram, with --kind both")
+    add("--window", type=whole(1), metavar="FRAMES", help="for a clip: hold the mean over so many")
 
 
 def _add_overwrite(command: Any) -> None:
@@ -52,24 +80,57 @@ def _add_demo(command: Any) -> None:
     _add_overwrite(command)
 
 
+def _add_target_command(command: Any) -> None:
+    _add_target(command)
+    command.add_argument("--out", type=Path, help="save it to this JSON file")
+    command.add_argument("--preview", type=Path, help="draw it to this PNG, PDF or SVG file")
+    _add_overwrite(command)
+
+
 def _add_generate(command: Any) -> None:
     _add_target(command)
-    add = command.add_argument
-    add("--exposure", choices=("match", "free"), help="'match' holds brightness too (default)")
-    add("--out", type=Path, required=True, help="a folder; a rerun makes only what it lacks")
+    add = command.add_argument_group("the model").add_argument
     add("--model", help="a Hub id or a folder (default: the embedded Fashion-MNIST model)")
-    add("--prompt", help="for text-to-image models")
-    add("--class-label", type=_whole(0), help="for class-conditional models")
-    add("--height", type=_whole(1), help="in pixels, for models that take it")
-    add("--width", type=_whole(1), help="in pixels, for models that take it")
-    add("--count", type=_whole(1), default=4, help="images to make (default: 4)")
-    add("--steps", type=_whole(1), help="default: 25 for the embedded model, else the model's")
-    add("--renoise", type=float, default=0.0, help="fresh noise at each step; try 2 (default: 0)")
-    add("--seed", type=_whole(0), default=0, help="with an image's index, fixes it (default: 0)")
-    add("--batch-size", type=_whole(1), help="default: 16 for the embedded model, else 1")
+    add("--variant", help="of the weights, such as fp16")
+    add("--scheduler", help="such as DDIM, Euler or DPMSolverMultistep (default: the model's)")
     add("--device", help="cpu, cuda, mps, ... (default: the best there is)")
     add("--dtype", choices=("float32", "float16", "bfloat16"), default="float32")
+
+    add = command.add_argument_group("the pipeline's arguments").add_argument
+    add("--prompt", help="for text-to-image models")
+    add("--negative-prompt", help="what to keep out of the picture")
+    add("--guidance-scale", type=values.number, help="default: the model's")
+    add("--class-label", type=whole(0), help="for class-conditional models")
+    add("--image", type=Path, help="the picture to edit, or to start from")
+    add("--mask", type=Path, help="white where --image is to be repainted")
+    add("--height", type=whole(1), help="in pixels, for models that take it")
+    add("--width", type=whole(1), help="in pixels, for models that take it")
+    add("--steps", type=whole(1), help="default: 25 for the embedded model, else the model's")
+    add(
+        "--set",
+        type=values.assignment,
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="any other, such as strength=0.6 or scheduler.shift=3; repeatable",
+    )
+
+    add = command.add_argument
+    add("--out", type=Path, required=True, help="a folder; a rerun makes only what it lacks")
+    add("--count", type=whole(1), default=4, help="images or clips to make (default: 4)")
+    add("--renoise", type=float, help="fresh noise at each step, 0 for none (default: automatic)")
+    add("--guide", action="store_true", default=None, help="steer by gradient: better, and slower")
+    add("--seed", type=whole(0), default=0, help="with an image's index, fixes it (default: 0)")
+    add("--batch-size", type=whole(1), help="default: 16 for the embedded model, else 1")
+    add("--sheet", type=Path, help="draw the target, the last results and their correction here")
     add("--tracker", choices=("tensorboard", "wandb"), help="also send the metrics there")
+    _add_overwrite(command)
+
+
+def _add_enforce(command: Any) -> None:
+    command.add_argument("images", type=Path, nargs="+", help="files or folders")
+    _add_target(command)
+    command.add_argument("--out", type=Path, required=True, help="a folder, or one PNG file")
     _add_overwrite(command)
 
 
@@ -77,8 +138,8 @@ def _add_toy(command: Any) -> None:
     def add(flag: str, default: Any, text: str, **more: Any) -> None:
         command.add_argument(flag, default=default, help=f"{text} (default: {default})", **more)
 
-    add("--size", 128, "the image's side", type=_whole(1))
-    add("--blocks", "4x4", "ROWSxCOLUMNS", type=_grid)
+    add("--size", 128, "the image's side", type=whole(1))
+    add("--blocks", "4x4", "ROWSxCOLUMNS", type=values.grid)
     add(
         "--pattern",
         "checkerboard",
@@ -86,13 +147,13 @@ def _add_toy(command: Any) -> None:
         choices=("checkerboard", "random", "bernoulli"),
     )
     add("--kernel", "geometric", "the reverse kernel", choices=("geometric", "unsharp"))
-    add("--steps", 40, "reverse steps", type=_whole(1))
+    add("--steps", 40, "reverse steps", type=whole(1))
     add("--delta", 0.01, "the tolerance of a block's share", type=float)
     add("--beta", 0.05, "the geometric kernel's pull towards the data", type=float)
     add("--sigma", 0.5, "the width of the Gaussian", type=float)
     add("--alpha", 0.1, "the unsharp kernel's strength", type=float)
     add("--noise", 0.0, "a relative random perturbation at each step", type=float)
-    add("--seed", 0, "of the starting noise", type=_whole(0))
+    add("--seed", 0, "of the starting noise", type=whole(0))
     command.add_argument("--out", type=Path, required=True, help="a folder")
     _add_overwrite(command)
 
@@ -109,13 +170,16 @@ def _add_score(command: Any) -> None:
 
 
 def build_parser() -> argparse.ArgumentParser:
-    parser = _Parser("vdelta", description="Layout control for diffusion models.")
+    parser = _Parser("vdelta", description="Layout and colour control for diffusion models.")
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     commands = parser.add_subparsers(dest="command", required=True)
     for name, text, add_flags in (
         ("demo", "Show the constraint on the embedded model, offline.", _add_demo),
-        ("generate", "Generate images that keep a reference's layout.", _add_generate),
+        ("target", "Make a target, save it and preview it.", _add_target_command),
+        ("generate", "Generate images or clips that keep to a target.", _add_generate),
+        ("enforce", "Bring existing images, or the frames of a clip, to a target.", _add_enforce),
+        ("score", "Measure images against a target.", _add_score),
         ("toy", "Reproduce the paper's figures.", _add_toy),
-        ("score", "Measure images against a reference.", _add_score),
     ):
         add_flags(commands.add_parser(name, help=text, description=text))
     return parser

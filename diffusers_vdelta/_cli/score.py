@@ -1,68 +1,35 @@
-"""`vdelta score`. It holds one image at a time."""
+"""`vdelta score`. It holds one image at a time, and never as floats."""
 
 from argparse import Namespace
 from collections.abc import Iterator
+from functools import reduce
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
-import torch
-
 from .._io.files import strict_json, write_csv
-from .._io.image_files import image_files
-from .._io.images import read
+from .._io.images import read_strips
 from .._logging.log import METRICS
-from .._maths.metrics import mass_metrics, metrics
-from .._maths.solver import shares
-from .._targets.block.spec import Spec
-from .common import refuse_existing, target_from
-from .main import report
+from .._maths.metrics import Metrics
+from .._targets.clip.target import ClipTarget
+from .._targets.functions import measure
+from .._targets.joint.bound import join
+from .._targets.target import Target
+from .console import progress, report, say
+from .outputs import check_figure, check_outputs, together
+from .readings import readings
+from .sets import groups
+from .tally import BRIGHTNESS, Tally
+from .targets import inputs_of, target_from
 
-
-class _Tally:
-    """Running sums over the set."""
-
-    def __init__(self, spec: Spec):
-        self.spec, self.count, self.in_band, self.unreadable = spec, 0, 0, 0
-        self._sums, self._worst = dict.fromkeys(METRICS[:3], 0.0), 0.0
-        self._w = self._w_ref = self._deviation = torch.zeros((), dtype=torch.float64)
-
-    def add(self, path: Path) -> dict[str, Any]:
-        x = read(path).x.double()
-        try:
-            band = self.spec.band(x)
-        except ValueError as error:
-            raise ValueError(f"{path}: {error}") from error
-        row = {name: value.item() for name, value in metrics(x, band)._asdict().items()}
-        self.count, self.in_band = self.count + 1, self.in_band + row["in_band"]
-        self._sums = {name: total + row[name] for name, total in self._sums.items()}
-        self._worst = max(self._worst, row["max_deviation"])
-        w = shares(band.sums(x))
-        self._w, self._w_ref = self._w + w, self._w_ref + band.w_ref
-        self._deviation = self._deviation + (w - band.w_ref).abs().amax(1)[0]
-        return {"file": str(path), **row}
-
-    @property
-    def deviation(self) -> torch.Tensor:
-        """The mean of |w_j - w_ref_j| for each block."""
-        return self._deviation / self.count
-
-    def summary(self) -> dict[str, Any]:
-        """`pooled` treats the set as one distribution: the mean of the images' shares."""
-        pooled = mass_metrics(
-            self._w / self.count, self._w_ref / self.count, self.spec.delta, 1e-12
-        )
-        return {
-            "count": self.count,
-            **{name: total / self.count for name, total in self._sums.items()},
-            "max_deviation": self._worst,
-            "in_band": self.in_band,
-            "pooled": {name: v.item() for name, v in zip(METRICS[1:], pooled, strict=False)},
-        }
+_HEADING = " ".join(f"{name:>13}" for name in METRICS) + "   in_band  brightness  target  file"
 
 
 def _line(row: dict[str, Any], verdict: str, name: str) -> str:
     cells = (f"{row[key]:13.6f}" if key in row else " " * 13 for key in METRICS)
-    return f"{' '.join(cells)} {verdict:>9}  {name.encode(errors='replace').decode()}"
+    own, held = ("free" if row.get(key) is None else f"{row[key]:.3f}" for key in BRIGHTNESS)
+    light = f"{own:>11} {held:>7}" if "brightness" in row else " " * 19
+    return f"{' '.join(cells)} {verdict:>9} {light}  {name}"
 
 
 def _as_text(name: str) -> str:
@@ -72,47 +39,84 @@ def _as_text(name: str) -> str:
     return name if Path(name).is_absolute() else f"./{name}"
 
 
-def _rows(args: Namespace, tally: _Tally) -> Iterator[dict[str, Any]]:
-    """Score and print each image as it is read."""
-    for path in (file for given in args.images for file in image_files(given)):
+def _score(files: list[Path], target: Target, tally: Tally) -> Iterator[dict[str, Any]]:
+    """One image, or the frames of one clip, each with the metrics of the window around it."""
+    each, windows = [target], None
+    if isinstance(target, ClipTarget):
+        each = target._each_frame(len(files), len(files))
+        windows = measure(files, target) if target.window > 1 else None
+    for i, path in enumerate(progress(files, "Scoring", "frame")):
+        image = read_strips(path)
         try:
-            row = tally.add(path)
+            parts = readings(image, each[i])
+        except ValueError as error:
+            raise ValueError(f"{path}: {error}") from error
+        del image  # before the next one is read
+        values = [v[i] for v in windows] if windows else reduce(join, (p.metrics for p in parts))
+        row = {
+            "file": str(path),
+            **{k: v.item() for k, v in zip(Metrics._fields, values, strict=True)},
+        }
+        lit = next((part for part in parts if part.target_brightness is not None), parts[0])
+        row |= {name: getattr(lit, name) for name in BRIGHTNESS}
+        tally.add(row, parts)
+        yield row
+
+
+def _rows(
+    work: list[list[Path]], target: Target, tally: Tally, as_json: bool
+) -> Iterator[dict[str, Any]]:
+    """Score and print each image as it is read."""
+    for files in progress(work, "Scoring"):
+        try:
+            for row in _score(files, target, tally):
+                first = tally.count == 1
+                if as_json:
+                    say(('{"images": [\n' if first else ",\n") + strict_json(row), end="")
+                else:
+                    line = _line(row, "yes" if row["in_band"] else "no", row["file"])
+                    say(f"{_HEADING}\n{line}" if first else line)
+                yield {**row, "file": _as_text(row["file"])}
+        except BrokenPipeError:
+            raise
         except (ValueError, OSError) as error:
             report("error", error)
             tally.unreadable += 1
-            continue
-        first = tally.count == 1
-        if args.json:
-            print('{"images": [\n' if first else ",\n", strict_json(row), sep="", end="")
-        else:
-            if first:
-                print(" ".join(f"{name:>13}" for name in METRICS), "  in_band  file")
-            print(_line(row, "yes" if row["in_band"] else "no", row["file"]))
-        yield {**row, "file": _as_text(row["file"])}
+
+
+def _print_summary(tally: Tally, as_json: bool) -> None:
+    summary = tally.summary()
+    if as_json:
+        return print(f'\n], "set": {strict_json(summary)}}}')
+    print(_line(summary, f"{tally.in_band}/{tally.count}", "(the set: means, and the worst block)"))
+    print(_line(summary["pooled"], "", "(the set's mean shares)"))
+    if tally.off_exposure:
+        print(
+            f"{tally.off_exposure} of {tally.count} are not at the target's exposure. in_band "
+            "speaks of shares alone."
+        )
 
 
 def run(args: Namespace) -> int:
-    refuse_existing([args.csv, args.heatmap], args.overwrite)
-    tally = _Tally(target_from(args)._spec)
-    rows = _rows(args, tally)
-    if args.csv:
-        write_csv(args.csv, ("file", *METRICS, "in_band"), rows)
-    for _ in rows:
-        pass
-    if not tally.count:
+    check_figure(args.heatmap)
+    target = target_from(args)
+    work = groups(args.images, target)
+    inputs = [*inputs_of(args), *(file for files in work for file in files)]
+    check_outputs([args.csv, args.heatmap], args.overwrite, inputs)
+    tally = Tally()
+    rows = _rows(work, target, tally, args.json)
+    first = next(rows, None)
+    if first is None:
         return 2
-    summary = tally.summary()
-    if args.json:
-        print(f'\n], "set": {strict_json(summary)}}}')
-    else:
-        print(
-            _line(
-                summary, f"{tally.in_band}/{tally.count}", "(the set: means, and the worst block)"
-            )
-        )
-        print(_line(summary["pooled"], "", "(the set's mean shares)"))
-    if args.heatmap:
-        from .heatmap import draw_heatmap
+    with together([args.csv, args.heatmap]) as partial:
+        if args.csv:
+            write_csv(partial[args.csv], list(first), chain([first], rows))
+        for _ in rows:
+            pass
+        _print_summary(tally, args.json)
+        if args.heatmap:
+            from .heatmap import draw_heatmap
 
-        draw_heatmap(tally.spec, tally.deviation, args.heatmap)
-    return 2 if tally.unreadable else int(args.check and tally.in_band < tally.count)
+            draw_heatmap(list(tally.pools.values()), partial[args.heatmap])
+    failed = tally.in_band < tally.count or tally.off_tolerance > 0
+    return 2 if tally.unreadable else int(args.check and failed)

@@ -10,12 +10,13 @@ from .._logging.figures import save
 from ..toy import ToyPipeline, ToyScheduler, compare
 from ..toy._experiment import COLUMNS
 from ..toy._figures import NAMES, curves, snapshots
-from .common import refuse_existing
+from .outputs import check_outputs, is_report, together
 
 
 def run(args: Namespace) -> int:
     files = [args.out / f"figure{n}.{suffix}" for n in (1, 2) for suffix in ("png", "pdf")]
-    refuse_existing([*files, args.out / "metrics.csv"], args.overwrite)
+    table = args.out / "metrics.csv"
+    check_outputs([*files, table], args.overwrite, is_own=lambda path: is_report(path, COLUMNS))
     scheduler = ToyScheduler(args.kernel, args.beta, args.sigma, args.alpha, args.noise)
     pipe = ToyPipeline(scheduler, args.size, args.blocks[0], args.blocks[1], args.pattern)
     pipe.set_progress_bar_config(disable=None, leave=False)
@@ -27,10 +28,11 @@ def run(args: Namespace) -> int:
         for name, trajectory in runs.items()
         for step, values in enumerate(zip(*trajectory.curves.values(), strict=True))
     )
-    write_csv(args.out / "metrics.csv", COLUMNS, rows)
     figures = {"figure1": snapshots(pipe.data, runs), "figure2": curves(runs)}
-    for path in files:
-        save(figures[path.stem], path)
+    with together([*files, table]) as partial:
+        write_csv(partial[table], COLUMNS, rows)
+        for path in files:
+            save(figures[path.stem], partial[path])
     for name, trajectory in runs.items():
         last = ", ".join(f"{key} {curve[-1]:.6f}" for key, curve in trajectory.curves.items())
         print(f"{NAMES[name]:>9}, step {args.steps}: {last}")

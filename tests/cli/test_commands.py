@@ -1,54 +1,21 @@
-import csv
 import json
-import os
 import shutil
-import socket
-import subprocess
-import sys
-from pathlib import Path
+from importlib.metadata import version
 
 import numpy as np
 import pytest
 from PIL import Image
 
-from diffusers_vdelta import BlockTarget, measure
-from diffusers_vdelta._cli.main import main
+from diffusers_vdelta import BlockTarget, constrain, measure
+from diffusers_vdelta._cli import generate
+from diffusers_vdelta._cli.parser import build_parser
 from tests import tiny
-from tests.support import FIXTURES, picture, to_tensor, worst_block
-
-GENERATE = "generate --reference ref.png --delta 0.002 --steps 3"
-
-
-def save_picture(path, seed=0):
-    Image.fromarray((picture(seed=seed)[0].permute(1, 2, 0) * 255).byte().numpy()).save(path)
+from tests.cli.shell import GENERATE, images_in, save_picture, table, vdelta
+from tests.support import FIXTURES, to_tensor, worst_block
 
 
-@pytest.fixture(autouse=True)
-def folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("HF_HUB_OFFLINE", "1")
-    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_OFFLINE", True)
-    save_picture("ref.png")
-    return tmp_path
-
-
-def vdelta(line):
-    try:
-        return main(line.split())
-    except SystemExit as stop:
-        return stop.code
-
-
-def table(path):
-    with path.open(encoding="utf-8") as file:
-        return list(csv.DictReader(file))
-
-
-def images_in(folder):
-    return [Image.open(path) for path in sorted(folder.glob("0*.png"))]
-
-
-def test_demo(folder, capsys):
+def test_demo(folder, capsys, monkeypatch):
+    monkeypatch.setattr("diffusers_vdelta._cli.demo._STEPS", 3)
     (folder / "vdelta-demo").mkdir()  # an earlier run's
     assert vdelta("demo") == 0
     assert capsys.readouterr().out.count("in the band") == 10
@@ -79,7 +46,7 @@ def test_toy(folder):
     )
 
 
-def test_generate_makes_only_what_is_missing(folder):
+def test_generate_makes_only_what_is_missing(folder, no_plot):
     assert vdelta(f"{GENERATE} --count 3 --out out --tracker tensorboard") == 0
     first = to_tensor(images_in(folder / "out"))
     assert worst_block(first, BlockTarget.from_image("ref.png", delta=0.002)) <= 1
@@ -99,20 +66,45 @@ def test_generate_makes_only_what_is_missing(folder):
     assert len(images_in(folder / "out")) == 1
 
 
-def test_generate_completes_a_version_1_folder(folder, capsys):
-    shutil.copytree(FIXTURES / "generate_v1", "out")
-    shutil.copy(FIXTURES / "target_v1.json", "target.json")
-    line = "generate --target target.json --steps 3 --count 2 --out out"
-    assert vdelta(f"{line} --renoise 2") == 2
+@pytest.mark.parametrize(
+    ("number", "flags"),
+    [
+        (1, "--target target_v1.json"),
+        (2, "--reference ramp.png --blocks 3x3 --renoise 2"),
+        (3, "--target target_v1.json --scheduler DDIM"),
+    ],
+)
+def test_generate_completes_a_folder_of_each_version(number, flags, folder, capsys, no_plot):
+    shutil.copytree(FIXTURES, folder, dirs_exist_ok=True)
+    out = folder / f"generate_v{number}"
+    Image.linear_gradient("L").resize((50, 50)).point(lambda v: v // 2).save("ramp.png")
+    line = f"generate {flags} --steps 3 --out {out.name}"
+    assert vdelta(f"{line} --count 2 --renoise 1") == 2
     assert "another renoise" in capsys.readouterr().err
-    assert vdelta(line) == 0
-    kept = (FIXTURES / "generate_v1/00000.png").read_bytes()
-    assert (folder / "out/00000.png").read_bytes() == kept
-    assert [row["image"] for row in table(folder / "out/metrics.csv")] == list("000111")
+    assert vdelta(f"{line} --count 2") == vdelta(f"{line} --count 3") == 0
+    assert (out / "00000.png").read_bytes() == (FIXTURES / out.name / "00000.png").read_bytes()
+    assert [row["image"] for row in table(out / "metrics.csv")] == list("000111222")
+    assert vdelta(f"{line} --count 1 --seed 1 --overwrite") == 0
+    assert len(images_in(out)) == 1
 
 
-def test_generate_with_fresh_noise(folder, capsys):
-    for out, flags in [("plain", ""), ("a", "--renoise 2"), ("b", "--renoise 2 --batch-size 1")]:
+def test_renoise_is_passed_only_if_given_or_stored(folder, monkeypatch, no_plot):
+    seen = []
+    monkeypatch.setattr(
+        generate, "constrain", lambda *args, **more: seen.append(more) or constrain(*args, **more)
+    )
+    shutil.copytree(FIXTURES, folder, dirs_exist_ok=True)
+    for flags in ("--out new", "--out generate_v1", "--out guided --guide --renoise 1"):
+        assert vdelta(f"generate --target target_v1.json --steps 3 --count 2 {flags}") == 0
+    assert seen == [{}, {"renoise": 0}, {"renoise": 1, "guide": True}]
+
+
+def test_generate_with_fresh_noise(folder, capsys, no_plot):
+    for out, flags in [
+        ("plain", "--renoise 0"),
+        ("a", "--renoise 2"),
+        ("b", "--renoise 2 --batch-size 1"),
+    ]:
         assert vdelta(f"{GENERATE} --count 2 --out {out} {flags}") == 0
     plain, a, b = (to_tensor(images_in(folder / out)) for out in ("plain", "a", "b"))
     assert (a - b).abs().max() < 1.5 / 255 < (a - plain).abs().mean()
@@ -121,45 +113,34 @@ def test_generate_with_fresh_noise(folder, capsys):
     assert len(images_in(folder / "a")) == 2
 
 
-@pytest.mark.parametrize("flag", ["--r", "--re", "--ref"])
-def test_reference_may_be_abbreviated(flag):
-    assert vdelta(f"generate {flag} ref.png --steps 1 --count 1 --out out") == 0
+RELEASED = {
+    "generate --out o": "reference=a target=a blocks=2x2 delta=1 channels=each exposure=free out=b "
+    "model=m prompt=p class-label=1 height=1 width=1 count=1 steps=1 renoise=1 seed=1 "
+    "batch-size=1 device=d dtype=float16 tracker=wandb overwrite",
+    "score a.png": "reference=a target=a blocks=2x2 delta=1 channels=each json csv=c heatmap=h "
+    "check overwrite",
+}
 
 
-def test_two_processes_make_the_same_images_as_one(folder):
-    with socket.socket() as free:
-        free.bind(("127.0.0.1", 0))
-        port = free.getsockname()[1]
-    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    env = os.environ | {"PORT": str(port), "PATH": path}
-    env |= {"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else {}
-    script = Path(__file__).parents[2] / "examples/generate_and_score.sh"
-    done = subprocess.run(
-        ["sh", script, "ref.png"], env=env, capture_output=True, text=True, timeout=240
-    )
-    assert done.returncode == 0, done.stderr
-    assert "3/3" in done.stderr  # the main process made only its share
-    assert "5/5" in done.stdout
-    assert vdelta(f"{GENERATE} --steps 25 --count 5 --out one") == 0
-    one, two = (to_tensor(images_in(folder / name)) for name in ("one", "images"))
-    assert (one - two).abs().max() < 1.5 / 255
-    assert len(table(folder / "images/metrics.csv")) == 125
+@pytest.mark.parametrize("command", RELEASED)
+def test_released_abbreviations_keep_their_meaning(command):
+    parse, flags = build_parser().parse_args, [f.partition("=") for f in RELEASED[command].split()]
+    names = ["help", *(name for name, _, _ in flags)]
+    for name, equals, value in flags:
+        line = [*command.split(), *([] if name in ("reference", "target") else ["--target=t"])]
+        for start in (name[:n] for n in range(1, len(name))):
+            if sum(other.startswith(start) for other in names) == 1 or name == "reference":
+                expected = parse([*line, f"--{name}{equals}{value}"])
+                assert parse([*line, f"--{start}{equals}{value}"]) == expected
+                assert parse([*line, f"--{start}", *value.split()]) == expected
 
 
-def test_generate_with_a_prompt(folder, capsys):
-    tiny.build("sd")[0].save_pretrained("sd")
-    assert vdelta(f"{GENERATE} --model sd --out out") == 2
-    assert "needs --prompt" in capsys.readouterr().err
-    assert (
-        vdelta(f"{GENERATE} --model sd --prompt cat --width 48 --height 32 --count 2 --out out")
-        == 0
-    )
-    assert (
-        worst_block(images_in(folder / "out"), BlockTarget.from_image("ref.png", delta=0.002)) <= 1
-    )
+def test_version(capsys):
+    assert vdelta("--version") == 0
+    assert capsys.readouterr().out == f"vdelta {version('diffusers-vdelta')}\n"
 
 
-def test_generate_with_a_class_label_and_a_saved_target(folder):
+def test_generate_with_a_class_label_and_a_saved_target(folder, no_plot):
     tiny.build("dit")[0].save_pretrained("dit")
     target = BlockTarget.from_masses([[1, 2], [3, 4]])
     target.save("t.json")
@@ -236,12 +217,29 @@ def test_score_a_folder_by_regions_goes_on_past_a_broken_file(folder, capsys):
         (f"{GENERATE} --out o --dtype bfloat16", "--dtype float16"),
         (f"{GENERATE} --out o --device abacus", "--device cpu"),
         (f"{GENERATE} --out o --blocks 30x1", "more blocks than pixels"),
+        (f"{GENERATE} --out o --variant fp16", "no --variant"),
+        (f"{GENERATE} --out o --scheduler Eule", "none of those"),
+        (f"{GENERATE} --out o --scheduler euler", "does not scale"),
+        (f"{GENERATE} --out o --set eta", "NAME=VALUE"),
+        (f"{GENERATE} --out o --set eta=1", "no argument eta"),
+        (f"{GENERATE} --out o --set height=8", "Use --height"),
+        (f"{GENERATE} --out o --set output_type=np", "cannot give output_type"),
+        (f"{GENERATE} --out o --set scheduler.shift=3", "no setting shift"),
+        (f"{GENERATE} --out o --mask ref.png", "Pass --image"),
+        (f"{GENERATE} --out o --bins 8", "--bins does not apply"),
+        (f"{GENERATE} --out o --kind histogram --blocks 2x2", "--blocks does not apply"),
+        ("target --reference ref.png --out t.png", "--preview draws"),
+        ("target --reference ref.png --tones 1", "LOW,HIGH"),
+        ("target --reference t.json", "as --target"),
+        ("target --keyframe last ref.png", "frame's number"),
+        ("enforce ref.png --reference ref.png --out o.jpg", "PNG"),
         ("score ref.png --target ref.png", "not valid JSON"),
         ("score ref.png --target t.json --delta 1", "goes with --reference"),
     ],
 )
-def test_mistakes_get_one_line(line, cause, capsys):
+def test_mistakes_get_one_line(line, cause, folder, capsys):
     assert vdelta(line) == 2
+    assert [path.name for path in folder.iterdir()] == ["ref.png"]
     last = capsys.readouterr().err.splitlines()[-1]
     assert last.startswith("vdelta")
     assert cause in last

@@ -1,0 +1,49 @@
+"""run.json: the settings with which `vdelta generate` made a folder's images."""
+
+import json
+import math
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from .._targets.kinds import from_dict
+
+VERSION = 3
+
+
+def load(path: Path) -> dict[str, Any] | None:
+    """None if the file is missing, damaged or another program's."""
+    with suppress(OSError, ValueError, TypeError, RecursionError):
+        saved = dict(json.loads(path.read_bytes()))
+        if saved.keys() >= {"version", "target", "seed"}:
+            return saved
+    return None
+
+
+def _same(a: Any, b: Any) -> bool:
+    """Equal, but for the last digits of shares, which depend on the order of summation."""
+    if isinstance(a, dict) and isinstance(b, dict):
+        return a.keys() == b.keys() and all(_same(a[key], b[key]) for key in a)
+    if isinstance(a, list) and isinstance(b, list):
+        return len(a) == len(b) and all(map(_same, a, b))
+    if isinstance(a, float) and isinstance(b, float):
+        return math.isclose(a, b, rel_tol=1e-5)
+    return bool(a == b)
+
+
+def resumed(saved: dict[str, Any] | None, settings: dict[str, Any]) -> dict[str, Any]:
+    """`settings`, as they continue the saved run; an error if they are another run's."""
+    if saved is None:
+        raise ValueError("and no readable run.json")
+    if saved["version"] not in range(1, VERSION + 1):
+        raise ValueError("of a later release of diffusers-vdelta")
+    if saved.get("replacing"):
+        raise ValueError("that an interrupted --overwrite has partly replaced")
+    if saved["version"] < 3:  # a command without --renoise meant 0, and version 1 had no such flag
+        saved = {"renoise": 0.0, **saved}
+        settings = {**settings, "renoise": settings["renoise"] or 0.0}
+    with suppress(ValueError):
+        saved = {**saved, "version": VERSION, "target": from_dict(saved["target"])._to_dict()}
+    if changed := [key for key, value in settings.items() if not _same(saved.get(key), value)]:
+        raise ValueError(f"made with another {', '.join(changed)}")
+    return settings

@@ -1,0 +1,125 @@
+"""From flags to a target of any kind."""
+
+import re
+from argparse import Namespace
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from .._io.grids import is_grid_file
+from .._io.image_files import image_files
+from .._targets import kinds
+from .._targets.block import storage
+from .._targets.block.target import BlockTarget
+from .._targets.clip.target import ClipTarget
+from .._targets.histogram.target import HistogramTarget
+from .._targets.target import Target
+from .console import progress
+
+_BLOCKS = (
+    "blocks",
+    "delta",
+    "channels",
+    "exposure",
+    "invert",
+    "background",
+    "tones",
+    "crop",
+    "ignore",
+)
+_HISTOGRAM = ("bins", "background", "ignore")
+_GRID = ("blocks", "delta", "brightness", "exposure")
+_ALL = (*_BLOCKS, "kind", "bins", "bin_delta", "brightness")
+
+
+class _Flags:
+    """The flags that were given, and which of them nothing has taken."""
+
+    def __init__(self, args: Namespace):
+        self._given = {name: value for name in _ALL if (value := vars(args)[name]) is not None}
+        self.unused = list(self._given)
+
+    def take(self, *names: str) -> dict[str, Any]:
+        self.unused = [name for name in self.unused if name not in names]
+        return {name: self._given[name] for name in names if name in self._given}
+
+    def refuse_unused(self, cause: str) -> None:
+        if self.unused:
+            raise ValueError(f"--{self.unused[0].replace('_', '-')} {cause}")
+
+
+def _from_pictures(cls: Any, path: Path, options: dict[str, Any]) -> Any:
+    if not path.is_dir():
+        return cls.from_image(path, **options)
+    return cls.from_images(progress(list(image_files(path)), "Reading the reference"), **options)
+
+
+def _from_reference(path: Path, flags: _Flags) -> Target:
+    if is_grid_file(path):
+        return BlockTarget.from_masses(path, **flags.take(*_GRID))
+    kind = flags.take("kind").get("kind", "blocks")
+    if kind == "blocks":
+        return _from_pictures(BlockTarget, path, flags.take(*_BLOCKS))
+    if flags.take("invert", "tones", "crop"):
+        raise ValueError(
+            "--invert, --tones and --crop are for --kind blocks. Edit the picture itself."
+        )
+    options = flags.take(*_HISTOGRAM)
+    own = flags.take("bin_delta") or (flags.take("delta") if kind == "histogram" else {})
+    histogram = _from_pictures(
+        HistogramTarget, path, options | {"delta": next(iter(own.values()), None)}
+    )
+    if kind == "histogram":
+        return histogram
+    return histogram & _from_pictures(BlockTarget, path, flags.take(*_BLOCKS))
+
+
+def _is_saved(path: Path) -> bool:
+    return path.suffix.lower() == ".json"
+
+
+def _keyframes(args: Namespace, flags: _Flags) -> dict[int, Target]:
+    keyframes = {}
+    for frame, name in args.keyframe:
+        if not re.fullmatch(r"-?\d+", frame) or int(frame) in keyframes:
+            raise ValueError(
+                f"--keyframe takes each frame's number once, and then a file; got {frame} {name}."
+            )
+        path = Path(name)
+        keyframes[int(frame)] = (
+            kinds.load(path) if _is_saved(path) else _from_reference(path, flags)
+        )
+    return keyframes
+
+
+def target_from(args: Namespace, latents: bool = False) -> Target:
+    flags, path = _Flags(args), args.target or args.reference
+    if args.keyframe:
+        target: Any = ClipTarget(_keyframes(args, flags), args.window or 1)
+    elif args.target and (not is_grid_file(path) or storage.is_json(path)):
+        flags.refuse_unused("goes with --reference; a --target has its own.")
+        target = kinds.load(path)
+    elif _is_saved(path):
+        raise ValueError(f"{path} is not a picture or a grid. Pass a saved target as --target.")
+    else:
+        target = _from_reference(path, flags)
+    flags.refuse_unused(
+        "does not apply to this target. --brightness is for a grid, which also takes --delta, "
+        "--exposure and --blocks. --bins is for --kind histogram, which also takes --delta, "
+        "--background and --ignore. --bin-delta is for --kind both. Saved targets take none."
+    )
+    if target._latent and not latents:
+        raise ValueError(f"{path} describes latents. This command takes targets on pixels.")
+    if args.window and not args.keyframe:
+        if isinstance(target, ClipTarget):
+            raise ValueError(f"{path} is a clip's target, with a --window of its own.")
+        target = ClipTarget(target, args.window)
+    return target
+
+
+def inputs_of(args: Namespace) -> Iterator[Path]:
+    """The files that the target is made from."""
+    keyframes = (Path(name) for _, name in args.keyframe or ())
+    for path in (args.reference, args.target, args.blocks, args.ignore, *keyframes):
+        if isinstance(path, Path):
+            yield from image_files(path)
