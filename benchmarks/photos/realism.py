@@ -1,6 +1,7 @@
 """How far an image is from the real views of its scene, by two distances."""
 
 import functools
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -27,28 +28,35 @@ def features(x: Tensor) -> Tensor:
 
 
 def patches(x: Tensor) -> Tensor:
-    """(N, P, 27): each 3×3 patch of the means of 8×8 pixels."""
-    return unfold(avg_pool2d(x, 8), 3).transpose(1, 2)
+    """(N, P, 27): each 3×3 patch of the means of 8×8 pixels, or of 1/16 of a larger image."""
+    return unfold(avg_pool2d(x, max(8, x.shape[2] // 16)), 3).transpose(1, 2)
 
 
-class Bank:
+class Bank(NamedTuple):
     """The real images that results are compared with."""
 
-    def __init__(self, views: Tensor, whole: list[Tensor]):
-        self._features = features(views)
-        self._patches = torch.cat([patches(x[None])[0] for x in whole])
+    features: Tensor
+    patches: Tensor
 
-    @classmethod
-    def of_scene(cls, scene: str, short_side: int = 2 * SIDE) -> "Bank":
-        photo = photograph(scene, short_side)
+    @staticmethod
+    def of(views: Tensor, whole: list[Tensor]) -> tuple[Tensor, Tensor]:
+        return features(views), torch.cat([patches(x[None])[0] for x in whole])
+
+    @staticmethod
+    def of_scene(scene: str) -> tuple[Tensor, Tensor]:
+        photo = photograph(scene)
         shifts = [photo[:, i:, j:] for i in range(0, 8, 2) for j in range(0, 8, 2)]
-        return cls(all_views(scene, SIDE // 8, short_side), shifts)
+        return Bank.of(all_views(scene, SIDE // 8), shifts)
 
-    def distances(self, x: Tensor) -> Tensor:
-        """(N, 2): to the nearest view in features, and of patches to their nearest, on average."""
-        by_features = 1 - (features(x) @ self._features.T).amax(1)
-        by_colour = [torch.cdist(own, self._patches).amin(1).mean() for own in patches(x)]
-        return torch.stack([by_features, torch.stack(by_colour)], 1)
+    @staticmethod
+    def distances(banks: list["Bank"], x: Tensor) -> Tensor:
+        """(N, 2), each image by its own bank: to the nearest view in features, and of its patches
+        to their nearest, on average."""
+        rows = [
+            (1 - (bank.features @ own).max(), torch.cdist(cells, bank.patches).amin(1).mean())
+            for bank, own, cells in zip(banks, features(x), patches(x), strict=True)
+        ]
+        return torch.tensor(rows)
 
 
 def gap_closed(ours: Tensor, plain: Tensor, retouched: Tensor) -> Tensor:

@@ -26,8 +26,8 @@ def _latents(vae: Taef2, scene: str, short_side: int) -> list[Tensor]:
     return list(vae.encode(torch.stack(shifted)).latents)
 
 
-def train(vae: Taef2, folder: Path, minutes: float, short_side: int = 2 * SIDE) -> None:
-    torch.manual_seed(0)
+def train(vae: Taef2, folder: Path, minutes: float, short_side: int, resume: bool) -> None:
+    torch.manual_seed(int(resume))
     latents = [_latents(vae, scene, short_side) for scene in SCENES]
     unet = UNet2DModel(
         sample_size=_CROP,
@@ -41,6 +41,8 @@ def train(vae: Taef2, folder: Path, minutes: float, short_side: int = 2 * SIDE) 
         attention_head_dim=32,
         num_class_embeds=len(SCENES) + 1,  # the last stands for no class
     ).to(memory_format=torch.channels_last)
+    if resume:
+        unet.load_state_dict(UNet2DModel.from_pretrained(folder).state_dict())
 
     def crop(i: int) -> Tensor:
         z = latents[i % len(SCENES)][i // len(SCENES) % 4]
@@ -62,11 +64,12 @@ def train(vae: Taef2, folder: Path, minutes: float, short_side: int = 2 * SIDE) 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--vae", type=Path, required=True, help="the folder of TAEF2's weights")
-    parser.add_argument("--minutes", type=float, default=35)
+    parser.add_argument("--minutes", type=float, default=26)
     parser.add_argument("--short-side", type=int, default=2 * SIDE, help="of each photograph")
     parser.add_argument("--out", type=Path, default=MODELS / "miniature")
+    parser.add_argument("--resume", action="store_true", help="train the model in --out further")
     args = parser.parse_args()
-    train(Taef2.from_folder(args.vae), args.out, args.minutes, args.short_side)
+    train(Taef2.from_folder(args.vae), args.out, args.minutes, args.short_side, args.resume)
 
 
 if __name__ == "__main__":
