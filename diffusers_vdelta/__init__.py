@@ -6,23 +6,30 @@ Names load on first use, so that importing the package (and `vdelta --help`) is 
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING, Any
 
+from ._schedulers.loading import allow_loading_by_name as _allow_loading_by_name
 from ._warnings import VDeltaWarning
 
 if TYPE_CHECKING:
     from ._logging.callback import VDeltaCallback
     from ._logging.log import VDeltaLog
     from ._maths.metrics import Metrics
+    from ._pipelines.describe import describe_pipeline
     from ._pipelines.embedded import embedded_pipeline
+    from ._schedulers.describe import describe_scheduler
     from ._steering.constrain import constrain
     from ._steering.wrapper import VDeltaScheduler
     from ._targets.block.target import BlockTarget
     from ._targets.classes.classifier import ImageClassifier
     from ._targets.classes.target import ClassTarget, class_weights, resample
+    from ._targets.clip.target import ClipTarget
     from ._targets.functions import enforce, measure, optimal_masses, project
+    from ._targets.histogram.target import HistogramTarget
 
 __all__ = [
     "BlockTarget",
     "ClassTarget",
+    "ClipTarget",
+    "HistogramTarget",
     "ImageClassifier",
     "Metrics",
     "VDeltaCallback",
@@ -31,6 +38,8 @@ __all__ = [
     "VDeltaWarning",
     "class_weights",
     "constrain",
+    "describe_pipeline",
+    "describe_scheduler",
     "embedded_pipeline",
     "enforce",
     "measure",
@@ -57,6 +66,8 @@ _MODULES = {
     # `from_pretrained` looks for this base class in the module that a saved scheduler names.
     "diffusers": ["SchedulerMixin"],
 }
+
+_allow_loading_by_name()
 
 
 def __getattr__(name: str) -> Any:

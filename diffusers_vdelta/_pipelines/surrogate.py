@@ -1,98 +1,123 @@
-"""Linear stand-ins for a VAE's decoder and encoder, fitted once from the VAE itself."""
+"""Linear stand-ins for a VAE's decoder and encoder, fitted once from the VAE itself.
 
+They work on thumbnails, which have at most 2×2 pixels for each latent.
+"""
+
+from collections.abc import Hashable
 from dataclasses import dataclass
 from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
 from torch.nn.functional import (
-    avg_pool2d,
+    adaptive_avg_pool2d,
+    avg_pool3d,
     conv2d,
-    interpolate,
-    pad,
     pixel_shuffle,
     pixel_unshuffle,
-    unfold,
 )
 
+from .calibration import Painter
 from .codec import Codec
 
-_IMAGES, _BATCH, _SIDE = 48, 8, 8  # calibration images, and their side in latents
-_RIDGE = 1e-3
+_BATCH, _SIDE = 8, 8  # calibration pictures at a time, and their side in latents
+_REACH = 4  # of the kernels: modern VAEs spread a colour over latents this far apart
+_DARK = 0.06  # keeps the relative change of a black pixel finite
 
 
-def _edged(x: Tensor) -> Tensor:
-    return pad(x, (1, 1, 1, 1), mode="replicate")
-
-
-def _quarters(x: Tensor, factor: int) -> Tensor:
-    """The mean of each quarter of a latent's pixels, as channels: gains have no finer detail."""
-    parts = 1 if factor % 2 else 2
-    return pixel_unshuffle(avg_pool2d(x, factor // parts), parts)
+def _relative(x: Tensor, change: Tensor, parts: int) -> Tensor:
+    """How much brighter each latent's pixels get, from -1 to 1: (N, 1, h, w)."""
+    level, step = (avg_pool3d(one, (one.shape[1], parts, parts)) for one in (x, change))
+    return step / step.add(level, alpha=2).add_(_DARK)
 
 
 @dataclass
 class Surrogate:
-    """Two 3×3 convolutions at the latents' resolution."""
+    parts: int  # pixels of a thumbnail along a latent's side
+    factor: int  # pixels of the image along it
+    decoder: Tensor  # a convolution from latents
+    bias: Tensor
+    overall: Tensor  # from their mean over the picture, which normalisation layers see
+    encoder: Tensor  # a convolution from a change of the thumbnail
+    contrast: Tensor  # from the latents times the relative change: texture scales with a gain
 
-    factor: int  # pixels along a latent's side
-    decoder: tuple[Tensor, Tensor]
-    encoder: Tensor
+    def thumbnail(self, x: Tensor, z: Tensor) -> Tensor:
+        """Of the images `x` that belong to the latents `z`."""
+        return adaptive_avg_pool2d(x, (self.parts * z.shape[2], self.parts * z.shape[3]))
 
     def decode(self, z: Tensor) -> Tensor:
-        return pixel_shuffle(conv2d(_edged(z), *self.decoder), self.factor).float()
+        x = conv2d(z, self.decoder, padding=_REACH)
+        x += conv2d(z.mean((2, 3), keepdim=True), self.overall, self.bias)
+        return pixel_shuffle(x, self.parts).float()
 
-    def encode_change(self, dx: Tensor) -> Tensor:
-        """The change of the latents that changes the image by about `dx`."""
-        return conv2d(_edged(_quarters(dx, self.factor)), self.encoder).float()
+    def encode_change(self, z: Tensor, x: Tensor, change: Tensor) -> Tensor:
+        """The change of `z` that changes its thumbnail `x` by about `change`."""
+        shift = conv2d(change, self.encoder, stride=self.parts, padding=self.parts * _REACH)
+        relative = _relative(x, change, self.parts)
+        return shift.float().addcmul_(conv2d(z, self.contrast).float(), relative)
 
-
-def _regress(inputs: Tensor, outputs: Tensor) -> tuple[Tensor, Tensor]:
-    """The weight and bias of the 3×3 convolution that best gives `outputs`, by ridge regression."""
-    a = unfold(_edged(inputs), 3).transpose(1, 2).flatten(0, 1).double()
-    b = outputs.flatten(2).transpose(1, 2).flatten(0, 1).double()
-    centred = a - a.mean(0)
-    gram = centred.T @ centred
-    gram += (_RIDGE * gram.diagonal().mean() + 1e-12) * torch.eye(len(gram))
-    weight = torch.linalg.solve(gram, centred.T @ b)
-    bias = b.mean(0) - a.mean(0) @ weight
-    return weight.T.reshape(-1, inputs.shape[1], 3, 3).float(), bias.float()
+    def to(self, device: torch.device) -> "Surrogate":
+        values = (v.to(device) if isinstance(v, Tensor) else v for v in vars(self).values())
+        return Surrogate(*values)  # type: ignore[arg-type]
 
 
-def _pictures(channels: int, side: int, generator: torch.Generator) -> Tensor:
-    """Shaded shapes laid over each other, with true blacks and whites among them."""
+def _kernels() -> Tensor:
+    """(10, k, k): each of the 3×3 nearest latents, and a Gaussian over the wider ones."""
+    r = torch.arange(-_REACH, _REACH + 1.0)
+    near = [(r[:, None] == i) * (r == j) * 1.0 for i in (-1, 0, 1) for j in (-1, 0, 1)]
+    wide = (-(r[:, None] ** 2 + r**2) / (2 * 1.5**2)).exp()
+    return torch.stack([*near, 2 * wide / wide.sum()])
 
-    def field(depth: int, cells: int) -> Tensor:
-        noise = torch.randn(_IMAGES, depth, cells, cells, generator=generator)
-        return interpolate(noise, (side, side), mode="bicubic")
 
-    x = torch.zeros(_IMAGES, channels, side, side)
-    for cells, threshold in ((1, -9.0), (3, 0.0), (4, 0.6), (8, 1.0)):
-        paint = 0.35 + 0.4 * field(1, 1) + 0.15 * field(channels, 1) + 0.08 * field(1, 5)
-        x = torch.where(field(1, cells) > threshold, paint, x)
-    return x.clamp(0, 1)
+def _regress(spread: Tensor, local: Tensor, outputs: Tensor, ridge: float) -> tuple[Tensor, Tensor]:
+    """A wide convolution of `spread` and a 1×1 one of `local`, whose sum best gives `outputs`."""
+    kernels = _kernels()
+    filtered = conv2d(spread.flatten(0, 1)[:, None], kernels[:, None], padding=_REACH)
+    inputs = torch.cat([filtered.reshape(len(spread), -1, *spread.shape[2:]), local], 1)
+    a, b = (one.movedim(1, -1).flatten(0, 2).double() for one in (inputs, outputs))
+    gram = a.T @ a
+    gram += (ridge * gram.diagonal().mean() + 1e-12) * torch.eye(len(gram))
+    weight = torch.linalg.solve(gram, a.T @ b).T.float()
+    wide, narrow = weight.split([inputs.shape[1] - local.shape[1], local.shape[1]], 1)
+    wide = torch.einsum("oik,khw->oihw", wide.unflatten(1, (-1, len(kernels))), kernels)
+    return wide.contiguous(), narrow[..., None, None].contiguous()
 
 
 def _fit(codec: Codec) -> Surrogate:
-    _, channels, side, _ = codec.decode(torch.zeros(1, codec.channels, _SIDE, _SIDE)).shape
-    factor = side // _SIDE
-    pictures = _pictures(channels, side, torch.Generator().manual_seed(0))
-    z = torch.cat([codec.encode(batch) for batch in pictures.split(_BATCH)])
-    x = torch.cat([codec.decode(batch) for batch in z.split(_BATCH)])
-    if not (z.isfinite().all() and x.isfinite().all()):
+    side = max(_SIDE, codec.least_side)
+    _, channels, pixels, _ = codec.decode(torch.zeros(1, codec.channels, side, side)).shape
+    parts = 1 if pixels // side % 2 else 2
+    painter = Painter(24 if codec.channels <= 8 else 64, pixels)
+    x = painter.pictures(channels)
+    y = painter.relit(x)
+    z, relit = (torch.cat([codec.encode(one) for one in both.split(_BATCH)]) for both in (x, y))
+    # A model's latents stray from the encoder's, so the decoder is measured in all directions.
+    noise = torch.randn(z.shape, generator=painter.generator)
+    stray = z + z.std() * (0.33 * noise + 0.28 * painter.field(z.shape[1], 2, z.shape[2]))
+    decoded = torch.cat([codec.decode(one) for one in stray.split(_BATCH)])
+    if not all(one.isfinite().all() for one in (z, relit, decoded)):
         raise ValueError("The VAE returns NaN. Run it in float32, or set its force_upcast.")
-    decoder = _regress(z, pixel_unshuffle(x, factor))
-    return Surrogate(factor, decoder, _regress(_quarters(x, factor), z)[0])
+
+    x, y, decoded = (adaptive_avg_pool2d(one, parts * z.shape[2]) for one in (x, y, decoded))
+    # The ridge holds small inputs back most. There are few pictures to learn `overall` from.
+    few, one = 0.4, 3 * stray.std()
+    means = torch.cat([few * stray.mean((2, 3), keepdim=True), one.expand(len(z), 1, 1, 1)], 1)
+    means = means.expand(-1, -1, *z.shape[2:])
+    decoder, rest = _regress(stray, means, pixel_unshuffle(decoded, parts), 2e-2)
+    overall, bias = few * rest[:, :-1], one * rest[:, -1, 0, 0]
+    scaled = z * _relative(x, y - x, parts)
+    unit = (y - x).std() / scaled.std().clamp_min(1e-12)
+    encoder, contrast = _regress(pixel_unshuffle(y - x, parts), unit * scaled, relit - z, 2e-3)
+    encoder = pixel_shuffle(encoder, parts)  # for a stride, in place of rearranged input
+    return Surrogate(parts, pixels // side, decoder, bias, overall, encoder, unit * contrast)
 
 
-_FITTED: WeakKeyDictionary[torch.nn.Module, tuple[str, Surrogate]] = WeakKeyDictionary()
+_FITTED: WeakKeyDictionary[torch.nn.Module, tuple[Hashable, Surrogate]] = WeakKeyDictionary()
 
 
 def surrogate_of(codec: Codec, device: torch.device) -> Surrogate:
     """Fitted on first use, and again if the VAE's scaling or dtype has changed."""
-    key = f"{dict(codec.vae.config)} {codec.vae.dtype}"
-    if _FITTED.get(codec.vae, ("",))[0] != key:
-        _FITTED[codec.vae] = (key, _fit(codec))
-    fitted = _FITTED[codec.vae][1]
-    weight, bias = fitted.decoder
-    return Surrogate(fitted.factor, (weight.to(device), bias.to(device)), fitted.encoder.to(device))
+    if _FITTED.get(codec.vae, (None,))[0] != codec.key:
+        with torch.inference_mode(False), torch.no_grad(), torch.autocast("cpu", enabled=False):
+            _FITTED[codec.vae] = (codec.key, _fit(codec))
+    return _FITTED[codec.vae][1].to(device)

@@ -1,55 +1,93 @@
-"""What multistep schedulers remember, kept in line with a sample that we change."""
+"""What multistep schedulers remember, kept in line with a sample that we change.
 
+All of it is some a·x_0 + b·ε, so a change of x_0 or of ε carries over to it.
+"""
+
+from collections.abc import Callable
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from .families import Scale, family_of
+from .step import Step
 
-# Earlier samples, from which a later step starts again and so would undo our change.
-_SAMPLES = ("sample", "last_sample", "cur_sample")
+Weights = tuple[Scale, Scale]  # (a, b)
+_CLEAN, _NOISE = (1.0, 0.0), (0.0, 1.0)
 
 
 def shifted(x: Tensor, change: Tensor, scale: Scale = 1.0) -> Tensor:
     """x + scale·change, rounded once to the dtype of `x`."""
-    return (x + scale * change).to(x.dtype)
+    if isinstance(scale, Tensor):
+        return (x + scale * change).to(x.dtype)
+    return torch.add(x, change, alpha=scale).to(x.dtype) if scale else x
+
+
+def _sample(scheduler: Any, step: Step) -> Weights:
+    return step.alpha, step.sigma
+
+
+def _converted(scheduler: Any, step: Step) -> Weights:
+    return _CLEAN if family_of(type(scheduler)).keeps_clean(scheduler.config) else _NOISE
+
+
+def _derivative(scheduler: Any, step: Step) -> Weights:
+    return (-1.0, 1.0) if family_of(type(scheduler)).keeps_velocity else _NOISE
+
+
+def _output(scheduler: Any, step: Step) -> Weights:
+    is_v = scheduler.config.get("prediction_type") == "v_prediction"
+    return (-step.sigma, step.alpha) if is_v else _NOISE
+
+
+def _runge_kutta_sum(scheduler: Any, step: Step) -> Weights:
+    """PNDM adds up its stages with the weights 1/6, 1/3, 1/3 and 1/6."""
+    done = (0.0, 1 / 6, 1 / 2, 5 / 6)[scheduler.counter % 4]
+    a, b = _output(scheduler, step)
+    return done * a, done * b
+
+
+# By attribute: a tensor or a list of them, and the weights of one that a step has just stored.
+_MEMORY: dict[str, Callable[[Any, Step], Weights]] = {
+    "sample": _sample,
+    "last_sample": _sample,
+    "cur_sample": _sample,
+    "model_outputs": _converted,
+    "derivatives": _derivative,
+    "prev_derivative": _derivative,
+    "ets": _output,
+    "cur_model_output": _runge_kutta_sum,
+}
 
 
 class History:
     def __init__(self) -> None:
-        self._seen: dict[str, tuple[Tensor, Scale]] = {}  # each stored sample, with its α
+        self._known: dict[tuple[str, int], tuple[Tensor, Weights]] = {}
 
-    def note(self, scheduler: Any, alpha: Scale) -> None:
-        """Call after every stock step: a sample that is new was stored at this step's α."""
-        for name in _SAMPLES:
-            sample = vars(scheduler).get(name)
-            if not isinstance(sample, Tensor):
-                self._seen.pop(name, None)
-            elif name not in self._seen or self._seen[name][0] is not sample:
-                self._seen[name] = (sample, alpha)
+    def update(
+        self, scheduler: Any, step: Step, clean: Tensor | None = None, noise: Tensor | None = None
+    ) -> None:
+        """Make it as if x_0 had been greater by `clean`, and ε by `noise`, all along.
 
-    def _shift_sample(self, scheduler: Any, name: str, change: Tensor, scale: Scale) -> None:
-        sample, alpha = self._seen[name]
-        self._seen[name] = (shifted(sample, change, scale), alpha)
-        setattr(scheduler, name, self._seen[name][0])
+        Call after every stock step, so that each tensor is first seen at its own level.
+        """
+        known, self._known = self._known, {}
 
-    def shift_noise(self, scheduler: Any, change: Tensor, scale: Scale) -> None:
-        """UniPC's corrector starts again from this step's sample, whose noise has to follow."""
-        for name in self._seen:
-            self._shift_sample(scheduler, name, change, scale)
+        def follow(name: str, value: Any) -> Any:
+            if isinstance(value, list):
+                return [follow(name, item) for item in value]
+            if not isinstance(value, Tensor):
+                return value
+            is_new = name == "cur_model_output" or (name, id(value)) not in known
+            weights = _MEMORY[name](scheduler, step) if is_new else known[name, id(value)][1]
+            for change, weight in zip((clean, noise), weights, strict=True):
+                if change is not None and change.shape == value.shape:
+                    value = shifted(value, change, weight)
+            self._known[name, id(value)] = value, weights
+            return value
 
-    def shift(self, scheduler: Any, change: Tensor) -> None:
-        """Make it as if the clean image had been greater by `change` all along."""
-        for name, (_, alpha) in self._seen.items():
-            self._shift_sample(scheduler, name, change, alpha)
-        family = family_of(type(scheduler))
-        if family.keeps_velocity and scheduler.prev_derivative is not None:
-            scheduler.prev_derivative = shifted(scheduler.prev_derivative, change, -1.0)
-        if family.keeps_clean(scheduler.config):
-            scheduler.model_outputs = [
-                None if clean is None else shifted(clean, change)
-                for clean in scheduler.model_outputs
-            ]
+        for name in _MEMORY.keys() & vars(scheduler).keys():
+            setattr(scheduler, name, follow(name, vars(scheduler)[name]))
 
 
 def reorder(scheduler: Any, index: Tensor, shape: tuple[int, ...]) -> None:

@@ -14,7 +14,7 @@ from .._schedulers.history import reorder
 from .._schedulers.step import Step, as_used
 from .._targets.classes.target import ClassTarget
 from .._warnings import warn
-from .decoded import budget, is_due
+from .budget import CLASS_CALLS, is_due, most_calls
 from .options import Options
 from .run import Run
 
@@ -75,7 +75,7 @@ class ClassRun(Run):
     def _act(self, scheduler: Any, arguments: Arguments, step: Step, outputs: list[Any]) -> None:
         last, band = not step.remaining, self._band
         if self.codec and not last:
-            calls = budget(self.codec, self.options.vae_calls)
+            calls = most_calls(self.codec, self.options.vae_calls, CLASS_CALLS)
             if not is_due(calls - 1, self.steps, step.remaining):
                 return
         z = self.layout.unpack(working(outputs[0]) if last else as_used(scheduler, step.clean))

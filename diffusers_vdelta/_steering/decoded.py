@@ -1,81 +1,77 @@
 """Steering latents by the image that they decode to, on a budget of VAE calls."""
 
-import sys
+import functools
 
 import torch
 from torch import Tensor
 
-from .._maths.metrics import Metrics
-from .._pipelines.codec import Codec
+from .._pipelines.canvas import resized
+from .._pipelines.lens import Lens
 from .._pipelines.surrogate import Surrogate, surrogate_of
 from .._targets.target import Targets
-from .spaces import Change, Space
-
-_DEFAULT_CALLS = 6
-_LAST_CALLS = 2  # kept for the finished latents
-_MOST_LAST_CALLS = 4
-
-
-def budget(codec: Codec, calls: int | None) -> int:
-    """The most VAE calls in a run. An `AutoencoderTiny` is cheap enough for every step."""
-    return calls or (sys.maxsize if codec.is_tiny else _DEFAULT_CALLS)
-
-
-def is_due(calls: int, step: int, remaining: int) -> bool:
-    """Whether `step` is one of `calls` that are spread evenly over the steps before the last."""
-    steps = step + remaining + 1
-    return calls >= steps - 1 or (step + 1) * (calls + 1) // steps > step * (calls + 1) // steps
+from .budget import Budget
+from .spaces import Move, Space
 
 
 class DecodedSpace(Space):
-    """Between real decodes, a linear decoder stands in, corrected by its last known error.
+    """Works on thumbnails. Between real decodes a linear decoder stands in, corrected by its last
+    known error, and changes always go back through the linear encoder."""
 
-    Changes always go back through the linear encoder: adding encode(projected) - encode(decoded)
-    costs more calls and gives worse images on the benchmark's model.
-    """
+    shows_pictures = True
 
-    def __init__(self, target: Targets, codec: Codec, calls: int | None, frames: int):
-        super().__init__(target, frames)
-        self._codec = codec
-        self._calls = budget(codec, calls)
-        self._last_calls = min(max(_LAST_CALLS, self._calls // 5), _MOST_LAST_CALLS, self._calls)
-        self._left = self._calls
+    def __init__(self, target: Targets, lens: Lens, budget: Budget, device: torch.device):
+        super().__init__(target, lens)
+        assert lens.codec is not None
+        self._codec, self._budget, self._device = lens.codec, budget, device
         self._error: Tensor | None = None
-        self._surrogate: Surrogate | None = None
+        self._zoom = 0  # of the thumbnails, for a target that is finer than they are
 
-    def _linear(self, z: Tensor) -> Surrogate:
-        if self._surrogate is None:
-            self._surrogate = surrogate_of(self._codec, z.device)
-        return self._surrogate
+    @functools.cached_property
+    def _linear(self) -> Surrogate:
+        return surrogate_of(self._codec, self._device)
 
     def view(self, z: Tensor) -> Tensor:
-        self._left -= 1
-        return self._codec.decode(z.float(), self._frames).clamp(0, 1)
+        return self._codec.decode(z.float(), self._lens.layout.frames).clamp(0, 1)
 
-    def _estimate(self, z: Tensor, step: int, remaining: int) -> Tensor:
-        linear = self._linear(z).decode(z.float())
-        due = is_due(self._calls - self._last_calls, step, remaining)
-        if due and self._left > self._last_calls:
-            x = self.view(z)
-            self._error = x - linear
-            return x
-        if self._error is not None and self._error.shape == linear.shape:
-            linear += self._error
-        return linear.clamp_(0, 1)
+    def _enlarged(self, x: Tensor) -> Tensor:
+        """The first time, find how large `x` has to be for each block to have a pixel."""
+        if not self._zoom:
+            self._zoom, most = 1, max(self._linear.factor // self._linear.parts, 1)
+            while self._zoom < most:
+                try:
+                    self.bound(self._lens.canvas.place(self._enlarged(x))[0])
+                    break
+                except ValueError:
+                    self._zoom = min(2 * self._zoom, most)
+        return resized(x, (self._zoom * x.shape[2], self._zoom * x.shape[3]))
 
-    def observe(self, z: Tensor, step: int, remaining: int) -> Metrics:
-        return self.measure(self._estimate(z, step, remaining) if remaining else self.view(z))
+    def _thumbnail(self, z: Tensor, decodes: bool) -> Tensor:
+        x = self._linear.decode(z.float())
+        if decodes:
+            self._error = self._linear.thumbnail(self.view(z), z) - x
+        if self._error is not None and self._error.shape == x.shape:
+            x += self._error
+        return self._enlarged(x.clamp_(0, 1))
 
-    def steer(self, z: Tensor, step: int, remaining: int) -> Change:
-        x = self._estimate(z, step, remaining)
-        y = self.bound(x).steer(x)
-        return self._linear(z).encode_change(y - x), *self.bound(x).compare(x, y)
+    def _look(self, z: Tensor, step: int, remaining: int) -> Tensor:
+        if not remaining and self._budget.last:
+            return self.view(z)
+        return self._thumbnail(z, remaining > 0 and self._budget.spend(step, remaining))
 
-    def finish(self, z: Tensor, dtype: torch.dtype) -> Change:
-        seen = []
-        for _ in range(max(1, min(self._left, _MOST_LAST_CALLS))):
-            x = self.view(z)
-            y = self.bound(x).steer(x)
-            z = z + self._linear(z).encode_change(y - x)
-            seen.append(self.measure(x))
-        return z, seen[0], self.measure(y)
+    def _carry(self, z: Tensor, x: Tensor, change: Tensor) -> Tensor:
+        if self._zoom > 1:
+            x, change = (self._linear.thumbnail(one, z) for one in (x, change))
+        return self._linear.encode_change(z.float(), x, change)
+
+    def linear_view(self, z: Tensor) -> Tensor:
+        return self._lens.canvas.place(self._enlarged(self._linear.decode(z.float())))[0]
+
+    def finish(self, z: Tensor, dtype: torch.dtype) -> Move:
+        moves = []
+        for _ in range(max(self._budget.last, 1)):
+            moves.append(self._steer(z, self._thumbnail(z, self._budget.last > 0)))
+            z = z + moves[-1].z
+        first, last = moves[0], moves[-1]
+        return (
+            Move(z, last.x, last.y, last.note) if first is last else self._move(z, first.x, last.y)
+        )

@@ -1,32 +1,55 @@
 """Where a sample's mass is read: in its pixels, in its latents, or in the sample itself."""
 
+from dataclasses import dataclass, replace
+from functools import partial
+
 import torch
 from torch import Tensor
 
-from .._maths.metrics import Metrics
+from .._maths.metrics import Note
 from .._maths.rounding import to_8_bits
 from .._maths.softplus import from_mass, to_mass
+from .._pipelines.lens import Lens
 from .._targets.binding import bind
 from .._targets.functions import finish_latents
 from .._targets.target import Bound, Targets
 
-Change = tuple[Tensor, Metrics, Metrics]  # with the metrics before and after it
+# Pictures of up to so many values are kept, and measured only if the log is read.
+_KEPT = 1 << 18
+
+
+@dataclass
+class Move:
+    """What a projection makes of `z`, and the picture that the target saw before and after it."""
+
+    z: Tensor
+    x: Tensor
+    y: Tensor
+    note: Note
+
+
+@dataclass
+class Steer(Move):
+    """Here `z` is the change alone."""
+
+    wanted: Tensor  # y - x
+    free: Tensor | None  # which pixels of the picture may change
 
 
 class Space:
     """A sample that is mass already, as in the toy. Every `z` is (N, C, H, W), not half."""
 
-    def __init__(self, target: Targets, frames: int):
-        self._target, self._frames = target, frames
+    shows_pictures = False
+
+    def __init__(self, target: Targets, lens: Lens):
+        self._target, self._lens = target, lens
         self._bound: Bound | None = None
 
     def bound(self, x: Tensor) -> Bound:
         if self._bound is None or self._bound.shape != x.shape:
-            self._bound = bind(self._target, x, self._frames)
+            lens = self._lens
+            self._bound = bind(self._target, x, lens.layout.frames, lens.returned_frames)
         return self._bound
-
-    def measure(self, x: Tensor) -> Metrics:
-        return self.bound(x).measure(x)
 
     def to_mass(self, z: Tensor) -> Tensor:
         return z
@@ -38,28 +61,57 @@ class Space:
         """What would be shown of `z`."""
         return self.to_mass(z)
 
-    def observe(self, z: Tensor, step: int, remaining: int) -> Metrics:
-        return self.measure(self.view(z))
+    def _look(self, z: Tensor, step: int, remaining: int) -> Tensor:
+        """`view`, or as near to it as this step can afford."""
+        return self.view(z)
 
-    def project(self, z: Tensor) -> Change:
-        """The paper's rule: returns the projected sample."""
+    def _carry(self, z: Tensor, x: Tensor, change: Tensor) -> Tensor:
+        """The change of `z` that changes its view `x` by `change`."""
+        return self.from_mass(x + change) - self.from_mass(x)
+
+    def linear_view(self, z: Tensor) -> Tensor:
+        """What `steer` sees of `z`, up to a constant, for gradients to pass through."""
+        return self._lens.canvas.place(self.to_mass(z))[0]
+
+    def _move(
+        self,
+        z: Tensor,
+        x: Tensor,
+        y: Tensor,
+    ) -> Move:
+        return Move(z, x, y, self.bound(x).note(x, y))
+
+    def observe(self, z: Tensor, step: int, remaining: int) -> Move:
+        x = self._lens.canvas.place(self._look(z, step, remaining))[0]
+        return self._move(z, x, x)
+
+    def project(self, z: Tensor) -> Move:
+        """The paper's rule."""
         x = self.to_mass(z)
         y = self.bound(x).project(x)
-        return self.from_mass(y), *self.bound(x).compare(x, y)
+        return self._move(self.from_mass(y), x, y)
 
-    def steer(self, z: Tensor, step: int, remaining: int) -> Change:
-        """Returns what to add to the clean estimate `z` to bring it into the band."""
-        x = self.view(z)
-        y = self.bound(x).steer(x)
-        return self.from_mass(y) - self.from_mass(x), *self.bound(x).compare(x, y)
+    def _steer(self, z: Tensor, seen: Tensor) -> Steer:
+        x, free = self._lens.canvas.place(seen)
+        y = self.bound(x).steer(x, free)
+        bound, wanted = self.bound(x), y - x
+        note = partial(bound.compare, x, y) if x.numel() <= _KEPT else bound.note(x, y)
+        change = self._carry(z, seen, self._lens.canvas.lift(wanted, seen))
+        return Steer(change, x, y, note, wanted, free)
 
-    def finish(self, z: Tensor, dtype: torch.dtype) -> Change:
-        """Returns the final sample, which is in the band once it is stored as `dtype`."""
+    def steer(self, z: Tensor, step: int, remaining: int) -> Steer:
+        """What to add to the clean estimate `z` to bring it into the band."""
+        return self._steer(z, self._look(z, step, remaining))
+
+    def finish(self, z: Tensor, dtype: torch.dtype) -> Move:
+        """The final sample, which is in the band once it is stored as `dtype`."""
         return self.project(z)
 
 
 class PixelSpace(Space):
     """An image in [-1, 1]."""
+
+    shows_pictures = True
 
     def to_mass(self, z: Tensor) -> Tensor:
         return (z / 2).add_(0.5).clamp_min_(0)
@@ -70,17 +122,26 @@ class PixelSpace(Space):
     def view(self, z: Tensor) -> Tensor:
         return self.to_mass(z).clamp_max_(1)
 
-    def finish(self, z: Tensor, dtype: torch.dtype) -> Change:
+    def _carry(self, z: Tensor, x: Tensor, change: Tensor) -> Tensor:
+        return 2 * change
+
+    def linear_view(self, z: Tensor) -> Tensor:
+        return self._lens.canvas.place(z / 2)[0]
+
+    def finish(self, z: Tensor, dtype: torch.dtype) -> Move:
         def store(x: Tensor) -> Tensor:
             """What the pipeline will show, computing in `dtype`."""
             if dtype.itemsize < 4:  # it also rounds to 8 bits in `dtype`: leave it no close calls
                 x = to_8_bits(x).to(dtype)
             return self.view(self.from_mass(x)).to(z.dtype)
 
+        if self._lens.inpainting:  # the pipeline has yet to blend it with its source
+            move = self._steer(z, self.view(z))
+            return Move(z + move.z, move.x, move.y, move.note)
         x = store(self.view(z))
         y = self.bound(x).finish(x, store)
-        before, after = self.bound(x).compare(x, y)  # first, to keep the peak of memory low
-        return self.from_mass(y), before, after
+        move = self._move(z, x, y)  # first, to keep the peak of memory low
+        return replace(move, z=self.from_mass(y))
 
 
 class LatentSpace(Space):
@@ -92,6 +153,6 @@ class LatentSpace(Space):
     def from_mass(self, x: Tensor) -> Tensor:
         return from_mass(x)
 
-    def finish(self, z: Tensor, dtype: torch.dtype) -> Change:
+    def finish(self, z: Tensor, dtype: torch.dtype) -> Move:
         final = finish_latents(z, self.bound(z), dtype)
-        return final, self.measure(to_mass(z)), self.measure(to_mass(final))
+        return self._move(final, to_mass(z), to_mass(final))

@@ -10,9 +10,10 @@ from .._schedulers.families import Arguments
 from .._schedulers.step import Step
 from .._targets.binding import latent_channels
 from .._targets.classes.target import ClassTarget
+from .band_run import BandRun
 from .class_run import ClassRun
 from .options import Options
-from .run import BandRun, Run
+from .run import Run
 
 
 class IdleRun(Run):

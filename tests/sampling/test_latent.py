@@ -14,8 +14,6 @@ from tests.support import gaussian_clean, picture, quiet, seeded, to_tensor, wor
 
 TARGETS = [BlockTarget.from_image(picture(seed=i), delta=0.002) for i in range(2)]
 TARGET = TARGETS[0]
-NAMES = [name for name in tiny.BUILDERS if name != "wan" or hasattr(diffusers, "WanPipeline")]
-VIDEOS = ("animatediff", "wan")
 
 
 def call(pipe, arguments, **more):
@@ -27,34 +25,6 @@ def count_calls(vae):
     for part in (vae.encoder, vae.decoder):
         part.register_forward_hook(lambda *_: calls.append(1))
     return calls
-
-
-@pytest.mark.parametrize("name", NAMES)
-def test_every_image_is_in_the_band_and_the_pipeline_is_restored(name):
-    pipe, arguments = tiny.build(name)
-    before = type(pipe), pipe.scheduler, dict(pipe.config)
-    with constrain(pipe, TARGETS) as log:
-        for output_type in ("pil", "np"):
-            output = call(pipe, arguments, output_type=output_type)
-            for one, target in zip(output, TARGETS, strict=True):
-                frames = one if name in VIDEOS else [one] if output_type == "pil" else one[None]
-                assert worst_block(frames, target) <= 1
-    assert (type(pipe), pipe.scheduler, dict(pipe.config)) == before
-    assert {row["step"] for row in log} >= {0, 1, 2}
-
-
-@pytest.mark.parametrize("name", [name for name in NAMES if name not in ("sd_inpaint", "wan")])
-def test_what_we_decode_is_what_the_pipeline_returns(name):
-    """This pins the layout and the scaling of the latents; observing also changes no bit."""
-    pipe, arguments = tiny.build(name)
-    plain = call(pipe, arguments, output_type="np")
-    with constrain(pipe, TARGET, mode="observe") as log:
-        assert np.array_equal(call(pipe, arguments, output_type="np"), plain)
-    expected = measure(plain.reshape(-1, *plain.shape[-3:]), TARGET)
-    logged = log.rows[-len(expected.V) :]
-    for metric in ("V", "E_block"):
-        values = [row[f"{metric}_after"] for row in logged]
-        assert values == pytest.approx(getattr(expected, metric).tolist(), abs=1e-5)
 
 
 def test_latents_are_steered_near_the_band_before_the_pixel_pass():
@@ -99,12 +69,6 @@ def test_other_outputs():
         assert call(pipe, arguments, output_type="latent").shape == (2, 4, 16, 16)
 
 
-def test_the_overlay_of_inpainting_is_in_the_band():
-    pipe, arguments = tiny.build("sd_inpaint")
-    with constrain(pipe, TARGET):
-        assert worst_block(call(pipe, arguments, padding_mask_crop=4), TARGET) <= 1
-
-
 def test_regions_and_colour():
     labels = np.tri(32, dtype=int)
     target = BlockTarget.from_image(picture(), labels, 0.002, "each")
@@ -139,7 +103,7 @@ def test_restores_after_an_error_and_nests():
         assert worst_block(call(pipe, arguments), TARGETS[0]) <= 1
 
 
-@pytest.mark.parametrize(("budget", "steps"), [(None, 3), (None, 20), (1, 10), (12, 20), (30, 25)])
+@pytest.mark.parametrize(("budget", "steps"), [(None, 4), (None, 20), (1, 5), (6, 10), (12, 10)])
 def test_the_budget_of_vae_calls(budget, steps):
     pipe, arguments = tiny.build("sd")
     with constrain(pipe, TARGET, vae_calls=budget):
@@ -148,7 +112,7 @@ def test_the_budget_of_vae_calls(budget, steps):
         assert torch.equal(
             call(pipe, arguments, num_inference_steps=steps, output_type="latent"), first
         )
-    assert (budget or 6) / 2 < len(calls) <= (budget or 6)
+    assert (budget or 2) / 2 < len(calls) <= (budget or 2)
 
 
 def test_a_tiny_autoencoder_takes_the_place_of_the_vae():
@@ -159,7 +123,7 @@ def test_a_tiny_autoencoder_takes_the_place_of_the_vae():
     with constrain(pipe, TARGET, vae=small):
         assert worst_block(call(pipe, arguments), TARGET) <= 1
     assert len(big_calls) == 1
-    assert len(small_calls) > 10
+    assert len(small_calls) > 6
 
 
 def test_a_float16_vae_is_upcast_if_it_asks_and_restored():

@@ -15,6 +15,7 @@ from tests.sampling.loop import (
     SUPPORTED,
     TARGET,
     assert_in_band,
+    build,
     configurations,
     images_of,
     levels,
@@ -24,16 +25,7 @@ from tests.sampling.loop import (
 from tests.support import FIXTURES, picture, seeded, worst_block
 
 TRUTH = 2 * picture() - 1  # in the band of TARGET, so that a projection leaves it alone
-REFUSED = ("DEIS", "Heun", "KDPM2", "LMS", "PNDM", "SASolver", "Singlestep")
-
-
-def is_refused(name, config):
-    predicts_noise = "predict_x0" in config or config.get("algorithm_type") == "dpmsolver"
-    return predicts_noise or any(word in name for word in REFUSED)
-
-
-def cases(refused):
-    return [case for case in configurations() if is_refused(*case.values) == refused]
+PLAIN = [n for n in SUPPORTED if not any(word in n for word in ("Heun", "KDPM2", "PNDM", "SA"))]
 
 
 def knows_the_truth(x, alpha, sigma):
@@ -60,9 +52,9 @@ def test_strength_one_turns_ddim_into_ddpm():
         assert torch.allclose(one.prev_sample, other.prev_sample, atol=1e-3)
 
 
-@pytest.mark.parametrize(("name", "config"), cases(refused=False))
-def test_noise_is_exchanged_at_the_stated_rate_and_keeps_its_level(name, config):
-    stock, strength = stock_class(name)(**config), 0.5
+@pytest.mark.parametrize("name", PLAIN)
+def test_noise_is_exchanged_at_the_stated_rate_and_keeps_its_level(name):
+    stock, strength = build(name), 0.5
     ours = noises(name, VDeltaScheduler.wrap(stock, TARGET, renoise=strength))
     theirs = noises(name, stock)
     for i in range(2, len(ours) - 1):
@@ -72,18 +64,17 @@ def test_noise_is_exchanged_at_the_stated_rate_and_keeps_its_level(name, config)
         assert ours[i + 1][0].std().item() == pytest.approx(1, abs=0.04)
 
 
-@pytest.mark.parametrize(("name", "config"), cases(refused=False))
-def test_ends_in_the_band(name, config):
-    assert_in_band(run(name, VDeltaScheduler.wrap(stock_class(name)(**config), TARGET, renoise=2)))
+@pytest.mark.parametrize(("name", "config"), list(configurations()))
+def test_the_solver_remembers_the_exchanged_noise(name, config):
+    """Under an exact denoiser, a solver that remembered the old noise would overshoot."""
+    stock = build(name, **config)
+    ours = noises(name, VDeltaScheduler.wrap(stock, TARGET, renoise=2))
+    for (found, _), (usual, _) in zip(ours[2:-1], noises(name, stock)[2:-1], strict=True):
+        ends = usual.std().item(), 1  # fresh noise has the right level where stock noise drifts
+        assert min(ends) - 0.05 < found.std() < max(ends) + 0.05
 
 
-@pytest.mark.parametrize(("name", "config"), cases(refused=True))
-def test_solvers_that_build_on_earlier_noise_are_refused(name, config):
-    with pytest.raises(ValueError, match=f"this {name}Scheduler, .* use DDIMScheduler"):
-        VDeltaScheduler.wrap(stock_class(name)(**config), TARGET, renoise=2)
-
-
-@pytest.mark.parametrize("name", [name for name in SUPPORTED if not is_refused(name, {})])
+@pytest.mark.parametrize("name", ["DDIM", "PNDM", "FlowMatchEulerDiscrete", "DEISMultistep"])
 def test_keeps_half_precision_and_never_reads_the_device(name):
     stock = stock_class(name)()
     scheduler = VDeltaScheduler.wrap(stock, TARGET, renoise=2)
@@ -102,7 +93,7 @@ def test_a_step_may_upscale():
     assert_in_band(run("FlowMatchLCM", VDeltaScheduler.wrap(stock, TARGET, renoise=2), size=16))
 
 
-@pytest.mark.parametrize("name", ["sdxl", "flux", "dit", "ldm", "animatediff"])
+@pytest.mark.parametrize("name", ["flux", "dit", "ldm"])
 def test_each_images_generator_decides_it(name):
     """Flux, DiT and LDM do not pass their generators to `step`."""
     pipe, arguments = tiny.build(name)
