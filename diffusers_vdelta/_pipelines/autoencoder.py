@@ -57,6 +57,8 @@ def _ready(vae: Any, draws: bool) -> Iterator[tuple[torch.device, torch.dtype]]:
 def _call(vae: Any, name: str, x: Tensor, extras: dict[str, Any]) -> Any:
     """Allegro's VAE only takes whole tiles, so a smaller input is made a tile by itself."""
     method, kernel = getattr(vae, name), vars(vae).get("kernel")
+    # Our many sizes would each compile a function that the user has compiled for one.
+    method = getattr(method, "_torchdynamo_orig_callable", method)
     if kernel and x.ndim == 5:
         space, time = vae.spatial_compression_ratio, vae.config.temporal_compression_ratio
         ratios = (time, space, space) if name == "decode" else (1, 1, 1)
@@ -67,6 +69,11 @@ def _call(vae: Any, name: str, x: Tensor, extras: dict[str, Any]) -> Any:
             method = getattr(type(vae), name).__get__(twin)
     result = method(x, **extras)
     return result if isinstance(result, Tensor) else result[0]
+
+
+def by_frame(vae: Any, video: Tensor) -> Tensor:
+    """A decoded video as (B, F, C, H, W), which only Allegro's VAE gives by itself."""
+    return video if "kernel" in vars(uncompiled(vae)) else video.transpose(1, 2)
 
 
 def decode(vae: Any, manners: Manners, raw: Tensor, extras: dict[str, Any]) -> Tensor:
@@ -89,7 +96,7 @@ def decode(vae: Any, manners: Manners, raw: Tensor, extras: dict[str, Any]) -> T
         raw = raw.transpose(1, 2) if manners.has_time else raw.flatten(0, 1)
         extras = {k: v for k, v in extras.items() if k in wanted}
         x = _call(vae, "decode", raw.to(device, dtype), extras)
-    x = x.transpose(1, 2) if manners.has_time else x.unflatten(0, (clips, -1))
+    x = by_frame(vae, x) if manners.has_time else x.unflatten(0, (clips, -1))
     share = (frames - 1) / max(manners.least_latents - 1, frames - 1, 1)
     return x[:, : round((x.shape[1] - 1) * share) + 1] if frames < manners.least_latents else x
 

@@ -96,6 +96,8 @@ def solutions(
     pattern: str, shape: torch.Size, channels: int, grids: list[Grid], frames: int | None
 ) -> Iterator[Axes]:
     """With each patch size; and, where the shape leaves them open, with each grid and `frames`."""
+    if len(pattern.split()) != len(shape):
+        return
     for patch in PATCHES[::-1] if "p" in pattern else (1,):
         fixed = {"c": channels, "p": patch, "q": patch}
         sizes = [{}, *({"h": h // patch, "w": w // patch} for h, w in dict.fromkeys(grids))]

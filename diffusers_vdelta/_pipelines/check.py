@@ -66,7 +66,8 @@ def gather(decodes: list[Decode], caller: Caller) -> Decoded | None:
     planes = [z.transpose(1, 2).flatten(0, 1) if z.ndim == 5 else z for z in planes]
     height, width = shape[-2:]
     usable = torch.ones(max(height // 2, 1), max(width // 2, 1), dtype=torch.bool)
-    if (inpainting := find_inpainting(caller)) and len(shape) == 4:
+    blends = len(shape) == 4 or shape[2] == 1 or caller.script.uses("add_noise", "scale_noise")
+    if blends and (inpainting := find_inpainting(caller)):
         blended = ~inpainting.drawn((height, width))  # the source is put back there
         blended = max_pool2d(blended[None].float(), 4, 2, 1)[0]
         usable = blended[: len(usable), : usable.shape[1]] == 0

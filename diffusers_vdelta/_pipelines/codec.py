@@ -96,7 +96,7 @@ class Codec:
         """One image for each latent. A video VAE decodes clips of `frames` latents, each of which
         is then represented by the last frame that it covers."""
         scale, shift = self._scale_and_shift(z)
-        frames = 1 if self.usage.stills else frames
+        frames = 1 if self.usage.stills or (self.manners.has_time and not self.is_video) else frames
         raw = (z * scale + shift).unflatten(0, (-1, frames))
         x = autoencoder.decode(self.vae, self.manners, raw, self.usage.extras)
         if x.shape[1] != frames:

@@ -28,6 +28,7 @@ class Lens:
     reading: Reading | None = None  # what the layout and the codec were made from
     pins: Pins | None = None
     inpainting: Inpainting | None = None
+    is_part: bool = False  # the sample is only some of the frames of a longer video
 
     def images(self, sample: Tensor) -> Tensor:
         """What the pipeline would show of `sample`: (N, C, H, W) in [0, 1]."""
@@ -95,7 +96,8 @@ def _latent_lens(
         canvas = Pinned(canvas, free.to(sample.device))
     stride = 1 if codec.usage.stills else sizes.stride
     returned = (layout.frames - 1) * stride + 1 if stride and layout.frames > 1 else None
-    return Lens(layout, codec, canvas, returned, reading, pins, inpainting)
+    is_part = bool(stride and (sizes.length or 0) > layout.frames * stride)
+    return Lens(layout, codec, canvas, returned, reading, pins, inpainting, is_part)
 
 
 def _pixel_lens(sample: Tensor, caller: Caller, has_vae: bool) -> Lens:

@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
 from .canvas import resized
+from .returned import Returned, planes, shown
 
 _SIDE = 32
 
@@ -16,11 +17,7 @@ def thumbnails(images: Iterable[Tensor]) -> Tensor:
     return torch.cat([resized(x, (_SIDE, _SIDE)).expand(-1, 3, -1, -1).cpu() for x in images])
 
 
-def over_white(x: Tensor) -> Tensor:
-    return 1 - x[:, 3:] * (1 - x[:, :3]) if x.shape[1] == 4 else x
-
-
-def mismatch(returned: Tensor, expected: Tensor, clips: int, free: Tensor | None) -> float:
+def _mismatch(returned: Tensor, expected: Tensor, clips: int, free: Tensor | None) -> float:
     """The largest error of any clip, as a multiple of what resizing and rounding can explain.
 
     A long video is decoded in parts, of which only the last is known, so one frame must match.
@@ -40,3 +37,22 @@ def mismatch(returned: Tensor, expected: Tensor, clips: int, free: Tensor | None
         errors = errors.diagonal()[:, None]
     errors = errors.nan_to_num(0).amin(1).masked_fill(returned.flatten(1).amax(1) == 0, 0)
     return float(errors.view(clips, -1).amin(1).max())
+
+
+def judge(
+    returned: Returned, expected: list[Tensor], free: Tensor | None
+) -> tuple[bool | None, bool]:
+    """Whether the pictures are in [-1, 1], or None for an unknown range; and whether they match
+    the thumbnails `expected`, if there are any."""
+    frames, ranges = returned.frames, [False]
+    if "float" in str(getattr(frames[0], "dtype", "")):
+        lows, highs = zip(*(planes(one).nan_to_num().aminmax() for one in frames), strict=True)
+        ranges = [True] if min(lows) < -0.25 else [False, True] if max(highs) < 1.5 else []
+    if not expected or not ranges:
+        return next(iter(ranges), None), True
+    mask = free if free is not None and free.shape[2] > 1 else None
+    for is_signed in ranges:  # a bright picture in [-1, 1] has no negative value to show it
+        seen = thumbnails(shown(frame, is_signed) for frame in frames)
+        if _mismatch(seen, torch.cat(expected), len(returned.pictures), mask) <= 1:
+            return is_signed, True
+    return ranges[0], False

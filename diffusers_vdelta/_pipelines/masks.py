@@ -1,6 +1,6 @@
 """The inpainting mask of a call, and the canvas that follows from its arguments."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -46,23 +46,18 @@ def _pictures(value: Any, mode: str) -> Tensor | None:
 
 def _argument(caller: Caller, names: tuple[str, ...], mode: str) -> Tensor | None:
     """On the stack, or in a modular state, a tensor of that name may be the pipeline's own."""
-    is_given = caller.is_watched and not is_modular(caller.pipe)
     for name in names:
         value = caller.variables.get(name)
         first = value[0] if isinstance(value, list) and value else value
-        if is_given or isinstance(first, Image.Image) or _is_input(caller, name, value):
-            if (found := _pictures(value, mode)) is not None:
-                return found
+        is_input = name != "mask" if is_modular(caller.pipe) else caller.is_watched
+        usable = is_input or isinstance(first, Image.Image)
+        if usable and (found := _pictures(value, mode)) is not None:
+            return found
     return None
 
 
-def _is_input(caller: Caller, name: str, value: Any) -> bool:
-    return is_modular(caller.pipe) and name != "mask" and value is not None
-
-
 def _crop(caller: Caller) -> Box | None:
-    overlay = caller.variables.get("mask_overlay_kwargs") or {}
-    box = caller.crop or caller.variables.get("crops_coords") or overlay.get("crops_coords")
+    box = caller.crop or caller.variables.get("crops_coords")
     return (int(box[0]), int(box[1]), int(box[2]), int(box[3])) if box else None
 
 
@@ -90,13 +85,16 @@ class Inpainting:
 
 
 def find_inpainting(caller: Caller) -> Inpainting | None:
+    if overlay := caller.variables.get("mask_overlay_kwargs"):  # modular, with resized inputs
+        given = {"mask_image": overlay.get("original_mask"), "image": overlay.get("original_image")}
+        caller = replace(caller, variables={**overlay, **given}) if all(given.values()) else caller
     if caller.pipe is None or (mask := _argument(caller, _MASKS, "L")) is None:
         return None
     if caller.is_a("RePaint"):  # the one pipeline whose mask is black where it draws
         mask = 1 - mask
     source, box = _argument(caller, _SOURCES, "RGB"), _crop(caller)
     if box and source is not None and caller.script.pastes:
-        return Inpainting(resized(mask, (source.shape[2], source.shape[3])), source, box)
+        return Inpainting(mask, resized(source, (mask.shape[2], mask.shape[3])), box)
     if box:
         mask, source = cut(mask, box), None if source is None else cut(source, box)
     mask = (mask >= 0.5).float()

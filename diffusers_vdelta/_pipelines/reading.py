@@ -20,6 +20,12 @@ from .sizes import Grid, Sizes
 _IMAGES = ("b c h w", "b cpq h w", "b h w c", "b hw cpq", "hw cpq")
 _VIDEOS = ("b c f h w", "b f c h w", "b f h w c", "b fhw cpq", "fhw cpq", "c f h w")
 _LAST_FRAME = ("b f c 1 h w", "b fc 1 h w")  # a picture, after its references
+# With no pipeline to go by, a sample in any other order is more likely a mistake.
+_PLAIN = ("b c h w", "b cpq h w", "b c f h w", "b f c h w", "b hw cpq", "b fhw cpq")
+
+
+class NoLayout(Unreadable):
+    """Nothing that is known fits the sample. What the pipeline decodes may yet show its order."""
 
 
 @dataclass
@@ -57,7 +63,10 @@ def _patterns(caller: Caller, codec: Codec | None, sizes: Sizes) -> list[str]:
         images.insert(0, "b hw pqc")
     if not is_video and codec is not None:
         videos = ["bf c h w"] * bool(sizes.frames) + videos[:3]
-    return (videos + images if sizes.frames else images + videos) + list(_LAST_FRAME)
+    found = (videos + images if sizes.frames else images + videos) + list(_LAST_FRAME)
+    if codec is None or not (script.uses("unpatchify") or hasattr(codec.vae, "bn")):
+        found.remove("b cpq h w")  # it would pass off the wrong VAE as the right one
+    return found if codec and caller.pipe is not None else [one for one in found if one in _PLAIN]
 
 
 def _with_conditions(sample: Tensor, channels: int, caller: Caller, sizes: Sizes) -> Iterator[Axes]:
@@ -157,13 +166,13 @@ def find_reading(
     return reading
 
 
-def _no_layout(sample: Tensor, channels: int) -> Unreadable:
+def _no_layout(sample: Tensor, channels: int) -> NoLayout:
     if sample.ndim == 3 and sample.shape[2] in (channels, 4 * channels):
-        return Unreadable(
+        return NoLayout(
             f"Cannot tell the height and width of {sample.shape[1]} packed tokens.",
             "Pass latent_size=(height, width) of the unpacked latents.",
         )
-    return Unreadable(
+    return NoLayout(
         f"A sample of shape {tuple(sample.shape)} is in no known layout of {channels} channels.",
         "Check that the VAE or the latent target is this model's, or use describe_pipeline.",
     )

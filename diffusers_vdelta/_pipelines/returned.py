@@ -1,7 +1,7 @@
 """The pictures in what a pipeline returns, whatever their type, range and axes."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -52,14 +52,31 @@ def planes(image: Any) -> Tensor:
     return x.float() if x.is_floating_point() else x / torch.iinfo(x.dtype).max
 
 
-def like(x: Tensor, image: Any) -> Any:
+def _like(x: Tensor, image: Any) -> Any:
     """The inverse of `planes`."""
     if isinstance(image, Image.Image):
-        return Image.fromarray(like(x, np.atleast_3d(image)).squeeze())
+        return Image.fromarray(_like(x, np.atleast_3d(image)).squeeze())
     raw = as_tensor(image)
     x = x[0].movedim(0, -1) if _is_last(image) else x[0]
     x = (x if raw.is_floating_point() else (x * torch.iinfo(raw.dtype).max).round()).to(raw.dtype)
     return x if isinstance(image, Tensor) else x.numpy()
+
+
+def shown(image: Any, is_signed: bool) -> Tensor:
+    """(1, 1 or 3, H, W) in [0, 1], with transparency laid over white."""
+    x = planes(image)
+    x = (x / 2 + 0.5 if is_signed else x).clamp(0, 1)
+    return 1 - x[:, 3:] * (1 - x[:, :3]) if x.shape[1] == 4 else x
+
+
+def _stored(new: Tensor, image: Any, is_signed: bool) -> Any:
+    """`new` in the form of `image`. A pixel gets more opaque only if it must, to be that dark."""
+    raw, same = planes(image), (shown(image, is_signed) == new).all(1, keepdim=True)
+    if raw.shape[1] == 4:
+        alpha = (raw[:, 3:] / 2 + 0.5 if is_signed else raw[:, 3:]).clamp(0, 1)
+        alpha = alpha.maximum((255 * (1 - new.amin(1, keepdim=True))).ceil().clamp(1, 255) / 255)
+        new = torch.cat([(1 - (1 - new) / alpha).clamp(0, 1), alpha], 1)
+    return _like(raw.where(same, 2 * new - 1 if is_signed else new), image)
 
 
 @dataclass
@@ -68,6 +85,7 @@ class Returned:
 
     pictures: Any
     restore: Put  # to the pipeline's own form
+    is_signed: bool = False  # in [-1, 1]
 
     @property
     def frames(self) -> list[Any]:
@@ -75,14 +93,27 @@ class Returned:
         is_video = isinstance(first, list) or (_is_array(first) and first.ndim == 4)
         return [frame for clip in self.pictures for frame in clip] if is_video else [*self.pictures]
 
-    def with_frames(self, frames: list[Any]) -> Any:
-        """`pictures`, with others in their places."""
+    @property
+    def is_plain(self) -> bool:
+        return not self.is_signed and planes(self.frames[0]).shape[1] != 4
+
+    def plain(self) -> Any:
+        """The pictures in [0, 1] and with no transparency, which is how targets see them."""
+        if self.is_plain:
+            return self.pictures
+        x = torch.cat([shown(frame, self.is_signed) for frame in self.frames])
+        return x.unflatten(0, (len(self.pictures), -1))
+
+    def stored(self, plain: Tensor) -> "Returned":
+        """The inverse of `plain`, for pictures that are not plain."""
+        pairs = zip(plain.flatten(0, 1).split(1), self.frames, strict=True)
+        frames = [_stored(new, frame, self.is_signed) for new, frame in pairs]
         if _is_array(self.pictures):
             stack: Any = torch.stack if isinstance(self.pictures, Tensor) else np.stack
-            return stack(frames).reshape(self.pictures.shape)
+            return replace(self, pictures=stack(frames).reshape(self.pictures.shape))
         count = len(frames) // len(self.pictures)
-        nested = isinstance(self.pictures[0], list)
-        return [frames[i : i + count] for i in range(0, len(frames), count)] if nested else frames
+        clips = [frames[i : i + count] for i in range(0, len(frames), count)]
+        return replace(self, pictures=clips if isinstance(self.pictures[0], list) else frames)
 
 
 def _is_image(value: Any) -> bool:

@@ -21,6 +21,7 @@ class Sizes:
     stride: int | None = None  # frames for each latent frame after the first
     frames: int | None = None  # the latent frames that the call asks for
     padding: int | None = None  # further latent frames that the pipeline asked noise for
+    length: int | None = None  # of the whole video, which may be sampled in parts
 
 
 def _whole(value: Any) -> int | None:
@@ -63,5 +64,7 @@ def find_sizes(caller: Caller, vae: Any, is_video: bool, latent_size: Any = None
         sizes.frames = (count - 1) // sizes.stride + 1
         if asked and prepared:  # a pipeline may also round the number, by less than a stride
             sizes.padding = max(int((prepared - asked) / sizes.stride + 0.5), 0)
+    videos = [v for k, v in caller.variables.items() if "video" in k and isinstance(v, list)]
+    sizes.length = asked or max(map(len, videos), default=None)
     sizes.frames = _frames(caller.denoised) or sizes.frames
     return sizes

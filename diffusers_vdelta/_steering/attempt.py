@@ -14,14 +14,20 @@ from .._pipelines.codec import Codec, is_codec
 from .._pipelines.describe import description_of
 from .._pipelines.lens import Lens
 from .._pipelines.parts import find_vae, uncompiled
-from .._pipelines.reading import LESSONS
+from .._pipelines.reading import LESSONS, NoLayout
 from .._pipelines.watch import Decode, Watch
 from .._schedulers.families import Arguments
 from .._targets.binding import latent_channels
 from .._targets.classes.target import ClassTarget
+from .._targets.clip.target import ClipTarget
 from .options import Options
 from .run import Run
 from .start import IdleRun, is_side_copy, lens_for, make_run
+
+
+def _has_keyframes(target: Any) -> bool:
+    targets = target if isinstance(target, tuple) else (target,)
+    return any(isinstance(one, ClipTarget) and len(one.keyframes) > 1 for one in targets)
 
 
 class Attempt:
@@ -39,6 +45,7 @@ class Attempt:
         self.given: Tensor | None = None  # (F,): the latent frames that were not sampled
         self.runs, self._shown = 0, shown
         self._run: Run | None = None  # the latest
+        self._is_hopeless = False  # no reading of the sample would help
 
     @property
     def log(self) -> VDeltaLog:
@@ -54,8 +61,10 @@ class Attempt:
 
     @property
     def decodes(self) -> list[Decode]:
-        """Those of the pipeline's VAE since the last step, without any previews by a callback."""
+        """Those of the pipeline's VAE since the last step, if it is one that we can call too."""
         vae = uncompiled(find_vae(self.watch.caller.pipe))
+        if not is_codec(vae):
+            return []
         return [one for one in self.watch.decodes if one.vae is vae and one.latents.ndim > 3]
 
     def start_run(self, scheduler: Any, arguments: Arguments) -> Run:
@@ -64,11 +73,16 @@ class Attempt:
             return IdleRun(options, arguments)
         try:
             lens = lens_for(options, arguments, caller)
+            if lens.is_part and _has_keyframes(options.target):
+                raise Unreadable(
+                    "The video is sampled in parts, and there is no telling where each lies among "
+                    "the keyframes."
+                )
         except Unreadable as error:
             if latent_channels(options.target):
                 raise
-            self.trouble, run = error.cause, IdleRun(options, arguments)
-            self._run = run
+            self.trouble, self._run = error.cause, IdleRun(options, arguments)
+            self._is_hopeless = not isinstance(error, NoLayout)
         else:
             if isinstance(options.target, ClassTarget):
                 # It compares each sample's encoded prompts, which exist only as locals.
@@ -98,12 +112,12 @@ class Attempt:
                 self.given = foreign_frames(lens, sample, decoded)
             return False
         is_described = description_of(caller.pipe).latents is not None
-        if may_learn and is_codec(vae) and not is_described:
-            if lesson := learn(sample, decodes, decoded, caller, Codec(vae)):
-                LESSONS[caller.pipe] = lesson
-                # A latent target is held on the scheduler's own scale.
-                same = reading and getattr(reading.axes, "pattern", None) == lesson.pattern
-                return not (lens and lens.codec is None and same)
+        can_learn = may_learn and not is_described and not self._is_hopeless
+        if can_learn and (lesson := learn(sample, decodes, decoded, caller, Codec(vae))):
+            LESSONS[caller.pipe] = lesson
+            # A latent target is held on the scheduler's own scale.
+            same = reading and getattr(reading.axes, "pattern", None) == lesson.pattern
+            return not (lens and lens.codec is None and same)
         self.trouble = self.trouble or (
             f"The latents {tuple(decodes[-1].latents.shape)} that the pipeline decoded are not "
             + (

@@ -35,7 +35,7 @@ def _refusal(scheduler: Any) -> str | None:
         return None
     try:
         check_supported(type(scheduler), scheduler.config)
-    except ValueError as error:
+    except (TypeError, ValueError) as error:
         return str(error)
     return None
 

@@ -1,11 +1,13 @@
 """Working out, at a run's first step, what is being sampled and how to hold it."""
 
+from functools import partial
 from typing import Any
 
 from .._pipelines.caller import Caller, find_caller
 from .._pipelines.layouts import Layout
 from .._pipelines.lens import Lens, find_lens
 from .._pipelines.parts import find_scheduler
+from .._pipelines.watch import current_caller
 from .._schedulers.families import Arguments
 from .._schedulers.step import Step
 from .._targets.binding import latent_channels
@@ -13,6 +15,7 @@ from .._targets.classes.target import ClassTarget
 from .band_run import BandRun
 from .class_run import ClassRun
 from .options import Options
+from .relay import Relay
 from .run import Run
 
 
@@ -53,10 +56,24 @@ def make_run(
     return kind(scheduler, options, arguments, lens, caller)
 
 
-def start_run(scheduler: Any, options: Options, arguments: Arguments) -> Run:
+def _start(options: Options, scheduler: Any, arguments: Arguments) -> Run:
     if options.block is not None:
         return options.block.start_run(scheduler, options, arguments)
     caller = find_caller()
     if is_side_copy(scheduler, caller.pipe):
         return IdleRun(options, arguments)
     return make_run(scheduler, options, arguments, lens_for(options, arguments, caller), caller)
+
+
+def start_run(scheduler: Any, options: Options, arguments: Arguments) -> Any:
+    """A `Run`, or for a video a `Relay` of them."""
+    sample, start = arguments["sample"], partial(_start, options)
+    if sample.ndim != 5:
+        return start(scheduler, arguments)
+    relay = vars(scheduler).get("_vdelta_run")
+    if not isinstance(relay, Relay):
+        asks_first = "pred_original_sample" in current_caller().script.tail
+        run = IdleRun(options, arguments) if asks_first else start(scheduler, arguments)
+        relay = Relay(run, start, asks_first, None if asks_first else sample.shape)
+    relay.batch = len(sample)
+    return relay

@@ -1,4 +1,4 @@
-"""Small VAEs with statistics that are far from trivial. Each is built once, as is its calibration."""
+"""Small VAEs with statistics that are far from trivial. Each is built and calibrated once."""
 
 import functools
 

@@ -5,7 +5,7 @@ from diffusers_vdelta._steering import block
 
 @pytest.fixture
 def attempts(monkeypatch):
-    """Every pass through a pipeline's `__call__` under `constrain`, with its lens and last sample."""
+    """Each pass through a `__call__` under `constrain`, with its lens and last sample."""
     made, stock = [], block.Attempt
     monkeypatch.setattr(block, "Attempt", lambda *args: made.append(stock(*args)) or made[-1])
     return made

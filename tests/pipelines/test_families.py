@@ -10,7 +10,7 @@ from diffusers_vdelta import BlockTarget, constrain
 from tests.pipelines.builds import BUILDS, build
 from tests.support import picture, seeded, to_tensor, worst_block
 
-TARGET = BlockTarget.from_image(picture(), delta=0.004)
+TARGET = BlockTarget.from_image(picture(32, 48), delta=0.004)
 NAMES = [name for name, builder in BUILDS.items() if hasattr(diffusers, builder.needs)]
 
 
@@ -25,7 +25,7 @@ def clips(pipe, arguments):
     return to_tensor(output.reshape(-1, *output.shape[-3:])).unflatten(0, (len(output), -1))
 
 
-@pytest.mark.filterwarnings("ignore:.*(forced|pinned|may not change)")
+@pytest.mark.filterwarnings("ignore:.*(mostly forced|as a pinned frame)")
 @pytest.mark.parametrize("name", NAMES)
 def test_the_contract(name, attempts):
     pipe, arguments = build(name)

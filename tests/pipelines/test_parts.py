@@ -1,0 +1,142 @@
+"""Pictures of which the model draws only a part: inpainting, pinned frames and cut-down sizes."""
+
+import diffusers as d
+import numpy as np
+import pytest
+import torch
+from diffusers.image_processor import PixArtImageProcessor
+
+from diffusers_vdelta import (
+    BlockTarget,
+    ClipTarget,
+    VDeltaScheduler,
+    VDeltaWarning,
+    constrain,
+    measure,
+)
+from diffusers_vdelta._pipelines.canvas import Cropped
+from tests import tiny
+from tests.pipelines.builds import BUILDS, build, ddim, embeds, mask, photo
+from tests.pipelines.painter import HALVER
+from tests.support import picture, quiet, seeded, to_tensor, worst_block
+
+SOURCE, BOX = photo(96, 128), (34, 22, 94, 74)
+MASK = mask(96, 128, BOX)
+INSIDE = np.array(MASK) > 0
+SIZES = {None: {"height": 96, "width": 128}, 4: {"height": 48, "width": 64}}
+
+
+class Copyist(d.ModelMixin, d.ConfigMixin):
+    """The exact denoiser of a model that always draws the latents `wanted`."""
+
+    @d.configuration_utils.register_to_config
+    def __init__(self, in_channels=4, sample_size=64, time_cond_proj_dim=None):
+        super().__init__()
+        self.anchor = torch.nn.Parameter(torch.zeros(1))
+
+    def forward(self, x, t, **_):
+        alpha = ddim().alphas_cumprod[t]
+        return ((x - alpha**0.5 * self.wanted) / (1 - alpha) ** 0.5,)
+
+
+def inpainter(padding):
+    """It redraws the source. Returns the pipeline, and a function that calls it."""
+    pipe = d.StableDiffusionInpaintPipeline(
+        HALVER, None, None, Copyist(), ddim(), **tiny.NO_CHECKER
+    )
+    size, seen = SIZES[padding], SOURCE
+    if padding:
+        box = pipe.mask_processor.get_crop_region(MASK, size["width"], size["height"], pad=padding)
+        seen = SOURCE.crop(box).resize((size["width"], size["height"]))
+    pipe.unet.wanted = 0.5 * HALVER.encode(pipe.image_processor.preprocess(seen)).latents
+    arguments = embeds(8, image=SOURCE, mask_image=MASK, padding_mask_crop=padding, **size)
+    return quiet(pipe), lambda: pipe(**arguments, num_inference_steps=4, generator=seeded()).images
+
+
+@pytest.mark.parametrize("padding", SIZES)
+def test_a_target_from_the_source_describes_the_returned_picture(padding):
+    pipe, call = inpainter(padding)
+    stock = np.array(call()[0]).astype(int)
+    with constrain(pipe, BlockTarget.from_image(SOURCE, channels="each")):
+        assert np.abs(np.array(call()[0]) - stock)[INSIDE].mean() < 1
+
+
+@pytest.mark.parametrize("padding", SIZES)
+def test_only_the_mask_is_steered_and_corrected(padding, attempts):
+    pipe, call = inpainter(padding)
+    wanted = to_tensor([SOURCE])
+    wanted[..., 24:48, 34:64] *= 0.75
+    wanted[..., 48:72, 64:94] *= 1.2
+    target, stock = BlockTarget.from_image(wanted, delta=0.002), call()
+    with constrain(pipe, target):
+        images = call()
+    assert worst_block(images, target) <= 1
+    assert np.array_equal(np.array(images[0])[~INSIDE], np.array(stock[0])[~INSIDE])
+    (attempt,) = attempts
+    before_the_pass = measure(attempt.lens.images(attempt.final), target).max_deviation
+    assert before_the_pass < 0.4 * measure(stock, target).max_deviation
+
+
+@pytest.mark.parametrize("padding", SIZES)
+def test_a_band_that_the_mask_cannot_reach_is_reported(padding):
+    pipe, call = inpainter(padding)
+    masses = np.ones((4, 4))
+    masses[0, 0] = 4
+    stock = call()
+    with constrain(pipe, BlockTarget.from_masses(masses)), pytest.warns(VDeltaWarning) as seen:
+        images = call()
+    assert any("band" in str(warning.message) for warning in seen)
+    assert np.array_equal(np.array(images[0])[~INSIDE], np.array(stock[0])[~INSIDE])
+
+
+def needing(name):
+    skip = pytest.mark.skipif(not hasattr(d, BUILDS[name].needs), reason="a newer diffusers")
+    return pytest.param(name, marks=skip)
+
+
+@pytest.mark.parametrize("name", list(map(needing, ["ltx_from_image", "wan22_5b_from_image"])))
+@pytest.mark.filterwarnings("ignore:.*mostly forced")
+def test_a_pinned_frame_is_left_as_it_is_decoded(name):
+    pipe, arguments = build(name)
+    outputs, stock = [], pipe.video_processor.postprocess_video
+
+    def postprocess(*args, **kwargs):
+        outputs.append(stock(*args, **kwargs))
+        return outputs[-1].copy()
+
+    pipe.video_processor.postprocess_video = postprocess
+    far = BlockTarget.from_image(photo(seed=1), delta=0.002)
+    with constrain(pipe, far), pytest.warns(VDeltaWarning, match="keeps image 0 to its input"):
+        frames = pipe(**arguments).frames[0]
+    changed = (frames != outputs[0][0]).any((1, 2, 3))
+    assert changed.tolist() == [False] + [True] * (len(frames) - 1)
+    with constrain(pipe, BlockTarget.from_image(frames[0], delta=0.01)):  # no false alarm
+        pipe(**arguments)
+
+
+@pytest.mark.parametrize("name", [needing("wan_animate")])
+@pytest.mark.filterwarnings("ignore:.*mostly forced")
+def test_keyframes_are_not_repeated_in_each_part_of_a_long_video(name):
+    pipe, arguments = build(name)
+    ends = [BlockTarget.from_image(photo(seed=seed)) for seed in (1, 2)]
+    target = ClipTarget({0: ends[0], 8: ends[1]})
+    with constrain(pipe, target), pytest.warns(VDeltaWarning, match="sampled in parts"):
+        assert measure(pipe(**arguments).frames[0], target).in_band.all()
+
+
+def test_a_picture_that_is_cut_down_is_steered_as_it_is_returned():
+    x = picture(16, 24)
+    canvas, cut = Cropped(3.0), PixArtImageProcessor.resize_and_crop_tensor(x, 24, 8)
+    assert torch.equal(canvas.place(x)[0], cut)
+    assert torch.allclose(canvas.place(x + canvas.lift(cut**2, x))[0], cut + cut**2)
+
+
+@pytest.mark.parametrize("name", list(map(needing, ["flux2_edit", "ltx2", "modular_flux2"])))
+def test_wrap_alone_reads_the_pipeline_from_the_stack(name):
+    pipe, arguments = build(name)
+    target = BlockTarget.from_image(photo())
+    pipe.scheduler = VDeltaScheduler.wrap(pipe.scheduler, target, "observe", pipe.vae)
+    result = pipe(**{**arguments, "output_type": "np"})
+    last = (result if "output" in arguments else result[0]).reshape(-1, *np.shape(result[0])[-3:])
+    expected = measure(last[-1], target).V.item()
+    assert pipe.scheduler.log.rows[-1]["V_after"] == pytest.approx(expected, rel=0.05)
