@@ -59,7 +59,7 @@ class Mask:
         measured = ~resize_labels(self.ignored, (height, width))
         if not torch.compiler.is_compiling() and not measured.any():
             raise ValueError(
-                f"The mask leaves no pixel to measure at {height}×{width}. Ignore less of the image."
+                f"The mask leaves no pixel to measure at {height}×{width}. Ignore less of it."
             )
         return measured
 

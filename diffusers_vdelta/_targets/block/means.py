@@ -18,7 +18,7 @@ def block_means(
         whole, size = torch.cat([x for _, x in strips], 2), blocks.size
         strips = [(0, interpolate(whole, size, mode="nearest-exact"))]
     blocks.check_fits(*size)
-    m, measured = len(blocks.areas), mask and mask.measured(*size)
+    m, measured = len(blocks.areas), mask.measured(*size) if mask else None
     sums, counts = torch.zeros((), dtype=torch.float64), torch.zeros(m + 1, dtype=torch.float64)
     for top, x in strips:
         rows = slice(top, top + x.shape[2])
