@@ -99,28 +99,32 @@ class Pasted(Masked):
     def __init__(self, mask: Tensor, source: Tensor, box: Box):
         super().__init__(mask, source)
         self.box, self._aspect = box, (box[2] - box[0]) / (box[3] - box[1])
+        self._shown = (1.0, 1.0)  # the share of a decoded image's height and width that is pasted
 
-    def _frame(self, x: Tensor) -> tuple[Grid, Box]:
-        """The picture's size, with about the detail of `x`, and the box in it."""
-        (height, width), (left, top, right, bottom) = self.mask.shape[2:], self.box
-        most = math.sqrt(_MOST_GROWTH * x.shape[2] * x.shape[3] / (height * width))
-        scale = min(1.0, x.shape[3] / (right - left), most)
-        rows, columns = max(round(height * scale), 1), max(round(width * scale), 1)
-        left, top = min(round(left * scale), columns - 1), min(round(top * scale), rows - 1)
-        right, bottom = max(round(right * scale), left + 1), max(round(bottom * scale), top + 1)
-        return (rows, columns), (left, top, right, bottom)
+    def _box_in(self, size: Grid) -> Box:
+        """The box, in a picture of this size."""
+        (rows, columns), (height, width) = size, self.mask.shape[2:]
+        left, right = (round(n * columns / width) for n in self.box[::2])
+        top, bottom = (round(n * rows / height) for n in self.box[1::2])
+        left, top = min(left, columns - 1), min(top, rows - 1)
+        return left, top, max(right, left + 1), max(bottom, top + 1)
 
     def place(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
-        size, box = self._frame(x)
-        inside = _put(torch.ones_like(x[:1, :1]), box, size)
-        picture = _put(cut(x, _middle(x, self._aspect)), box, size)
+        height, width = self.mask.shape[2:]
+        most = math.sqrt(_MOST_GROWTH * x.shape[2] * x.shape[3] / (height * width))
+        scale = min(1.0, x.shape[3] / (self.box[2] - self.box[0]), most)  # the detail that x has
+        size = (max(round(height * scale), 1), max(round(width * scale), 1))
+        box, shown = self._box_in(size), cut(x, _middle(x, self._aspect))
+        self._shown = (shown.shape[2] / x.shape[2], shown.shape[3] / x.shape[3])
+        picture, inside = _put(shown, box, size), _put(torch.ones_like(x[:1, :1]), box, size)
         mask, source = self._like(picture)
         assert source is not None
         return source + mask * inside * (picture - source), mask * inside
 
     def lift(self, change: Tensor, like: Tensor) -> Tensor:
-        size = (like.shape[2], like.shape[3])
-        return _put(cut(change, self._frame(like)[1]), _middle(like, self._aspect), size)
+        (height, width), box = like.shape[2:], self._box_in((change.shape[2], change.shape[3]))
+        aspect = width * self._shown[1] / (height * self._shown[0])
+        return _put(cut(change, box), _middle(like, aspect), (height, width))
 
 
 @dataclass

@@ -89,14 +89,16 @@ def _latent_lens(
 ) -> Lens:
     pins = find_pins(sample, reading.axes, reading.kept, caller, sizes)
     layout = _layout(sample, caller, reading, pins, codec)
+    stride = 1 if codec.usage.stills else sizes.stride
+    is_part = bool(stride and (sizes.length or 0) > layout.frames * stride)
     inpainting = find_inpainting(caller)
+    if inpainting and is_part:  # any frame of the mask may be this part's
+        inpainting = replace(inpainting, mask=inpainting.mask.amax(0, keepdim=True))
     canvas = find_canvas(caller, inpainting, layout.images, layout.frames)
     if pins:
         free = (~pins.where).float().repeat(layout.images).view(-1, 1, 1, 1)
         canvas = Pinned(canvas, free.to(sample.device))
-    stride = 1 if codec.usage.stills else sizes.stride
     returned = (layout.frames - 1) * stride + 1 if stride and layout.frames > 1 else None
-    is_part = bool(stride and (sizes.length or 0) > layout.frames * stride)
     return Lens(layout, codec, canvas, returned, reading, pins, inpainting, is_part)
 
 

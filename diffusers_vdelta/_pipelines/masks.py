@@ -38,7 +38,7 @@ def _pictures(value: Any, mode: str) -> Tensor | None:
     elif mode == "L" and x.ndim == 3:
         x = x[:, None]
     x = x.detach()[(None,) * (4 - x.ndim)]
-    if x.shape[1] not in (1, 3):  # latents
+    if x.shape[1] not in (1, 3) or min(x.shape[2:]) < 4:  # latents, or a mask of tokens
         return None
     x = x / 255 if x.max() > 2 else x / 2 + 0.5 if x.min() < 0 else x
     return x.mean(1, keepdim=True) if mode == "L" else x

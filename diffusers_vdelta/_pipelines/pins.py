@@ -37,7 +37,7 @@ def _before_the_sample(sample: Tensor, axes: Arrangement, sizes: Sizes) -> Tenso
     if not isinstance(axes, Axes) or "f" not in (groups := axes.pattern.split()):
         return None
     axis, shape = groups.index("f"), list(sample.shape)
-    count, rest = divmod(sample.storage_offset(), sample.stride(axis) or 1)
+    count, rest = divmod(int(sample.storage_offset()), sample.stride(axis) or 1)
     if rest or not count or count + shape[axis] != sizes.frames:
         return None
     shape[axis] = count

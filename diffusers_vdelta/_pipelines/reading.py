@@ -151,7 +151,7 @@ def find_reading(
                 f"The function given to describe_pipeline returns {gathered.dims[2]} channels, "
                 f"where {channels} are needed. Return what the VAE's decode takes."
             )
-        return Reading(gathered, codec and guess_usage(codec, caller, scaling))
+        return Reading(gathered, guess_usage(codec, caller, scaling) if codec else None)
     if taught := _as_taught(sample, channels, caller, sizes):
         return taught
     axes = next(iter(candidates(sample, channels, caller, codec, sizes)), None)

@@ -19,7 +19,7 @@ def find_output(result: Any) -> tuple[Any, Put]:
     if isinstance(result, tuple) and result:
         rebuild = getattr(result, "_make", tuple)
         return result[0], lambda new: rebuild((new, *result[1:]))
-    fields = result if isinstance(result, Mapping) else getattr(result, "__dict__", {})
+    fields: Any = result if isinstance(result, Mapping) else getattr(result, "__dict__", {})
     fields = getattr(result, "values", None) if hasattr(result, "kwargs_mapping") else fields
     names = [k for k in ("images", "frames", "videos") if fields.get(k) is not None]
     names += list(result) if isinstance(result, Mapping) else []
@@ -43,10 +43,15 @@ def _is_last(image: Any) -> bool:
     return isinstance(image, np.ndarray) if all(ends) else ends[1]
 
 
+def _pixels(image: Image.Image) -> np.ndarray:
+    known = image.mode in ("L", "RGB", "RGBA")
+    return np.atleast_3d(np.asarray(image if known else image.convert("RGB")))
+
+
 def planes(image: Any) -> Tensor:
     """One image as (1, C, H, W) in float32, with its own range unless it is of whole numbers."""
     if isinstance(image, Image.Image):
-        image = np.atleast_3d(image if image.mode in ("L", "RGB", "RGBA") else image.convert("RGB"))
+        image = _pixels(image)
     x = as_tensor(image).detach()
     x = (x.movedim(-1, 0) if _is_last(image) else x)[None]
     return x.float() if x.is_floating_point() else x / torch.iinfo(x.dtype).max
@@ -55,7 +60,7 @@ def planes(image: Any) -> Tensor:
 def _like(x: Tensor, image: Any) -> Any:
     """The inverse of `planes`."""
     if isinstance(image, Image.Image):
-        return Image.fromarray(_like(x, np.atleast_3d(image)).squeeze())
+        return Image.fromarray(_like(x, _pixels(image)).squeeze())
     raw = as_tensor(image)
     x = x[0].movedim(0, -1) if _is_last(image) else x[0]
     x = (x if raw.is_floating_point() else (x * torch.iinfo(raw.dtype).max).round()).to(raw.dtype)

@@ -6,6 +6,7 @@ import pytest
 import torch
 from diffusers.image_processor import PixArtImageProcessor
 
+from benchmarks.pipelines import assemble
 from diffusers_vdelta import (
     BlockTarget,
     ClipTarget,
@@ -112,6 +113,24 @@ def test_a_pinned_frame_is_left_as_it_is_decoded(name):
     assert changed.tolist() == [False] + [True] * (len(frames) - 1)
     with constrain(pipe, BlockTarget.from_image(frames[0], delta=0.01)):  # no false alarm
         pipe(**arguments)
+
+
+@pytest.mark.parametrize("name", [needing("wan22_5b_from_image")])
+def test_a_pinned_frame_is_found_afterwards_if_the_denoiser_cannot_be_watched(name, attempts):
+    pipe, arguments = build(name)
+    pipe.transformer._compiled_call_impl = pipe.transformer._call_impl  # as after `.compile()`
+    with constrain(pipe, BlockTarget.from_image(photo()), mode="observe"):
+        pipe(**arguments)
+    (attempt,) = attempts
+    assert (attempt.lens.pins, attempt.given.tolist()) == (None, [True, False, False])
+
+
+@pytest.mark.skipif(not hasattr(d, "CosmosTextToWorldPipeline"), reason="a newer diffusers")
+def test_a_pipeline_that_calls_step_twice_has_one_run():
+    pipe, arguments = assemble(d.CosmosTextToWorldPipeline)
+    with constrain(pipe, BlockTarget.from_image(photo()), mode="observe") as log:
+        pipe(**arguments)
+    assert [row["step"] for row in log] == [0, 0, 1, 1] + [2] * 9
 
 
 @pytest.mark.parametrize("name", [needing("wan_animate")])
