@@ -14,5 +14,5 @@ target = BlockTarget.from_masses([[6, 4, 2], [4, 3, 2], [2, 2, 1]], delta=0.005,
 with constrain(pipe, target) as log:
     image = pipe("a lighthouse", num_inference_steps=25, generator=torch.manual_seed(0)).images[0]
 image.save("lighthouse.png")
-log.plot("metrics.png")
+log.sheet("sheet.png")
 print("in the band:", measure(image, target).in_band.tolist())

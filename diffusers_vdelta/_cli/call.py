@@ -42,6 +42,8 @@ def _flag(name: str) -> str:
 def _picture(path: Path, is_mask: bool) -> Image.Image:
     """Upright and in sRGB. Where a mask is transparent, nothing was painted."""
     x = read(path, background="black" if is_mask else None).x[0]
+    if is_mask and x.mean(0).max() < 0.5:
+        raise ValueError(f"{path} marks nothing. Paint the part that may change in white.")
     levels = x.mul(255).round_().byte().permute(1, 2, 0).squeeze(-1).numpy()
     return Image.fromarray(levels).convert("L" if is_mask else "RGB")
 
@@ -74,6 +76,7 @@ class Call:
             for name, parameter in inspect.signature(pipe.__call__).parameters.items()
             if parameter.kind not in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL)
         }
+        self.has_picture = any(isinstance(value, Image.Image) for value in given.values())
         self._has_spoken = False
         self._check_names()
         self._complete_size()
@@ -113,7 +116,7 @@ class Call:
             is_text = name.rstrip("_0123456789").endswith("prompt") and isinstance(
                 arguments[name], str
             )
-            if name in ("prompt", "class_labels") or (
+            if name == "class_labels" or (
                 count > 1 and (is_text or (own_image and name in ("image", "mask_image")))
             ):
                 arguments[name] = [arguments[name]] * count

@@ -2,6 +2,7 @@
 
 import hashlib
 from argparse import Namespace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,6 @@ from .._logging.log import COLUMNS, VDeltaLog
 from .._steering.constrain import constrain
 from .._targets.functions import measure
 from .._targets.target import Target
-from .._warnings import warn
 from .call import Call, given_arguments
 from .console import report
 from .folder import Folder
@@ -52,23 +52,19 @@ def _generator(seed: int, index: int) -> torch.Generator:
     return torch.Generator().manual_seed(int(state[0]))
 
 
-def _rows(log: VDeltaLog, i: int, count: int) -> list[dict[str, Any]]:
-    """Of result `i` of `count`, one row a step: for a clip, that of its worst frame."""
+def _steps(log: VDeltaLog, i: int, count: int) -> list[list[dict[str, Any]]]:
+    """For each step, the rows of result `i` of `count`: one for each of its frames."""
     steps: dict[int, list[dict[str, Any]]] = {}
     for row in log:
         steps.setdefault(row["step"], []).append(row)
-    own = (rows[i * len(rows) // count : (i + 1) * len(rows) // count] for rows in steps.values())
-    return [max(rows, key=lambda row: row["max_deviation_after"]) for rows in own]
+    return [rows[i * len(rows) // count : (i + 1) * len(rows) // count] for rows in steps.values()]
 
 
-def _is_in_band(result: Any, target: Target, args: Namespace) -> bool:
-    """A clip may begin with --image, or end with a `last_image`, which stay as they are."""
+def _is_in_band(result: Any, target: Target, last: list[dict[str, Any]], has_input: bool) -> bool:
+    """But for frames that the pipeline pins to an input picture, of which `constrain` warns."""
     in_band = measure(result, target).in_band
-    if isinstance(result, list):
-        pins = [0] * bool(args.image) + [-1] * ("last_image" in dict(args.set))
-        if not in_band[pins].all():
-            warn("A frame that the pipeline pins to its input image is outside the band.")
-            in_band[pins] = True
+    if has_input and len(last) == len(in_band) and in_band.any():
+        in_band |= torch.tensor([row["pass_change"] == 0 for row in last])
     return bool(in_band.all())
 
 
@@ -82,9 +78,24 @@ def _make(
     except TypeError as error:  # a scheduler or a pipeline that cannot be steered
         raise ValueError(str(error)) from error
     for i, (index, result) in enumerate(zip(batch, results, strict=True)):
-        if _is_in_band(result, target, args):
-            folder.add(index, result, _rows(log, i, len(batch)))
+        steps = _steps(log, i, len(batch))
+        if _is_in_band(result, target, steps[-1] if steps else [], call.has_picture):
+            worst = (max(rows, key=lambda row: row["max_deviation_after"]) for rows in steps)
+            folder.add(index, result, worst)
     return log
+
+
+def _sheet_to_draw(args: Namespace, folder: Folder) -> Path | None:
+    """None when a run is completed whose beginning has drawn it."""
+    check_figure(args.sheet)
+    if folder.may_write(args.sheet):
+        raise ValueError(f"{args.sheet} is the name of a result. Choose another for --sheet.")
+    if args.sheet.exists() and not args.overwrite and folder.results():
+        report("note", f"{args.sheet} exists, and is kept.")
+        return None
+    inputs = [*inputs_of(args), *filter(None, [args.image, args.mask])]
+    check_outputs([args.sheet], args.overwrite, inputs)
+    return args.sheet
 
 
 def run(args: Namespace) -> int:
@@ -92,13 +103,8 @@ def run(args: Namespace) -> int:
     target = target_from(args)
     folder = Folder(args.out, _settings(args, given, target))
     check_outputs([folder.table, folder.plot], overwrite=True)
-    check_figure(args.sheet)
-    check_outputs(
-        [args.sheet], args.overwrite, [*inputs_of(args), *filter(None, [args.image, args.mask])]
-    )
-    if args.sheet and folder.may_write(args.sheet):
-        raise ValueError(f"{args.sheet} is the name of a result. Choose another for --sheet.")
     folder.check(args.count, args.overwrite)
+    sheet = args.sheet and _sheet_to_draw(args, folder)
     work = folder.draft(args.count) if args.overwrite and folder.results() else folder
     if args.tracker and args.tracker not in map(str, get_available_trackers()):
         raise ValueError(f"--tracker {args.tracker} needs its package: pip install {args.tracker}")
@@ -117,13 +123,13 @@ def run(args: Namespace) -> int:
         for start in range(0, len(missing), size):
             log = _make(pipe, call, target, args, missing[start : start + size], work)
             bar.update(len(missing[start : start + size]))
-    if args.sheet and accelerator.is_main_process:
-        if missing:
-            log.sheet(args.sheet)
-        else:
-            warn("Every image was there already, so there is no run for --sheet to draw.")
     accelerator.wait_for_everyone()
     status = _conclude(args, folder, work, accelerator) if accelerator.is_main_process else 0
+    if sheet and accelerator.is_main_process:
+        if missing:
+            log.sheet(sheet)
+        else:
+            report("note", "Every image was there already, so --sheet has no run to draw.")
     accelerator.end_training()
     return status
 

@@ -96,6 +96,8 @@ def _scheduler(pipe: Any, name: str | None, config: dict[str, Any]) -> Any:
                 f"{', '.join(sorted(other.removesuffix('Scheduler') for other in names))}."
             )
         cls = getattr(diffusers, min(found))
+    if name and cls.__name__.startswith("FlowMatch") and "flow_shift" in pipe.scheduler.config:
+        config = {"shift": pipe.scheduler.config.flow_shift} | config
     if unknown := config.keys() - inspect.signature(cls.__init__).parameters.keys():
         raise ValueError(f"{cls.__name__} has no setting {min(unknown)}. Check --set.")
     try:

@@ -74,6 +74,7 @@ def test_an_image_and_a_mask_choose_the_pipeline(model, folder, monkeypatch, cap
     save_picture("source.png")
     Image.fromarray(np.tri(32, k=20, dtype=bool)).save("mask.png")
     line = f"{LINE} {model('sd')} --scheduler DDIM --image source.png --set strength=1.0"
+    line += " --negative-prompt a"
     edits = calls_of(diffusers.StableDiffusionImg2ImgPipeline, monkeypatch)
     fills = calls_of(diffusers.StableDiffusionInpaintPipeline, monkeypatch)
     assert (
@@ -85,23 +86,27 @@ def test_an_image_and_a_mask_choose_the_pipeline(model, folder, monkeypatch, cap
     assert "another image" in capsys.readouterr().err
 
 
-def test_a_pipeline_whose_image_is_optional(model, monkeypatch, capsys):
-    stock = diffusers.StableDiffusionPipeline.__call__
+def test_a_pipeline_whose_image_is_optional(model, capsys):
+    if not hasattr(diffusers, "Flux2KleinPipeline"):
+        pytest.skip("this diffusers has no FLUX.2")
+    line = f"{LINE} {model('flux2')} --height 32 --width 32 --set max_sequence_length=8"
+    assert vdelta(f"{line} --guidance-scale 3") == 0
+    assert "ignores --guidance-scale" in capsys.readouterr().err
 
-    def __call__(self, prompt, num_inference_steps, generator, image=None, output_type="np"):
-        return stock(self, prompt, generator=generator, num_inference_steps=num_inference_steps)
 
+def test_a_missing_image_and_an_empty_mask_are_named(model, capsys):
     assert vdelta(f"{LINE} {model('sd_img2img')}") == 2
     assert "may need --image" in capsys.readouterr().err
-    monkeypatch.setattr(diffusers.StableDiffusionPipeline, "__call__", __call__)
-    assert vdelta(f"{LINE} {model('sd')}") == 0
+    Image.new("LA", (32, 32)).save("mask.png")
+    assert vdelta(f"{LINE} --image ref.png --mask mask.png") == 2
+    assert "marks nothing" in capsys.readouterr().err
 
 
 def test_a_clip_is_a_folder_of_frames(model, folder):
     if not hasattr(diffusers, "WanPipeline"):
         pytest.skip("this diffusers has no Wan")
     line = f"{LINE} {model('wan')} --window 3 --height 16 --width 16 --set max_sequence_length=8"
-    assert vdelta(f"{line} --set num_frames=9") == 0
+    assert vdelta(f"{line} --set num_frames=9 --scheduler FlowMatchEuler") == 0
     assert vdelta(f"{line} --set num_frames=5 --overwrite") == 0
     assert len(images_in(folder / "out/00000")) == 5
     assert [row["step"] for row in table(folder / "out/metrics.csv")] == ["0", "1"]

@@ -67,7 +67,8 @@ def test_previews_and_heat_maps(folder):
 @pytest.mark.filterwarnings("default::diffusers_vdelta.VDeltaWarning")
 def test_generate_with_a_histogram_and_a_sheet(folder, no_plot):
     flags = "--reference ref.png --kind histogram --bins 4"
-    assert vdelta(f"generate {flags} --steps 3 --count 1 --out out --sheet sheet.png") == 0
+    line = f"generate {flags} --steps 3 --count 1 --out out --sheet sheet.png"
+    assert vdelta(line) == vdelta(f"{line} --count 2") == 0
     assert measure("out/00000.png", H("ref.png", 4)).in_band.all()
     assert Image.open("sheet.png").format == "PNG"
 
