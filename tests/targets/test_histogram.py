@@ -132,9 +132,9 @@ def test_a_flat_image_gets_a_warning_and_no_speckle(grain):
 
 
 def test_grey_images_and_references():
-    grey = np.asarray(Image.fromarray(photo()).convert("L"))
+    grey = photo().mean(-1).round().astype(np.uint8)
     result = enforce(photo(seed=1)[..., 0], HistogramTarget.from_image(photo()))
-    assert worst_bin(np.dstack([result] * 3), np.dstack([grey] * 3)) <= 0.011
+    assert worst_bin(np.dstack([result] * 3), np.dstack([grey] * 3)) <= 0.01
     result = enforce(photo(seed=1), HistogramTarget.from_image(grey))
     assert worst_bin(result, np.dstack([grey] * 3)) <= 0.01
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..._io.images import Strips
 from ..checks import DEFAULT_TOLERANCE, check_delta, numbers
 from ..mask import Mask
-from .counts import LEVELS, ROWS, STRIP, luma, quick_counts
+from .counts import LEVELS, ROWS, STRIP, quick_counts
 
 FIELDS = {"bins", "delta", "levels", "covariance", "ignore"}
 _FINEST = 0.0025  # default δ: the pixels of one colour are often this many, and cannot be parted
@@ -42,7 +42,7 @@ class Reference:
                 colours = (x.detach().cpu() * 255).round_().expand(-1, 3, -1, -1).flatten(2)
                 if ignore is not None:
                     colours = colours[..., ~ignore.ignored[top : top + x.shape[2]].flatten()]
-                counts = torch.cat([quick_counts(colours), quick_counts(luma(colours))], 1)
+                counts = torch.cat([quick_counts(colours), quick_counts(colours.mean(1, True))], 1)
                 levels += counts.sum(0).double() / pixels
                 for strip in colours.split(STRIP, 2):
                     padded = torch.nn.functional.pad(strip, (0, 0, 0, 1), value=1).double()
