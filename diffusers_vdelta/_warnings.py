@@ -21,7 +21,7 @@ def warn(message: str) -> None:
 
 @contextmanager
 def muted() -> Iterator[None]:
-    """For a trial whose result the caller checks. Unlike a filter, it leaves other threads alone."""
+    """For a trial whose result the caller checks. Unlike a filter, it spares other threads."""
     token = _muted.set(True)
     try:
         yield

@@ -33,7 +33,7 @@ class Stretch:
 
     def __post_init__(self) -> None:
         self.reel = self.frames.reel.cut(self.start, self.start + len(self.targets))
-        windowed = min(self.window, len(self.targets)) > 1
+        windowed = self.window > 1
         self.clip = ClipBound(self.targets, self.reel.like, self.window) if windowed else None
 
     def at(self, part: slice) -> Targets:
@@ -88,14 +88,13 @@ def stretches(
     plans: list[list[Any]] = []  # the arguments of each stretch
     first = 0
     for (source, start, length), own in zip(units, targets, strict=True):
-        is_clip = isinstance(own, ClipTarget)
-        each_frame = own._each_frame(length, length) if is_clip else [own] * length
+        each_frame, window = [own] * length, 1
+        if isinstance(own, ClipTarget):
+            each_frame, window = own._each_frame(length, length), min(own.window, length)
         if plans and plans[-1][0] is source and not (are_videos or one_clip):
             plans[-1][3] += each_frame
         else:
-            plans.append(
-                [source, start, first, each_frame, own.window if is_clip and length > 1 else 1]
-            )
+            plans.append([source, start, first, each_frame, window])
         first += length
 
     def result() -> Any:

@@ -75,7 +75,7 @@ class BlockTrack:
 
     def metrics(self, observed: Tensor) -> Metrics:
         v = self._windows.mean(observed[:, 0, -1])
-        return Metrics(v, *mass_metrics(*self._of_windows(observed[..., :-1])))  # type: ignore[call-arg]
+        return Metrics(v, *mass_metrics(*self._of_windows(observed[..., :-1])))
 
     def steer(self, x: Tensor, free: Tensor | None) -> Tensor:
         """Each frame gets the mean of the gains that would steer its windows' mean images."""

@@ -65,7 +65,7 @@ def _correct(reel: Reel, tally: Tally, approach: bool, flow: Flow) -> tuple[Reel
 
 
 def _survey(reel: Reel, tally: Tally, index: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
-    """On the CPU: the true shares by bin, and the pixels `index`, (N, P), with how free they are."""
+    """On the CPU: the true shares by bin, the pixels `index`, (N, P), and how free they are."""
     counts, colours, free = [], [], []
     for part in reel.parts():
         x, own_index = reel.read(part), index[part, None]

@@ -37,14 +37,14 @@ def level_counts(colours: Tensor) -> Tensor:
 
 def quick_counts(colours: Tensor, scale: float = 1) -> Tensor:
     """`level_counts(scale * colours)`, several times as fast, but it waits for the device."""
-    counts = 0
+    counts = []
     for strip in colours.split(STRIP * 4 if colours.device.type == "cpu" else colours.shape[2], 2):
         whole = (strip * scale).round_().clamp_(0, LEVELS - 1).to(torch.uint8)
         if whole.shape[1] == 3:
             whole = torch.cat([whole, chroma(whole)], 1)
         rows = [row.bincount(minlength=LEVELS) for row in whole.flatten(0, 1)]
-        counts += torch.stack(rows).view(len(whole), -1, LEVELS)
-    return torch.as_tensor(counts)
+        counts.append(torch.stack(rows).view(len(whole), -1, LEVELS))
+    return torch.stack(counts).sum(0)
 
 
 def bin_matrix(bins: int) -> Tensor:

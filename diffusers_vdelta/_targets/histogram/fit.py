@@ -85,11 +85,20 @@ class Fit:
         worst, self.steps, self._colours = best
         return worst <= 1 and not self._is_harsh()
 
-    def _cut(self, of_chroma: bool, windows: Windows, *shares: Tensor) -> Step:
+    def _cut(
+        self,
+        of_chroma: bool,
+        windows: Windows,
+        w: Tensor,
+        flow: Tensor,
+        w_ref: Tensor,
+        limit: Tensor,
+    ) -> Step:
         values = chroma(self._colours) if of_chroma else self._colours
         weights = values.new_ones(()) if self._free is None else self._free
         fine = count(to_cells(values).long(), CELLS, weights).double() / values.shape[2]
-        xs = to_levels(windows.spread(cuts(windows.mean(fine), *shares, self._edges.long())))
+        cells = cuts(windows.mean(fine), w, flow, w_ref, limit, self._edges.long())
+        xs = to_levels(windows.spread(cells))
         ys = to_levels(self._edges).expand_as(xs).clone()
         if not of_chroma:
             return Curves(xs, ys)
