@@ -18,8 +18,8 @@ _SAMPLE = 1024
 _GROUPS = 16  # of equal size, by rank
 _NODES = 32  # pieces of a curve
 _REACH = 0.08  # how far along a curve each group's shift is felt
-_WIDEST = 0.85  # part of the reference's spread beyond which nothing is stretched
-_MOST_GAIN = 1.1  # in one step
+_WIDEST = 0.92  # part of the reference's spread beyond which nothing is stretched
+_MOST_GAIN = 1.2  # in one step
 
 
 class Steering:

@@ -1,16 +1,13 @@
 """`HistogramTarget`: bins of pixel values, their reference shares and their tolerance."""
 
-import os
 from collections.abc import Hashable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-from PIL import Image
 from torch import Tensor
 
-from ..._io.image_files import image_files
-from ..._io.images import Colour, ImageLike, as_tensor, read_strips
+from ..._io.images import Colour, ImageLike, read_strips
 from ..mask import Mask
+from ..reference import each_image
 from ..stored import StoredTarget
 from ..target import Bound
 from . import figures, reference
@@ -78,13 +75,7 @@ class HistogramTarget(StoredTarget):
         background: Colour = None,
     ) -> "HistogramTarget":
         """The mean histograms of a folder, a batch or an iterable, read one at a time."""
-        if isinstance(images, str | os.PathLike):
-            images = image_files(images)
-        elif isinstance(images, Image.Image | np.ndarray | Tensor):
-            shape: Any = getattr(images, "shape", ())
-            grey_stack = len(shape) == 3 and min(shape[0], shape[2]) > 4
-            images = [*as_tensor(images)] if grey_stack else [images]
-        sources = (read_strips(image, background) for image in images)
+        sources = (read_strips(image, background) for image in each_image(images))
         mask = None if ignore is None else Mask.read(ignore)
         return cls(Reference.of(sources, tolerance(bins, delta), mask))
 
