@@ -25,6 +25,7 @@ from .pipelines_parts import NARROW, Encoder, autoencoder, defaults, denoiser
 NO_PICTURES = ("Audio", "Music", "Dance", "Ace", "Prior", "ShapE", "LLaDA", "Gemma", "RFD4", "Onnx")
 # These would build a full-size model, or draw at a fixed size that takes minutes on a CPU.
 TOO_LARGE = ("XS", "QwenImageEdit", "QwenImageLayered", "JoyImage", "SanaVideo", "SanaImageTo")
+TOO_LARGE += ("AnyFlowFAR", "Kandinsky5I2I", "LatentUpsample")
 WANTED = ("vae", "transformer", "safety_checker", "scheduler")
 TARGET = BlockTarget.from_masses([[1.02, 1], [1, 0.98]], delta=0.004)
 

@@ -71,6 +71,13 @@ def _call(vae: Any, name: str, x: Tensor, extras: dict[str, Any]) -> Any:
     return result if isinstance(result, Tensor) else result[0]
 
 
+def _parameters(method: Any) -> set[str]:
+    """In older diffusers, the decorator of `decode` hides its signature."""
+    if getattr(method, "__name__", "") == "wrapper":
+        method = inspect.getclosurevars(method).nonlocals.get("method", method)
+    return set(inspect.signature(method).parameters)
+
+
 def by_frame(vae: Any, video: Tensor) -> Tensor:
     """A decoded video as (B, F, C, H, W), which only Allegro's VAE gives by itself."""
     return video if "kernel" in vars(uncompiled(vae)) else video.transpose(1, 2)
@@ -83,7 +90,7 @@ def decode(vae: Any, manners: Manners, raw: Tensor, extras: dict[str, Any]) -> T
         return torch.cat([decode(vae, manners, clip, extras) for clip in raw.split(1)])
     if frames < manners.least_latents:
         raw = raw[:, torch.arange(manners.least_latents).clamp(max=frames - 1)]
-    wanted = inspect.signature(type(uncompiled(vae)).decode).parameters
+    wanted = _parameters(type(uncompiled(vae)).decode)
     with _ready(vae, manners.draws) as (device, dtype):
         extras = dict(extras)
         if "num_frames" in wanted:
