@@ -85,7 +85,7 @@ METHODS: dict[str, Callable[..., Tensor]] = {
     "plain": plain,
     "default": ours,
     "guide=True": functools.partial(ours, guide=True),
-    "renoise=0": functools.partial(ours, renoise=0),
+    "projection alone": functools.partial(ours, renoise=0, vae_calls=6),
     "DDNM": ddnm,
     "DPS": dps,
 }

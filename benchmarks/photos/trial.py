@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 
 from diffusers_vdelta import VDeltaWarning, enforce, measure
+from diffusers_vdelta._io.files import atomic
 from diffusers_vdelta._maths.rounding import to_8_bits
 
 from .methods import DELTA, METHODS, targets_of
@@ -38,9 +39,9 @@ class Trial:
     def _kept(self, name: str, make: Callable[[], Any]) -> Any:
         path = self.folder / f"{name}.pt"
         if not path.exists():
-            self.folder.mkdir(parents=True, exist_ok=True)
-            torch.save(make(), path.with_suffix(".part"))
-            path.with_suffix(".part").replace(path)
+            made = make()
+            with atomic(path) as partial:
+                torch.save(made, partial)
         return torch.load(path, weights_only=True)
 
     @functools.cached_property
@@ -81,6 +82,13 @@ class Trial:
                 make = functools.partial(self._batch, method, kind, steps, own)
                 parts.append(self._kept(f"{method} {kind} {steps} {own[0]} {len(own)}", make))
         return {key: torch.cat([part[key] for part in parts]) for key in parts[0]}
+
+    def done(self, method: str, kind: str, steps: int) -> int:
+        """How many images of this case are on disk, by this run or an earlier one."""
+        first, count = self.seeds(1)[0], 0
+        while found := sorted(self.folder.glob(f"{method} {kind} {steps} {first + count} *.pt")):
+            count += max(int(path.stem.split()[-1]) for path in found)
+        return count
 
     def row(self, method: str, kind: str, steps: int, count: int) -> dict[str, Any]:
         own, plain, retouched = (

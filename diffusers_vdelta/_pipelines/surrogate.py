@@ -22,6 +22,7 @@ from .codec import Codec
 
 _BATCH, _SIDE = 8, 8  # calibration pictures at a time, and their side in latents
 _REACH = 4  # of the kernels: modern VAEs spread a colour over latents this far apart
+_UNFAITHFUL = 0.3  # the error of a change of light, from which a VAE does not give it back
 _DARK = 0.06  # keeps the relative change of a black pixel finite
 
 
@@ -93,15 +94,24 @@ def _fit(codec: Codec) -> Surrogate:
     z, relit = (torch.cat([codec.encode(one) for one in both.split(_BATCH)]) for both in (x, y))
     # A model's latents stray from the encoder's, so the decoder is measured in all directions.
     noise = torch.randn(z.shape, generator=painter.generator)
-    stray = z + z.std() * (0.33 * noise + 0.28 * painter.field(z.shape[1], 2, z.shape[2]))
-    decoded = torch.cat([codec.decode(one) for one in stray.split(_BATCH)])
-    if not all(one.isfinite().all() for one in (z, relit, decoded)):
-        raise ValueError("The VAE returns NaN. Run it in float32, or set its force_upcast.")
+    noise = z.std() * (0.33 * noise + 0.28 * painter.field(z.shape[1], 2, z.shape[2]))
+    stray = z + noise
 
-    x, y, decoded = (adaptive_avg_pool2d(one, parts * z.shape[2]) for one in (x, y, decoded))
+    def small(images: Tensor) -> Tensor:
+        return adaptive_avg_pool2d(images, parts * z.shape[2])
+
+    def decode(latents: Tensor) -> Tensor:
+        return torch.cat([small(codec.decode(one)) for one in latents.split(_BATCH)])
+
+    x, y, decoded = small(x), small(y), decode(stray)
+    if not (decoded.isfinite().all() and relit.isfinite().all()):
+        raise ValueError("The VAE returns NaN. Run it in float32, or set its force_upcast.")
+    asked, given = (y - x)[:_BATCH], decode(relit[:_BATCH]) - decode(z[:_BATCH])
+    if (given - asked).norm() > _UNFAITHFUL * asked.norm():
+        x, y = decode(z).clamp(0, 1), decode(relit).clamp(0, 1)  # the decoder is what counts
     # The ridge holds small inputs back most. There are few pictures to learn `overall` from.
     few, one = 0.4, 3 * stray.std()
-    means = torch.cat([few * stray.mean((2, 3), keepdim=True), one.expand(len(z), 1, 1, 1)], 1)
+    means = torch.cat([few * stray.mean((2, 3), keepdim=True), one.expand(len(stray), 1, 1, 1)], 1)
     means = means.expand(-1, -1, *z.shape[2:])
     decoder, rest = _regress(stray, means, pixel_unshuffle(decoded, parts), 2e-2)
     overall, bias = few * rest[:, :-1], one * rest[:, -1, 0, 0]

@@ -35,8 +35,8 @@ class Budget:
         # Under enable_model_cpu_offload, calling the VAE sends the denoiser back to the CPU.
         if hasattr(getattr(codec.vae, "_hf_hook", None), "prev_module_hook"):
             return cls(0, 1)
-        last = 0 if has_pixel_pass else 1  # the pixel pass sees the pipeline's own decode for free
-        return cls(total - last, last)
+        # The pixel pass sees the pipeline's own decode for free. Without it, the end matters most.
+        return cls(total, 0) if has_pixel_pass else cls(0, total)
 
     def spend(self, step: int, remaining: int) -> bool:
         """Whether to decode at this step. Ask once a step."""

@@ -24,7 +24,8 @@ _FAR = 0.05  # the RMS change of its pixels from which a picture counts as that
 _RENOISE_UNTIL, _TILT_UNTIL = 0.5, 0.75  # in σ / (α + σ)
 # Lengths of the tilts, in standard deviations of the noise, for an RMS change of 1. They do not
 # grow with the picture, since a model tells a direction from noise by that length alone.
-_DIRECT, _LEARNED, _GRADIENT = 65.0, 80.0, 160.0
+_DIRECT, _LEARNED, _GRADIENT = 50.0, 55.0, 160.0
+_ROOMY = 4096  # a sample of fewer values gets shorter tilts, or they would drown its noise
 _MOST = 0.25  # the RMS change beyond which they grow no further
 _MEMORY = 3  # steps to learn from
 _SIDE = 256  # of the estimates that are kept for that, at most
@@ -76,6 +77,8 @@ class Composer:
     def __init__(self, layout: Layout, first: Tensor):
         self._layout, self._fresh = layout, DerivedNoise(first)
         self._memory: _Memory | None = None
+        self._far: Tensor | None = None
+        self._room = min(first.numel() / layout.images / _ROOMY, 1.0)
 
     def _rows(self, x: Tensor) -> Tensor:
         """A row for each image or clip."""
@@ -124,7 +127,9 @@ class Composer:
         if _is_zero(angle) or not self._fresh.fits(sample):
             return None
         distance, whole = self._distance(move)
-        far = self._spread(distance.clamp_max(_FAR * whole), z, free)
+        # The farthest so far, so that what the tilts have left in the noise is washed out again.
+        self._far = distance if self._far is None else distance.maximum(self._far)
+        far = self._spread(self._far.clamp_max(_FAR * whole), z, free)
         angle = far * (angle / (_FAR * whole))
         change = noise_change(step, clean(), sample, angle, self._fresh.draw())
         if _is_zero(reach := _reach(step) * (level > _TILT_UNTIL)):
@@ -135,11 +140,11 @@ class Composer:
             learned = learned if free is None else learned * free
             tilt.addcdiv_(*self._unit(learned), value=_LEARNED / _DIRECT)
         tilt = self._layout.pack(tilt.mul_(distance).view(z.shape))
-        return shifted(change, tilt, reach * _DIRECT / whole)
+        return shifted(change, tilt, reach * (self._room * _DIRECT / whole))
 
     def along(self, gradient: Tensor, step: Step, move: Steer) -> Tensor:
         """The tilt of ε for a `gradient` by the sample."""
         own = self._layout.unpack(gradient) - self._layout.unpack(torch.zeros_like(gradient))
         distance, whole = self._distance(move)
         tilt = torch.div(*self._unit(own)).mul_(distance).view(own.shape)
-        return self._layout.pack(tilt) * (_reach(step) * _GRADIENT / whole)
+        return self._layout.pack(tilt) * (_reach(step) * (self._room**0.5 * _GRADIENT / whole))
