@@ -159,7 +159,7 @@ def from_profile(profile: bytes | None, mode: str, dtype: np.dtype) -> Convert |
         levels = samples if dtype == np.uint8 else stored(samples / white_of(dtype), np.dtype("u1"))
         image = Image.frombytes(mode, levels.shape[1::-1], levels.tobytes())
         image = transform.apply(image) if transform else image
-        levels = np.atleast_3d(image.convert("L" if mode == "L" else "RGB"))
+        levels = np.atleast_3d(np.asarray(image.convert("L" if mode == "L" else "RGB")))
         return levels if dtype == np.uint8 else stored(levels / 255, dtype)
 
     return convert

@@ -71,7 +71,7 @@ def _explained(name: str) -> Iterator[None]:
         ) from error
     except (
         *(OSError, SyntaxError, ValueError, LookupError, EOFError, RuntimeError, TypeError),
-        *(struct.error, zlib.error),
+        *(ArithmeticError, struct.error, zlib.error),
     ) as error:
         raise ValueError(
             f"{name} cannot be read as an image ({str(error).strip()}). Save it again as PNG or "
@@ -113,8 +113,6 @@ def decode_file(path: PathLike) -> np.ndarray:
 def decode_pil(image: Image.Image, name: str = "The image") -> np.ndarray:
     """As `decode_file`: upright, in sRGB, and of the frame that it is at."""
     check_pixels(image.height, image.width, name)
-    if not image.height * image.width:
-        raise ValueError(f"{name} has no pixels.")
     path = getattr(image, "filename", "")
     untouched = image.format == "TIFF" and getattr(image, "tile", None) and not image.tell()
     if untouched and path and Path(path).is_file():

@@ -94,7 +94,7 @@ def _deep_grey(image: Image.Image, tags: Any) -> Callable[[int, int], np.ndarray
         dtype = np.uint16 if not tags and low >= 0 and high <= 65535 else np.int32
 
     def rows(start: int, stop: int) -> np.ndarray:
-        values = np.atleast_3d(_crop(image, start, stop)).astype(dtype)
+        values = np.atleast_3d(np.asarray(_crop(image, start, stop), dtype))
         return stored(values / 4095, values.dtype) if tags.get(_BITS) == (12,) else values
 
     return rows
@@ -144,7 +144,7 @@ def _eight_bits(image: Image.Image, mode: str, tags: Any, has_alpha: bool) -> Sa
         if palette and max(palette) < 256 and image.mode == "P":
             strip = strip.copy()
             strip.putpalette(np.reshape(palette, (3, -1)).T.astype(np.uint8).tobytes())
-        values = np.atleast_3d(strip if strip.mode == wanted else strip.convert(wanted))
+        values = np.atleast_3d(np.asarray(strip if strip.mode == wanted else strip.convert(wanted)))
         return values.view(np.int8) if signed else values
 
     return Samples(image.height, image.width, rows, has_alpha)

@@ -57,12 +57,14 @@ class Samples:
 
     def shown(self) -> np.ndarray:
         """(H, W, C), upright and in sRGB. Strip by strip, so that it is the only full copy."""
+        if not self.height * self.width:
+            raise ValueError("it has no pixels")
         step = max(1, STRIP_PIXELS // self.width)
         size = (self.width, self.height) if self.orientation in (5, 6, 7, 8) else None
         for top in range(0, self.height, step):
             strip = self._shown(self.rows(top, min(top + step, self.height)))
             if not top:
-                dtype = np.float32 if strip.dtype == np.float16 else strip.dtype.newbyteorder("=")
+                dtype = np.float32 if strip.dtype == np.float16 else strip.dtype.str[1:]
                 upright = np.empty((*(size or (self.height, self.width)), strip.shape[2]), dtype)
             _as_stored(upright, self.orientation)[top : top + step] = strip
         return upright

@@ -222,6 +222,8 @@ REFUSED = {
     "int8, which has no agreed white": tiff(STEPS.astype("i1"), 1),
     "int16, which has no agreed white": tiff(STEPS.astype("i2"), 1),
     "uint32, which has no agreed white": tiff(STEPS.astype("u4"), 1),
+    "uint64, which has no agreed white": tiff(STEPS.astype("u8"), 1),
+    "no pixels": tiff(bits(GREY), 1, {"ImageWidth": 0}),
     "complex": tiff(GREY.astype("c8"), 1),
     "16-bit CIELAB": tiff(bits(RGB), 2, {"PhotometricInterpretation": 8}),
     "CFA": tiff(bits(GREY), 1, {"PhotometricInterpretation": 32803}),
