@@ -33,7 +33,7 @@ def main() -> None:
     references = pad(fashion_mnist("t10k")[0][:REPORTED], (2, 2, 2, 2))
     targets = [BlockTarget.from_image(x, delta=_DELTA) for x in references]
 
-    def sample(stock: Any, start: int, calls: int, renoise: float = 0) -> Tensor:
+    def sample(stock: Any, start: int, calls: int, renoise: float | None = None) -> Tensor:
         own = targets[start : start + _BATCH]
         options = {"vae": pipe.vqvae, "vae_calls": calls, "renoise": renoise}
         pipe.scheduler = VDeltaScheduler.wrap(stock, own, **options) if calls else stock
@@ -44,8 +44,8 @@ def main() -> None:
     print("| Run | Worst before the pixel pass, in δ | In band | Seam | Fréchet | ms |")
     print("|---|---|---|---|---|---|")
     rows = {"reference": references}
-    runs = [(ddim, calls, 0.0) for calls in (0, 2, 4, 6, 12, 28)]
-    for stock, calls, renoise in [*runs, (ddim, 6, RENOISE), (ddpm, 0, 0.0), (ddpm, 6, 0.0)]:
+    runs = [(ddim, calls, None) for calls in (0, 2, 4, 6, 12, 28)]
+    for stock, calls, renoise in [*runs, (ddim, 6, RENOISE), (ddpm, 0, None), (ddpm, 6, None)]:
         start = time.process_time()
         decoded = torch.cat([sample(stock, i, calls, renoise) for i in range(0, REPORTED, _BATCH)])
         x = (enforce(decoded, targets) if calls else decoded) / 255

@@ -5,7 +5,7 @@ same noise. The models predict v.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -16,7 +16,7 @@ from diffusers_vdelta import BlockTarget, VDeltaScheduler, enforce, project
 from diffusers_vdelta._schedulers.renoise import drawn_noise, fresh_angle, noise_change
 from diffusers_vdelta._schedulers.step import Step
 
-RENOISE = 2.0  # the strength that the manual recommends
+RENOISE = 2.0
 
 
 @dataclass
@@ -68,12 +68,13 @@ class Problem:
 
 
 def ours(p: Problem) -> Tensor:
-    p.scheduler = VDeltaScheduler.wrap(p.scheduler, p.targets, renoise=p.renoise)
+    p.scheduler = VDeltaScheduler.wrap(p.scheduler, p.targets, renoise=p.renoise or None)
     return p.sample()
 
 
-def ours_renoised(p: Problem) -> Tensor:
-    return ours(replace(p, renoise=RENOISE))
+def projection_alone(p: Problem) -> Tensor:
+    p.scheduler = VDeltaScheduler.wrap(p.scheduler, p.targets, renoise=0)
+    return p.sample()
 
 
 def no_control(p: Problem) -> Tensor:
@@ -153,7 +154,7 @@ def dps(p: Problem, zeta: float) -> Tensor:
 # Each method with the settings from which its best is chosen.
 METHODS: dict[str, tuple[Callable[..., Tensor], list[tuple[Any, ...]]]] = {
     "ours": (ours, [()]),
-    "ours, renoised": (ours_renoised, [()]),
+    "projection alone": (projection_alone, [()]),
     "no control": (no_control, [()]),
     "finished image only": (finished_image_only, [(False,), (True,)]),
     "noisy sample": (noisy_sample, [()]),

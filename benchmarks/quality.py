@@ -1,4 +1,4 @@
-"""Quality against the peers. Trains the small models that it lacks, then prints the tables."""
+"""Quality on Fashion-MNIST, beside the peers. Trains the small models that it lacks."""
 
 import argparse
 import functools
@@ -6,12 +6,14 @@ import multiprocessing
 import os
 from collections.abc import Iterable
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import astuple, replace
+from dataclasses import asdict, astuple, replace
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
+
+from diffusers_vdelta._io.files import write_csv
 
 from . import train_classifier, train_colour
 from .data import MODELS
@@ -20,8 +22,6 @@ from .runs import REPORTED, Case, generate, score
 from .sheet import save_sheet
 
 RESULTS = Path(__file__).parent / "results"
-OURS = ["ours", "ours, renoised"]
-PEERS = [name for name in METHODS if name not in (*OURS, "no control")]
 HOLDS = 2  # a method holds the layout if its median worst block is within so many δ
 
 MAIN = [Case("DDPM"), Case("DDIM")]
@@ -85,80 +85,41 @@ def tuned(case: Case, methods: Iterable[str], workers: int) -> list[Job]:
     ]
 
 
-def rivals(jobs: list[Job]) -> list[Job]:
-    """The best peer, and the best that needs no gradient through the model."""
-    peers = [job for job in jobs if job[1] in PEERS]
-    return list(dict.fromkeys([best(peers), best(job for job in peers if job[1] != "DPS")]))
-
-
-def _interval(value: float, draws: Tensor, digits: int) -> str:
-    return f"{value:.{digits}f} ± {1.96 * draws.std():.{digits}f}"
-
-
-def _row(job: Job, first: str) -> str:
-    r, (case, method, setting) = result(job), job
-    name = method + (f" ({', '.join(map(str, setting))})" if setting else "")
-    worst = f"{r['worst'] / case.delta:.1f}" if case.delta else "–"
-    return (
-        f"| {first} | {name} | {r['in_band']:.1%} | {worst} | {r['E_block']:.4f} | {r['seam']:.2f} "
-        f"| {_interval(r['frechet'], r['draws'], 1)} | {r['diversity']:.3f} | {r['ms']:.0f} |"
-    )
-
-
-def _ratio(job: Job, peer: Job) -> str:
-    ours, theirs = result(job), result(peer)
-    return _interval(ours["frechet"] / theirs["frechet"], ours["draws"] / theirs["draws"], 2)
-
-
-def report(case: Case, jobs: list[Job]) -> None:
-    title = f"{case.scheduler}, {case.steps} steps, {case.grid}×{case.grid}, δ = {case.delta:.2g}"
-    title += ", colour" * case.colour + ", all renoised" * bool(case.renoise)
-    for i, job in enumerate(jobs):
-        print(_row(job, "" if i else title))
-    for peer in rivals(jobs):
-        ratios = "; renoised ".join(_ratio(job, peer) for job in jobs if job[1] in OURS)
-        print(f"| | *ours over {peer[1]}* | | | | | *{ratios}* | | |", flush=True)
+def _row(job: Job) -> dict[str, Any]:
+    (case, method, setting), scores = job, dict(result(job))
+    scores["frechet_error"] = 1.96 * scores.pop("draws").std().item()
+    named = {**asdict(case), "method": method, "setting": " ".join(map(str, setting))}
+    return named | {key: round(value, 4) for key, value in scores.items()}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--resume", action="store_true", help="reuse the images of an earlier run")
-    parser.add_argument("--workers", type=int, default=os.cpu_count())
+    add = parser.add_argument
+    add("--resume", action="store_true", help="reuse the images of an earlier run")
+    add("--workers", type=int, default=os.cpu_count())
+    add("--count", type=int, default=REPORTED, help=f"images in each row, up to {REPORTED}")
+    add("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+    add("--all", action="store_true", help="also other samplers, steps, grids, δ and colour")
     args = parser.parse_args()
     train_classifier.train_if_missing()
-    if not (MODELS / "colour").exists():
+    if args.all and not (MODELS / "colour").exists():
         train_colour.main()
     RESULTS.mkdir(exist_ok=True)
     for file in () if args.resume else RESULTS.glob("*.pt"):
         file.unlink()
 
-    plans = {case: tuned(case, METHODS, args.workers) for case in MAIN}
-    run((job for jobs in plans.values() for job in jobs), args.workers)
-    names = dict.fromkeys(job[1] for jobs in plans.values() for job in rivals(jobs))
-    for case in OTHERS:
-        ours = OURS[:1] if case.renoise else OURS
-        plans[case] = tuned(case, [*ours, "no control", *names], args.workers)
-    run((job for jobs in plans.values() for job in jobs), args.workers)
-
-    print("| Case | Method | In band | Worst, in δ | E_block | Seam | Fréchet | Diversity | ms |")
-    print("|---|---|---|---|---|---|---|---|---|")
-    for case, jobs in plans.items():
-        report(case, jobs)
-    for case in (MAIN[0], Case(colour=True)):
-        real = score(case, (case.references()[:REPORTED] * 255).round().byte())
-        print(f"Real images: seam {real['seam']:.2f}, Fréchet {real['frechet']:.1f}")
-        rows = {job[1]: images_of(job) / 255 for job in plans[case]}
-        save_sheet(
-            {"reference": case.references(), **rows},
-            RESULTS / ("colour.png" if case.colour else "peers.png"),
-        )
-    rows = {
-        case.scheduler + job[1].removeprefix("ours").replace(" ", "\n"): images_of(job) / 255
-        for case in (*MAIN, Case("DPM-Solver"))
-        for job in plans[case]
-        if job[1] in OURS
+    cases = [replace(case, count=args.count) for case in MAIN + OTHERS * args.all]
+    jobs = [job for case in cases for job in tuned(case, args.methods, args.workers)]
+    run(jobs, args.workers)
+    rows = list(map(_row, jobs))
+    print(*rows, sep="\n")
+    write_csv(RESULTS / "fashion.csv", list(rows[0]), rows)
+    drawn = {
+        f"{job[0].scheduler},\n{job[1]}": images_of(job) / 255
+        for job in jobs
+        if job[0] in cases[:2]
     }
-    save_sheet({"reference": Case().references(), **rows}, RESULTS / "renoise.png")
+    save_sheet({"reference": cases[0].references(), **drawn}, RESULTS / "fashion.png")
 
 
 if __name__ == "__main__":

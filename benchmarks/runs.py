@@ -39,13 +39,14 @@ class Case:
     colour: bool = False
     tuning: bool = False
     renoise: float = 0.0
+    count: int = REPORTED
 
     def references(self) -> Tensor:
         """Tuning has its own. Reported runs end with repeated ones, for the diversity."""
         pool = photo_crops(2000, held_out=True) if self.colour else fashion_mnist("t10k")[0]
         if self.tuning:
             return pool[REPORTED : REPORTED + TUNING]
-        return torch.cat([pool[:REPORTED], pool[:_GROUPS].repeat_interleave(_GROUP, 0)])
+        return torch.cat([pool[: self.count], pool[:_GROUPS].repeat_interleave(_GROUP, 0)])
 
     def targets(self, references: Tensor) -> list[BlockTarget]:
         channels = "each" if self.colour else "mean"
@@ -119,7 +120,8 @@ def frechet_draws(x: Tensor, colour: bool = False, draws: int = 100) -> tuple[fl
 
 
 def score(case: Case, images: Tensor) -> dict[str, Any]:
-    x, groups = images[:REPORTED] / 255, images[REPORTED:] / 255
+    count = TUNING if case.tuning else case.count
+    x, groups = images[:count] / 255, images[count:] / 255
     metrics = measure(x, case.targets(case.references()[: len(x)]))
     distance, draws = frechet_draws(x, case.colour, 2 if case.tuning else 100)
     pairs = [torch.pdist(group.flatten(1)) for group in groups.split(_GROUP) if len(group)]
