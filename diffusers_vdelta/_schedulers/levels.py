@@ -73,6 +73,8 @@ def geometric_midpoint(scheduler: Any, i: int) -> Pair:
 
 
 def flow_at(scheduler: Any, s: Scale) -> Pair:
+    if scheduler.config.get("sigma_data"):  # Cosmos 2 sets it, and steps x = x_0 + σ·ε up to σ = 80
+        return 1.0, s
     return (s, 1 - s) if scheduler.config.get("invert_sigmas") else (1 - s, s)
 
 

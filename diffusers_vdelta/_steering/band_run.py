@@ -136,6 +136,8 @@ class BandRun(Run):
             generator = arguments.get("generator") or self._generator
             fresh = drawn_noise(step.clean, self._rows(sample), generator)
             noise = noise_change(step, clean(), sample, fresh_angle(step, strength), fresh)
+            if self.lens.pins:
+                noise = noise.masked_fill_(self.layout.pack(torch.ones_like(z)) == 0, 0)
         if self._guide and self._guide.recorded:
             gradient = self._guide.gradient(
                 lambda: self._space.linear_view(self.layout.unpack(step.clean)), move.wanted

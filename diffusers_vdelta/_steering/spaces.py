@@ -136,8 +136,8 @@ class PixelSpace(Space):
             return self.view(self.from_mass(x)).to(z.dtype)
 
         if self._lens.inpainting:  # the pipeline has yet to blend it with its source
-            move = self._steer(z, self.view(z))
-            return Move(z + move.z, move.x, move.y, move.note)
+            steer = self._steer(z, self.view(z))
+            return Move(z + steer.z, steer.x, steer.y, steer.note)
         x = store(self.view(z))
         y = self.bound(x).finish(x, store)
         move = self._move(z, x, y)  # first, to keep the peak of memory low
