@@ -11,9 +11,10 @@ import torch
 from diffusers import DDPMScheduler, UNet2DModel
 from torch import Tensor
 from torch.profiler import profile
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from diffusers_vdelta import BlockTarget, VDeltaScheduler, VDeltaWarning, project
+
+from .operations import Tally
 
 
 def medians(*functions: Callable[[], Any], repeats: int = 31) -> list[float]:
@@ -88,18 +89,6 @@ def stepper(
     return lambda: scheduler.step(x, scheduler.timesteps[-1 if last else 12], x)
 
 
-class Operations(TorchDispatchMode):
-    """Counts tensor operations, views aside. On a GPU, each is at least one launch."""
-
-    count = 0
-
-    def __torch_dispatch__(
-        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
-    ) -> Any:
-        self.count += not function.is_view
-        return function(*args, **kwargs or {})
-
-
 def operations() -> None:
     """Of a step in mid-run, the stock scheduler's included."""
     x, reference = 2 * torch.rand(2, 3, 64, 64) - 1, torch.rand(3, 64, 64)
@@ -116,7 +105,7 @@ def operations() -> None:
         scheduler = VDeltaScheduler.wrap(scheduler, target) if target else scheduler
         scheduler.set_timesteps(25)
         for t in scheduler.timesteps[:4]:
-            with Operations() as step:
+            with Tally() as step:
                 scheduler.step(x, t, x)
         print(f"operations in a DDPM step, {name}: {step.count}")
 

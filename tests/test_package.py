@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -47,3 +48,23 @@ def test_the_embedded_model_is_small_and_keeps_its_notice():
     folder = Path(diffusers_vdelta.__file__).parent / "_model"
     assert 1e6 < sum(file.stat().st_size for file in folder.rglob("*") if file.is_file()) <= 3e6
     assert "Zalando" in (folder / "NOTICE").read_text()
+
+
+def test_no_import_runs_upward_or_sideways():
+    rows = [
+        "_maths",
+        "_io",
+        "_targets _schedulers _pipelines",
+        "_logging",
+        "_steering",
+        "toy",
+        "_cli",
+    ]
+    level = {folder: i for i, row in enumerate(rows) for folder in row.split()}
+    root, wrong = Path(diffusers_vdelta.__file__).parent, []
+    for file in root.glob("*/**/*.py"):
+        parts = file.relative_to(root).parts
+        for dots, folder in re.findall(r"^ *from (\.+)(\w+)", file.read_text("utf-8"), re.M):
+            if len(dots) == len(parts) and level.get(folder, -1) >= level[parts[0]]:
+                wrong.append((str(file), folder))
+    assert wrong == []

@@ -56,7 +56,7 @@ class VDeltaScheduler:
         """A new scheduler, of a subclass of `scheduler`'s class; `scheduler` is untouched.
 
         Args:
-            target: a `BlockTarget`, a list with one for each image, or a `ClassTarget`.
+            target: a target of any kind, or a list with one for each image.
                 Wrapping a wrapped scheduler replaces its target and options.
             mode: "signal" projects the clean part of the state; "sample" the state itself, as
                 in the paper; "observe" only logs.
@@ -64,11 +64,12 @@ class VDeltaScheduler:
             callback: called as `callback(step, timestep, sample)` after each step.
             steps: (start, stop) limits the projection to those steps, counted as in the log.
                 The guarantee comes from the last step.
-            vae_calls: the most VAE calls a run: 6 by default, any number of an `AutoencoderTiny`.
+            vae_calls: the most VAE calls a run. By default 2, for a video 1, and any number of an
+                `AutoencoderTiny`.
             latent_size: (height, width) of packed latents, outside a stock pipeline.
-            renoise: None: fresh noise in the early steps, as far as the target moves the picture;
-                0 keeps a deterministic sampler deterministic; a number exchanges that much at
-                every step, where 1 is as much as DDPM does. It draws from the pipeline's generator.
+            renoise: None changes the noise of the early steps, as far as the target moves the
+                picture. 0 leaves the noise alone. A number exchanges that much at every step, from
+                the pipeline's generator, where 1 is as much as DDPM does.
             guide: steer with the gradient through the denoiser, for up to twice the time.
         """
         codec = None if vae is None else Codec(vae)

@@ -12,7 +12,7 @@ from .._maths.metrics import Metrics
 from .._maths.softplus import from_mass, to_mass
 from .._maths.solver import shares, solve
 from .binding import as_list, bind, check_count, is_latent
-from .checks import check_delta, numbers
+from .checks import absolute_delta, check_delta, numbers
 from .clip.target import ClipTarget
 from .passes import joined, stretches
 from .target import Bound, Target, Targets
@@ -27,18 +27,18 @@ def _readable(x: Tensor) -> bool:
 def optimal_masses(w: Any, w_ref: Any, delta: Any) -> Any:
     """The w* that minimises KL(w ‖ w*) subject to |w* - w_ref| ≤ δ and Σ w* = 1.
 
-    `w` and `w_ref` are (..., m) and are normalised; `delta` is a number or broadcasts to them.
+    `w` and `w_ref` are (..., m) and are normalised; `delta` is a number, a percentage of each
+    reference share such as "10%", or broadcasts to them.
     Returns a tensor if `w` is one, otherwise an array.
     """
     given = as_tensor(w)
     masses = working(given) if given.is_floating_point() or given.is_mps else given.double()
-    reference, tolerance = (
-        (value if isinstance(value, Tensor) else numbers(value, name))
-        .to(masses.dtype)
-        .to(masses.device)
-        for name, value in (("w_ref", w_ref), ("delta", delta))
-    )
-    tolerance = check_delta(tolerance)
+    reference = w_ref if isinstance(w_ref, Tensor) else numbers(w_ref, "w_ref")
+    reference = reference.to(masses.dtype).to(masses.device)
+    if isinstance(delta, Tensor):
+        tolerance = check_delta(delta.to(masses.dtype).to(masses.device))
+    else:
+        tolerance = absolute_delta(delta, shares(reference))
     try:
         torch.broadcast_shapes(masses.shape, reference.shape, tolerance.shape)
         fits = masses.shape[-1] == reference.shape[-1] > 0

@@ -90,3 +90,8 @@ def test_batches_over_leading_axes_with_a_delta_for_each_block():
 def test_bad_input(w, w_ref, delta, cause):
     with pytest.raises(ValueError, match=cause):
         optimal_masses(w, w_ref, delta)
+
+
+def test_delta_in_percent_is_of_each_reference_share():
+    w_star = optimal_masses([1, 1], [1, 3], "10%")
+    assert w_star.tolist() == pytest.approx([0.275, 0.725])

@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pytest
 import torch
+from accelerate import cpu_offload_with_hook
 from diffusers import DDIMScheduler, FlowMatchEulerDiscreteScheduler
 
 from benchmarks.operations import count_operations
@@ -124,3 +125,25 @@ def test_a_step_is_few_operations_and_none_at_full_size(name):
     for step in (1, 2, 3, 5, 12, 17):  # no decode is due at these
         assert ours[step].count - theirs[step].count <= 150
         assert ours[step].largest < 128 * 128
+
+
+def test_cosmos_2_steps_a_flow_scheduler_with_a_signal_of_full_strength():
+    scheduler = FlowMatchEulerDiscreteScheduler()
+    scheduler.register_to_config(sigma_data=1.0)
+    scheduler = VDeltaScheduler.wrap(scheduler, TARGET, renoise=0)
+    scheduler.set_timesteps(sigmas=[80.0, 20.0, 1.0])
+    noise = torch.randn(1, 3, 32, 32, generator=seeded())
+    x = scheduler.step(noise, scheduler.timesteps[0], 80 * noise)[0]
+    assert worst_block((x - 20 * noise) / 2 + 0.5, TARGET) < 1.1
+
+
+def test_an_offloaded_denoiser_is_not_evicted_in_mid_run():
+    pipe, arguments = tiny.build("sd")
+    pipe.vae, _ = cpu_offload_with_hook(pipe.vae, "cpu")
+    order = []
+    with constrain(pipe, TARGET):
+        pipe(**arguments)  # calibrates
+        pipe.unet.register_forward_hook(lambda *_: order.append("denoise"))
+        pipe.vae.decoder.register_forward_hook(lambda *_: order.append("decode"))
+        pipe(**arguments)
+    assert order == ["denoise"] * 6 + ["decode"] * 2

@@ -1,6 +1,5 @@
 """The wrapper in the stock pixel pipelines."""
 
-
 import numpy as np
 import pytest
 import torch

@@ -1,6 +1,7 @@
 import copy
 import json
 import pickle
+from importlib.resources import files
 
 import numpy as np
 import pytest
@@ -182,3 +183,10 @@ def test_a_region_that_vanishes_is_named():
     target = BlockTarget.from_image(picture(), image)
     with pytest.raises(ValueError, match=r"Region #ffffff .* 32×32"):
         measure(picture(), target)
+
+
+def test_a_densely_hatched_sketch_warns_until_it_is_inverted():
+    sketch = files("diffusers_vdelta") / "samples/sketch.png"
+    with pytest.warns(VDeltaWarning, match="mostly empty page"):
+        BlockTarget.from_image(sketch)
+    assert BlockTarget.from_image(sketch, invert=True).w_ref[1:3, 1:3].mean() > 1 / 16

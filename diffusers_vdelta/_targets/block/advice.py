@@ -11,7 +11,7 @@ from ..reference import TONE_BINS, Reading
 from .spec import Spec
 
 _WIDE = 0.9  # of a typical block's share
-_PAGE = 0.8  # of the pixels have one light tone, in a drawing
+_PAGE = 0.7  # of the pixels have one light tone, in a drawing
 _EMPTY = 0.6  # of a page that is transparent
 _STRETCH = 1.75  # 3:2 may become a square, but not 16:9
 
@@ -71,7 +71,7 @@ def check_page(spec: Spec, reading: Reading, greys: Tensor, transparent: float) 
             'tones=(0.1, 0.7), or pass invert=True and exposure="free" to put the light where the '
             "lines are."
         )
-    elif held and not 0.05 < level < 0.85:
+    elif held and not 0.05 < level < 0.75:
         look, cure = ("white", "tones=(0.1, 0.7)") if level > 0.5 else ("black", "tones=(0.1, 1)")
         warn(
             f"The reference is mostly empty page, with a mean brightness of {level:.2f}, so the "

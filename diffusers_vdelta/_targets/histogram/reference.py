@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._io.images import Strips
-from ..checks import DEFAULT_TOLERANCE, check_delta, numbers
+from ..checks import DEFAULT_TOLERANCE, check_delta, numbers, split_delta
 from ..mask import Mask
 from .counts import LEVELS, ROWS, STRIP, quick_counts
 
@@ -90,6 +90,8 @@ def tolerance(bins: Any, delta: Any) -> Tensor:
         raise ValueError(
             f"bins={bins} is more than the {LEVELS} levels that 8 bits hold. Use at most {LEVELS}."
         )
+    if isinstance(delta, str) and delta.strip().endswith("%"):
+        delta = split_delta(delta)[1] / bins  # of a typical bin: many of a picture's own are empty
     values = numbers(max(DEFAULT_TOLERANCE / bins, _FINEST) if delta is None else delta, "delta")
     if values.shape not in ((), (bins,)):
         raise ValueError(

@@ -52,9 +52,10 @@ class HistogramTarget(StoredTarget):
     ) -> "HistogramTarget":
         """The tones and colours of a path, PIL image, array or tensor of any resolution.
 
-        `delta` is a share of the pixels: one number, or one for each bin. None stands for
-        0.16 / bins, but at least 0.0025. White pixels of the mask `ignore` are not measured, here
-        or in a result. Transparency is laid over `background`, or white.
+        `delta` is a share of the pixels: one number, one for each bin, or a percentage of
+        1 / bins. None stands for 0.16 / bins, but at least 0.0025. White pixels of the mask
+        `ignore` are not measured, here or in a result.
+        Transparency is laid over `background`, or white.
         """
         delta, source = tolerance(bins, delta), read_strips(image, background)
         if source.shape[0] != 1:
