@@ -117,7 +117,7 @@ def test_steps_that_are_not_projected_are_not_renoised():
     assert torch.equal(observed[-1][0], plain[-1][0])
 
 
-@pytest.mark.parametrize(("version", "renoise"), [(1, 0), (2, 1.5)])
+@pytest.mark.parametrize(("version", "renoise"), [(1, 0), (2, 1.5), (3, None)])
 def test_saved_schedulers_keep_it(version, renoise, tmp_path):
     cls = diffusers_vdelta.VDeltaDDIMScheduler
     loaded = cls.from_pretrained(FIXTURES / f"scheduler_v{version}")
@@ -127,6 +127,9 @@ def test_saved_schedulers_keep_it(version, renoise, tmp_path):
     fresh.save_pretrained(tmp_path)
     saved = json.loads((tmp_path / "scheduler_config.json").read_text())["_vdelta"]
     assert (saved["version"], saved["renoise"]) == (3, renoise)
+    if version == 3:
+        stored = json.loads((FIXTURES / "scheduler_v3/scheduler_config.json").read_text())
+        assert saved == stored["_vdelta"]
 
 
 @pytest.mark.parametrize("value", [-1, float("nan"), float("inf"), "2", True])
