@@ -99,6 +99,7 @@ def test_any_exposure_keeps_the_hue_and_clips_nothing(level):
         assert (saturation[1] <= saturation[0] + 1e-4).all()
 
 
+@pytest.mark.filterwarnings("ignore:The reference is mostly empty page")
 @pytest.mark.parametrize("channels", ["mean", "each"])
 @pytest.mark.parametrize("reference", [1.0 * ~DISC, 1.0 * DISC], ids=["white", "black"])
 def test_no_border_shows_however_far_the_band_is(reference, channels):

@@ -17,9 +17,10 @@ from tests.support import gaussian_pipeline, picture, seeded, worst_block
 with warnings.catch_warnings():
     warnings.simplefilter("ignore")  # that it is too wide
     NEVER = BlockTarget.from_masses([[1, 1]], 1.0)
-# A model that knows eight pictures, in which the texture tells far more than the light does.
-KNOWN = torch.cat([picture(16, seed=i) for i in range(8)]) - 0.5
-KNOWN = KNOWN + 0.5 * torch.randn(KNOWN.shape, generator=seeded()).sign()
+# A model that knows eight pictures, in which the texture tells more than the light does. They have
+# as many values as small latents, so they get tilts of full length.
+KNOWN = torch.cat([picture(40, seed=i) for i in range(8)]) - 0.5
+KNOWN = KNOWN + 0.2 * torch.randn(KNOWN.shape, generator=seeded()).sign()
 
 
 def chosen(**options):
@@ -28,7 +29,7 @@ def chosen(**options):
     targets = [BlockTarget.from_image(KNOWN[i] / 2 + 0.5, delta=0.002) for i in range(8)] * 8
     scheduler = VDeltaScheduler.wrap(FlowMatchEulerDiscreteScheduler(shift=3), targets, **options)
     scheduler.set_timesteps(20)
-    x, known = torch.randn(64, 3, 16, 16, generator=seeded(1)), KNOWN.flatten(1)
+    x, known = torch.randn(64, *KNOWN.shape[1:], generator=seeded(1)), KNOWN.flatten(1)
     with torch.no_grad():
         for t, s in zip(scheduler.timesteps, scheduler.sigmas, strict=False):
             fit = (1 - s) * x.flatten(1) @ known.T - (1 - s) ** 2 * known.square().sum(1) / 2

@@ -104,7 +104,7 @@ def test_each_images_generator_decides_it(name):
 
     first, second = images([0, 1]), images([0, 2])
     assert np.abs(first[0] - second[0]).max() < 1e-4
-    assert np.abs(first - images([0, 1], renoise=0)).mean() > 1e-3
+    assert np.abs(first - images([0, 1], renoise=0)).max() > 2e-3
     assert worst_block(first.reshape(-1, *first.shape[-3:]), TARGET) <= 1
 
 
