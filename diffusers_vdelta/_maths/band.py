@@ -61,6 +61,8 @@ class Band(Keeper):
             w_star = solve_quickly(w, self.lower.expand_as(w), self.upper.expand_as(w), self.lit)
         else:
             w_star = solve(w, self.lower, self.upper) * self.lit
+        if p.is_cpu and not torch.compiler.is_compiling() and w.amin() >= tiny:  # no waiting there
+            return self.partition.scaled(p, w_star / w)
         empty = w < tiny
         gain = w_star / w.masked_fill(empty, torch.inf)
         # The solver leaves an empty block that may stay empty a trace of mass, which is dropped.

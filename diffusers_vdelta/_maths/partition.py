@@ -46,6 +46,10 @@ class Partition(Keeper, ABC):
     def means(self, x: Tensor) -> Tensor:
         return self.sums(x) / self.kept("divisors", lambda: self.sizes.clamp_min(1))
 
+    def scaled(self, x: Tensor, gain: Tensor) -> Tensor:
+        """gain_j · x on each block j."""
+        return x * self.spread(gain)
+
     def affine(self, x: Tensor, gain: Tensor, offset: Tensor) -> Tensor:
         """gain_j · x + offset_j on each block j."""
         return torch.addcmul(self.spread(offset), x, self.spread(gain))
@@ -98,6 +102,14 @@ class Grid(Partition):
 
     def spread(self, values: Tensor) -> Tensor:
         return self._strips(values).index_select(2, self._row)
+
+    def scaled(self, x: Tensor, gain: Tensor) -> Tensor:
+        if not self._even:
+            return super().scaled(x, gain)
+        rows, columns = self.blocks
+        grid = gain.unflatten(-1, (rows, 1, columns, 1))
+        strips = grid.expand(*grid.shape[:-1], self.shape[1] // columns).flatten(4)
+        return (x.unflatten(2, (rows, -1)) * strips).flatten(2, 3)
 
     def affine(self, x: Tensor, gain: Tensor, offset: Tensor) -> Tensor:
         if not self._even:
