@@ -64,7 +64,7 @@ def train(vae: Taef2, folder: Path, minutes: float, short_side: int, resume: boo
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--vae", type=Path, required=True, help="the folder of TAEF2's weights")
-    parser.add_argument("--minutes", type=float, default=26)
+    parser.add_argument("--minutes", type=float, default=32)
     parser.add_argument("--short-side", type=int, default=2 * SIDE, help="of each photograph")
     parser.add_argument("--out", type=Path, default=MODELS / "miniature")
     parser.add_argument("--resume", action="store_true", help="train the model in --out further")
