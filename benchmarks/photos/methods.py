@@ -18,7 +18,7 @@ from diffusers_vdelta import BlockTarget, constrain
 from .scenes import SCENES, SIDE
 
 BLOCKS, DELTA = (4, 4), 0.004
-_ZETA = 2.0  # DPS's step
+_ZETA = 16.0  # DPS's step: of 1, 2, 4, … 64, near the best at both 20 steps and 4, with --tuning
 
 
 def targets_of(references: Tensor) -> list[BlockTarget]:
