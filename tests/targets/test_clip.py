@@ -1,3 +1,4 @@
+import diffusers
 import numpy as np
 import pytest
 import torch
@@ -142,6 +143,7 @@ def test_steering_follows_the_keyframes_of_the_returned_frames(kind):
     assert bind(target, shape, 5).steer(shape).shape == shape.shape
 
 
+@pytest.mark.skipif(not hasattr(diffusers, "WanPipeline"), reason="a newer diffusers")
 def test_a_video_pipeline():
     pipe, arguments = tiny.build("wan")
     arguments |= {"num_inference_steps": 2, "prompt": "a cat"}
