@@ -58,7 +58,7 @@ class Miniature:
         rng, count = np.random.default_rng(seed), len(self.scenes)
         if kind == "sketch":
             return sketch(rng)
-        other = rng.integers(1, count) if kind == "another scene" else 0
+        other = int(rng.integers(1, count)) if kind == "another scene" else 0
         return self.view((seed + other) % count, rng)
 
     def arguments(self, seeds: list[int], steps: int | None) -> dict[str, Any]:
