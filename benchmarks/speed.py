@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+import diffusers
 import numpy as np
 import torch
 from diffusers import DDPMScheduler, UNet2DModel
@@ -14,7 +15,16 @@ from torch.profiler import profile
 
 from diffusers_vdelta import BlockTarget, VDeltaScheduler, VDeltaWarning, project
 
-from .operations import Tally
+from .operations import count_operations
+
+_COUNTED = (
+    "FlowMatchEulerDiscrete",
+    "EulerDiscrete",
+    "DDIM",
+    "DDPM",
+    "DPMSolverMultistep",
+    "UniPCMultistep",
+)
 
 
 def medians(*functions: Callable[[], Any], repeats: int = 31) -> list[float]:
@@ -103,11 +113,17 @@ def operations() -> None:
     for name, target in targets.items():
         scheduler = DDPMScheduler(prediction_type="sample")
         scheduler = VDeltaScheduler.wrap(scheduler, target) if target else scheduler
-        scheduler.set_timesteps(25)
-        for t in scheduler.timesteps[:4]:
-            with Tally() as step:
-                scheduler.step(x, t, x)
-        print(f"operations in a DDPM step, {name}: {step.count}")
+        print(f"operations in a DDPM step, {name}: {count_operations(scheduler, x, 25)[3].count}")
+    diffusers.logging.set_verbosity_error()  # Euler's reminder to scale the input of a model
+    print("| Scheduler | Its own | Added | Added late | First step | Last step |")
+    for name in _COUNTED:
+        stock = getattr(diffusers, f"{name}Scheduler")
+        own, ours = (
+            [step.count for step in count_operations(scheduler, x)]
+            for scheduler in (stock(), VDeltaScheduler.wrap(stock(), target_of(4)))
+        )
+        added = f"{ours[3] - own[3]} | {ours[-2] - own[-2]}"
+        print(f"| {name} | {own[3]} | {added} | {ours[0]} | {ours[-1]} |")
 
 
 def step_overhead(size: int, batch: int, widths: tuple[int, ...], attention: int) -> None:
