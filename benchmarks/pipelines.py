@@ -17,7 +17,7 @@ import diffusers as d
 import torch
 
 from diffusers_vdelta import BlockTarget, VDeltaWarning, constrain
-from diffusers_vdelta._steering import block
+from diffusers_vdelta._steering import context
 
 from .pipelines_calls import arguments_for, special
 from .pipelines_parts import NARROW, Encoder, autoencoder, defaults, denoiser
@@ -89,10 +89,10 @@ def assemble(cls):
 
 
 def verdict(pipe, arguments):
-    attempts = mock.Mock(side_effect=block.Attempt)
+    attempts = mock.Mock(side_effect=context.PipelineCall)
     with (
         warnings.catch_warnings(record=True) as seen,
-        mock.patch.object(block, "Attempt", attempts),
+        mock.patch.object(context, "PipelineCall", attempts),
     ):
         warnings.simplefilter("always", VDeltaWarning)
         try:

@@ -13,7 +13,7 @@ from .._logging.log import METRICS
 from .._maths.metrics import Metrics
 from .._targets.clip.target import ClipTarget
 from .._targets.functions import measure
-from .._targets.joint.bound import join
+from .._targets.joint.constraint import join
 from .._targets.target import Target
 from .console import progress, report, say
 from .outputs import check_figure, check_outputs, together

@@ -8,14 +8,14 @@ from torch import Tensor
 
 from .._io.images import working
 from .._maths.softplus import to_mass
+from .._pipelines.adapter import PipelineAdapter, find_adapter
 from .._pipelines.codec import Codec
-from .._pipelines.lens import Lens, find_lens
 from .._pipelines.parts import find_scheduler, find_vae
 from .._pipelines.watch import current_caller
 from .._schedulers.families import holds_mass
 from .._targets.binding import as_list, bind, is_latent, latent_channels
 from .._targets.classes.target import ClassTarget
-from .._targets.target import Bound, Targets
+from .._targets.target import Constraint, Targets
 from .log import VDeltaLog
 
 
@@ -38,8 +38,8 @@ class VDeltaCallback(PipelineCallback):
         if target is not None:
             as_list(target)
         self._target, self._codec = target, None if vae is None else Codec(vae)
-        self._lens: Lens | None = None
-        self._bound: Bound | None = None
+        self._adapter: PipelineAdapter | None = None
+        self._bound: Constraint | None = None
         self._last: tuple[int, torch.Size] | None = None
 
     def __call__(self, *args: Any) -> Any:
@@ -65,15 +65,15 @@ class VDeltaCallback(PipelineCallback):
             return
         if sample is None:
             raise ValueError('Add "latents" to callback_on_step_end_tensor_inputs.')
-        if self._lens is None or self._starts_anew(step, timestep, sample):
-            self._lens, self._bound = self._find_lens(sample), None
+        if self._adapter is None or self._starts_anew(step, timestep, sample):
+            self._adapter, self._bound = self._find_adapter(sample), None
             self.log._follow(VDeltaLog())
         if is_latent(self._target) or holds_mass(scheduler):
-            x = self._lens.layout.unpack(working(sample))
+            x = self._adapter.layout.unpack(working(sample))
             x = to_mass(x) if is_latent(self._target) else x
         else:
-            x = self._lens.images(sample)
-        self._bound = self._bound or bind(self._target, x, self._lens.layout.frames)
+            x = self._adapter.images(sample)
+        self._bound = self._bound or bind(self._target, x, self._adapter.layout.frames)
         metrics = self._bound.measure(x)
         self.log._add(step, timestep, metrics, metrics)
         self._last = (step, sample.shape)
@@ -84,7 +84,7 @@ class VDeltaCallback(PipelineCallback):
         # Under the older convention, two-stage schedulers can report one step number twice.
         return step == self._last[0] and bool(timestep == self.log._entries[-1].timestep)
 
-    def _find_lens(self, sample: Tensor) -> Lens:
+    def _find_adapter(self, sample: Tensor) -> PipelineAdapter:
         caller = current_caller()
         has_vae, channels = find_vae(caller.pipe) is not None, latent_channels(self._target)
-        return find_lens(sample, caller, self._codec, channels=channels, borrows_vae=has_vae)
+        return find_adapter(sample, caller, self._codec, channels=channels, borrows_vae=has_vae)

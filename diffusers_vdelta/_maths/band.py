@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .keeper import Keeper
+from .cache import TensorCache
 from .partition import Partition
 from .solver import shares, solve, solve_quickly
 
@@ -23,7 +23,7 @@ class Movable(NamedTuple):
 
 
 @dataclass
-class Band(Keeper):
+class Band(TensorCache):
     """Tensors are (B, K, m): B images or 1 for all; K channels or 1 for their mean; m blocks."""
 
     partition: Partition

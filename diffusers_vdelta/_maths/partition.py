@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from . import spline
-from .keeper import Keeper
+from .cache import TensorCache
 
 
-class Partition(Keeper, ABC):
+class Partition(TensorCache, ABC):
     """Images are (B, C, H, W), and values per block (B, C, m)."""
 
     shape: tuple[int, int]

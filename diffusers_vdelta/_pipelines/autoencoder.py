@@ -25,7 +25,7 @@ class Unreadable(ValueError):
 
 
 @dataclass(frozen=True)
-class Manners:
+class VaeCapabilities:
     """What a VAE needs of its input, and what it gives."""
 
     has_time: bool  # it takes (B, C, F, H, W)
@@ -83,15 +83,15 @@ def by_frame(vae: Any, video: Tensor) -> Tensor:
     return video if "kernel" in vars(uncompiled(vae)) else video.transpose(1, 2)
 
 
-def decode(vae: Any, manners: Manners, raw: Tensor, extras: dict[str, Any]) -> Tensor:
+def decode(vae: Any, capabilities: VaeCapabilities, raw: Tensor, extras: dict[str, Any]) -> Tensor:
     """(B, F, C, h, w) to (B, F', colours, H, W), in the VAE's own range and dtype."""
     clips, frames = raw.shape[:2]
-    if clips > 1 and not manners.batches:
-        return torch.cat([decode(vae, manners, clip, extras) for clip in raw.split(1)])
-    if frames < manners.least_latents:
-        raw = raw[:, torch.arange(manners.least_latents).clamp(max=frames - 1)]
+    if clips > 1 and not capabilities.batches:
+        return torch.cat([decode(vae, capabilities, clip, extras) for clip in raw.split(1)])
+    if frames < capabilities.least_latents:
+        raw = raw[:, torch.arange(capabilities.least_latents).clamp(max=frames - 1)]
     wanted = _parameters(type(uncompiled(vae)).decode)
-    with _ready(vae, manners.draws) as (device, dtype):
+    with _ready(vae, capabilities.draws) as (device, dtype):
         extras = dict(extras)
         if "num_frames" in wanted:
             extras["num_frames"] = raw.shape[1]
@@ -100,44 +100,48 @@ def decode(vae: Any, manners: Manners, raw: Tensor, extras: dict[str, Any]) -> T
             extras["temb"] = torch.full((clips,), level, device=device, dtype=dtype)
         if "generator" in wanted:
             extras["generator"] = torch.Generator().manual_seed(0)
-        raw = raw.transpose(1, 2) if manners.has_time else raw.flatten(0, 1)
+        raw = raw.transpose(1, 2) if capabilities.has_time else raw.flatten(0, 1)
         extras = {k: v for k, v in extras.items() if k in wanted}
         x = _call(vae, "decode", raw.to(device, dtype), extras)
-    x = by_frame(vae, x) if manners.has_time else x.unflatten(0, (clips, -1))
-    share = (frames - 1) / max(manners.least_latents - 1, frames - 1, 1)
-    return x[:, : round((x.shape[1] - 1) * share) + 1] if frames < manners.least_latents else x
+    x = by_frame(vae, x) if capabilities.has_time else x.unflatten(0, (clips, -1))
+    share = (frames - 1) / max(capabilities.least_latents - 1, frames - 1, 1)
+    return x[:, : round((x.shape[1] - 1) * share) + 1] if frames < capabilities.least_latents else x
 
 
-def encode(vae: Any, manners: Manners, x: Tensor) -> Tensor:
+def encode(vae: Any, capabilities: VaeCapabilities, x: Tensor) -> Tensor:
     """Stills (N, colours, H, W) to (N, C, h, w): the posterior's mode, which draws nothing."""
-    if len(x) > 1 and not manners.batches:
-        return torch.cat([encode(vae, manners, still) for still in x.split(1)])
-    if manners.has_time:
-        x = x.unsqueeze(2).repeat(1, 1, manners.least_frames, 1, 1)
-    with _ready(vae, manners.draws) as (device, dtype):
+    if len(x) > 1 and not capabilities.batches:
+        return torch.cat([encode(vae, capabilities, still) for still in x.split(1)])
+    if capabilities.has_time:
+        x = x.unsqueeze(2).repeat(1, 1, capabilities.least_frames, 1, 1)
+    with _ready(vae, capabilities.draws) as (device, dtype):
         raw = _call(vae, "encode", x.to(device, dtype), {})
     raw = raw if isinstance(raw, Tensor) else raw.mode()
-    return raw[:, :, 0] if manners.has_time else raw
+    return raw[:, :, 0] if capabilities.has_time else raw
 
 
-def _try(vae: Any, z: Tensor, has_time: bool, latents: int, extras: dict[str, Any]) -> Manners:
+def _try(
+    vae: Any, z: Tensor, has_time: bool, latents: int, extras: dict[str, Any]
+) -> VaeCapabilities:
     side = z.shape[-1]
-    x = decode(vae, Manners(has_time, side, 1), z.repeat(1, latents, 1, 1, 1), extras)
+    x = decode(vae, VaeCapabilities(has_time, side, 1), z.repeat(1, latents, 1, 1, 1), extras)
     draws = hasattr(vae, "decoder_scheduler") or any(vae.config.get("decoder_inject_noise") or ())
     for frames in dict.fromkeys((1, x.shape[1])):
-        manners = Manners(has_time, side, latents, frames, x.shape[2], draws or _is_foreign(vae))
+        capabilities = VaeCapabilities(
+            has_time, side, latents, frames, x.shape[2], draws or _is_foreign(vae)
+        )
         try:
-            if encode(vae, manners, x[:, 0]).shape == z[0].shape:
-                return replace(manners, batches=_takes_batches(vae, manners, x[:, 0]))
+            if encode(vae, capabilities, x[:, 0]).shape == z[0].shape:
+                return replace(capabilities, batches=_takes_batches(vae, capabilities, x[:, 0]))
         except Exception:
             if frames == x.shape[1]:
                 raise
     raise ValueError("its encoder does not give back the size that its decoder took")
 
 
-def _takes_batches(vae: Any, manners: Manners, x: Tensor) -> bool:
+def _takes_batches(vae: Any, capabilities: VaeCapabilities, x: Tensor) -> bool:
     try:
-        return len(encode(vae, manners, torch.cat([x, x]))) == 2
+        return len(encode(vae, capabilities, torch.cat([x, x]))) == 2
     except RuntimeError:
         return False
 
@@ -146,26 +150,28 @@ def _is_foreign(vae: Any) -> bool:
     return not type(uncompiled(vae)).__module__.startswith("diffusers.")
 
 
-_MANNERS: WeakKeyDictionary[Any, Manners] = WeakKeyDictionary()
+_CAPABILITIES: WeakKeyDictionary[Any, VaeCapabilities] = WeakKeyDictionary()
 
 
-def manners_of(vae: Any, channels: int, is_video: bool, extras: dict[str, Any]) -> Manners:
+def capabilities_of(
+    vae: Any, channels: int, is_video: bool, extras: dict[str, Any]
+) -> VaeCapabilities:
     """Found once for each VAE, by trying ever larger inputs."""
     errors = []
     forms = [(is_video, 1), (not is_video, 1)] + [(True, n) for n in (2, 3, 7) if is_video]
     for (has_time, latents), side in itertools.product(forms, (2, 4, 8, 16)):
-        if vae in _MANNERS:
+        if vae in _CAPABILITIES:
             break
         try:
             z = torch.zeros(1, 1, channels, side, side)
-            _MANNERS[vae] = _try(vae, z, has_time, latents, extras)
+            _CAPABILITIES[vae] = _try(vae, z, has_time, latents, extras)
         except torch.OutOfMemoryError:
             raise
         except Exception as error:
             errors.append(f"{type(error).__name__}: {error!s:.200}")
-    if vae not in _MANNERS:
+    if vae not in _CAPABILITIES:
         raise Unreadable(
             f"{type(vae).__name__} cannot decode and encode a small picture ({errors[3]}).",
             "Pass another autoencoder of the same latents as vae=.",
         )
-    return _MANNERS[vae]
+    return _CAPABILITIES[vae]

@@ -11,8 +11,8 @@ from dataclasses import dataclass, field
 from types import FrameType
 from typing import Any
 
+from .bytecode import BytecodeHints, hints_of
 from .parts import is_modular, is_pipeline
-from .script import Script, script_of
 
 
 @dataclass
@@ -33,8 +33,8 @@ class Caller:
         return any(word in cls.__name__ for cls in type(self.pipe).__mro__ for word in words)
 
     @property
-    def script(self) -> Script:
-        return Script() if self.pipe is None else script_of(self.pipe)
+    def hints(self) -> BytecodeHints:
+        return BytecodeHints() if self.pipe is None else hints_of(self.pipe)
 
 
 def pipeline_of(frame: FrameType) -> Any:

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import max_pool2d
 
+from .adapter import PipelineAdapter
 from .axes import Arrangement, Axes, every_order
 from .caller import Caller
 from .codec import Codec, Usage
-from .lens import Lens
 from .masks import find_inpainting
 from .reading import Lesson, Reading, candidates, guess_dropped, guess_usage
 from .scaling import Scaling
@@ -66,7 +66,7 @@ def gather(decodes: list[Decode], caller: Caller) -> Decoded | None:
     planes = [z.transpose(1, 2).flatten(0, 1) if z.ndim == 5 else z for z in planes]
     height, width = shape[-2:]
     usable = torch.ones(max(height // 2, 1), max(width // 2, 1), dtype=torch.bool)
-    blends = len(shape) == 4 or shape[2] == 1 or caller.script.uses("add_noise", "scale_noise")
+    blends = len(shape) == 4 or shape[2] == 1 or caller.hints.uses("add_noise", "scale_noise")
     if blends and (inpainting := find_inpainting(caller)):
         blended = ~inpainting.drawn((height, width))  # the source is put back there
         blended = max_pool2d(blended[None].float(), 4, 2, 1)[0]
@@ -93,19 +93,21 @@ def _raw(reading: Reading, z: Tensor, decoded: Decoded) -> Tensor:
     return z * scale + shift
 
 
-def holds(reading: Reading, lens: Lens | None, sample: Tensor, decoded: Decoded) -> bool:
+def holds(
+    reading: Reading, adapter: PipelineAdapter | None, sample: Tensor, decoded: Decoded
+) -> bool:
     """Whether the VAE got each frame that `reading` expects, and none that it drops."""
     if reading.axes.dims[2:] != (decoded.values.shape[1], *decoded.size):
         return False
     if reading.usage and not decoded.extras.items() <= reading.usage.extras.items():
         return False
-    z = decoded.points(reading.axes, sample)[: lens.layout.images if lens else None]
+    z = decoded.points(reading.axes, sample)[: adapter.layout.images if adapter else None]
     z = z[z.flatten(1).isfinite().all(1)]  # NaN is reported by the run
     if not len(z):
         return True
     errors = decoded.errors(_raw(reading, z, decoded)).nan_to_num(torch.inf).amin(2)
     likeness = decoded.likeness(z).nan_to_num()
-    pins = lens.pins if lens else None
+    pins = adapter.pins if adapter else None
     if pins:
         errors = errors[:, ~pins.where[pins.outside :]]
     close = errors < decoded.tolerance
@@ -119,13 +121,13 @@ def holds(reading: Reading, lens: Lens | None, sample: Tensor, decoded: Decoded)
     return bool((close | (replaced & (len(decoded.values) == close.numel()))).all())
 
 
-def foreign_frames(lens: Lens, sample: Tensor, decoded: Decoded) -> Tensor | None:
+def foreign_frames(adapter: PipelineAdapter, sample: Tensor, decoded: Decoded) -> Tensor | None:
     """(F,): which decoded frames of a video are not made from the sample, and so were given."""
-    frames, rest = divmod(len(decoded.values), lens.layout.images)
-    if lens.reading is None or rest or frames < 2:
+    frames, rest = divmod(len(decoded.values), adapter.layout.images)
+    if adapter.reading is None or rest or frames < 2:
         return None
-    z = decoded.points(lens.reading.axes, sample)[:1]
-    errors = decoded.errors(_raw(lens.reading, z, decoded))[0, :, :frames].amin(0)
+    z = decoded.points(adapter.reading.axes, sample)[:1]
+    errors = decoded.errors(_raw(adapter.reading, z, decoded))[0, :, :frames].amin(0)
     likeness = decoded.likeness(z)[0, :, :frames].amax(0)
     return (likeness < _RELATED) & (errors > decoded.tolerance)
 

@@ -9,9 +9,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from . import autoencoder
+from .bytecode import BytecodeHints
 from .parts import uncompiled
 from .scaling import Scaling, guess_scaling
-from .script import Script
 
 
 def channels_of(vae: Any) -> int | None:
@@ -51,16 +51,18 @@ class Codec:
 
     @property
     def usage(self) -> Usage:
-        return self._usage or Usage(guess_scaling(self.vae, self.channels, Script()))
+        return self._usage or Usage(guess_scaling(self.vae, self.channels, BytecodeHints()))
 
     @property
-    def manners(self) -> autoencoder.Manners:
-        return autoencoder.manners_of(self.vae, self.channels, self.is_video, self.usage.extras)
+    def capabilities(self) -> autoencoder.VaeCapabilities:
+        return autoencoder.capabilities_of(
+            self.vae, self.channels, self.is_video, self.usage.extras
+        )
 
     @property
     def least_side(self) -> int:
         """The smallest height and width, in latents, that the VAE takes."""
-        return self.manners.least_side
+        return self.capabilities.least_side
 
     @property
     def key(self) -> Hashable:
@@ -96,17 +98,19 @@ class Codec:
         """One image for each latent. A video VAE decodes clips of `frames` latents, each of which
         is then represented by the last frame that it covers."""
         scale, shift = self._scale_and_shift(z)
-        frames = 1 if self.usage.stills or (self.manners.has_time and not self.is_video) else frames
+        frames = (
+            1 if self.usage.stills or (self.capabilities.has_time and not self.is_video) else frames
+        )
         raw = (z * scale + shift).unflatten(0, (-1, frames))
-        x = autoencoder.decode(self.vae, self.manners, raw, self.usage.extras)
+        x = autoencoder.decode(self.vae, self.capabilities, raw, self.usage.extras)
         if x.shape[1] != frames:
             x = x[:, torch.linspace(0, x.shape[1] - 1, frames, device=x.device).round().long()]
         return self.show(x.flatten(0, 1).to(z.device))
 
     def encode(self, x: Tensor) -> Tensor:
         """Each image as a still."""
-        x = pad(x, (0, 0, 0, 0, 0, self.manners.colours - x.shape[1]), value=1.0)
+        x = pad(x, (0, 0, 0, 0, 0, self.capabilities.colours - x.shape[1]), value=1.0)
         gain, level = self._colours(x)
-        raw = autoencoder.encode(self.vae, self.manners, (x - level) / gain)
+        raw = autoencoder.encode(self.vae, self.capabilities, (x - level) / gain)
         scale, shift = self._scale_and_shift(x)
         return (raw.to(x.device, torch.float32) - shift) / scale

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .axes import Arrangement
-from .pins import Pins
+from .pinned import PinnedFrames
 from .scaling import Scaling
 
 
@@ -47,7 +47,7 @@ class Arranged(Layout):
         self,
         axes: Arrangement,
         dropped: tuple[int, int] = (0, 0),
-        pins: Pins | None = None,
+        pins: PinnedFrames | None = None,
         scaling: Scaling | None = None,
         device: torch.device | None = None,
     ):

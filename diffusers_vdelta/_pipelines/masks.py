@@ -10,8 +10,8 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 
 from .caller import Caller
-from .canvas import Box, Canvas, Cropped, Masked, Pasted, cut, resized
 from .parts import is_modular
+from .postprocess import Box, Cropped, Masked, Pasted, Postprocess, cut, resized
 from .sizes import Grid
 
 _MASKS = ("mask_image", "control_mask", "mask_video", "mask")
@@ -93,7 +93,7 @@ def find_inpainting(caller: Caller) -> Inpainting | None:
     if caller.is_a("RePaint"):  # the one pipeline whose mask is black where it draws
         mask = 1 - mask
     source, box = _argument(caller, _SOURCES, "RGB"), _crop(caller)
-    if box and source is not None and caller.script.pastes:
+    if box and source is not None and caller.hints.pastes:
         return Inpainting(mask, resized(source, (mask.shape[2], mask.shape[3])), box)
     if box:
         mask, source = cut(mask, box), None if source is None else cut(source, box)
@@ -105,15 +105,17 @@ def _asked_aspect(caller: Caller) -> float | None:
     variables = caller.variables
     if not variables.get("use_resolution_binning"):
         return None
-    if not any("resize_and_crop" in name for name in caller.script.rest):
+    if not any("resize_and_crop" in name for name in caller.hints.rest):
         return None
     height, width = (variables.get(f"orig_{n}") or variables.get(n) for n in ("height", "width"))
     return width / height if height and width else None
 
 
-def find_canvas(caller: Caller, inpainting: Inpainting | None, images: int, frames: int) -> Canvas:
+def find_postprocess(
+    caller: Caller, inpainting: Inpainting | None, images: int, frames: int
+) -> Postprocess:
     if inpainting is None:
-        return Cropped(aspect) if (aspect := _asked_aspect(caller)) else Canvas()
+        return Cropped(aspect) if (aspect := _asked_aspect(caller)) else Postprocess()
     mask = inpainting.rows(inpainting.mask, images, frames)
     if inpainting.source is None or frames > 1:
         return Masked(mask)

@@ -12,7 +12,7 @@ from .axes import Arrangement, Axes, solutions, solve
 from .caller import Caller
 from .codec import Codec, Usage
 from .describe import description_of
-from .pins import held_tokens
+from .pinned import held_tokens
 from .probe import probe
 from .scaling import Scaling, guess_scaling
 from .sizes import Grid, Sizes
@@ -55,16 +55,16 @@ LESSONS: WeakKeyDictionary[Any, Lesson] = WeakKeyDictionary()
 
 def _patterns(caller: Caller, codec: Codec | None, sizes: Sizes) -> list[str]:
     """Where two fit a sample equally well, the earlier is taken."""
-    script, is_video = caller.script, codec is not None and codec.is_video
+    hints, is_video = caller.hints, codec is not None and codec.is_video
     images, videos = list(_IMAGES), list(_VIDEOS)
-    if script.tail and script.permutes == is_video:  # against the order that the VAE takes
+    if hints.tail and hints.permutes == is_video:  # against the order that the VAE takes
         videos[:2] = videos[1::-1]
-    if script.uses("running_mean") and not script.uses("unpatchify"):
+    if hints.uses("running_mean") and not hints.uses("unpatchify"):
         images.insert(0, "b hw pqc")
     if not is_video and codec is not None:
         videos = ["bf c h w"] * bool(sizes.frames) + videos[:3]
     found = (videos + images if sizes.frames else images + videos) + list(_LAST_FRAME)
-    if codec is None or not (script.uses("unpatchify") or hasattr(codec.vae, "bn")):
+    if codec is None or not (hints.uses("unpatchify") or hasattr(codec.vae, "bn")):
         found.remove("b cpq h w")  # it would pass off the wrong VAE as the right one
     return found if codec and caller.pipe is not None else [one for one in found if one in _PLAIN]
 
@@ -110,7 +110,7 @@ def guess_dropped(axes: Arrangement, caller: Caller, sizes: Sizes) -> tuple[int,
     frames = axes.dims[1]
     if getattr(axes, "pattern", "") in _LAST_FRAME:
         return frames - 1, 0
-    if not (sizes.frames and caller.script.slices):
+    if not (sizes.frames and caller.hints.slices):
         return 0, 0
     spare = frames - sizes.frames if sizes.padding is None else sizes.padding
     return (spare if 0 < spare < frames else 0), 0
@@ -118,7 +118,7 @@ def guess_dropped(axes: Arrangement, caller: Caller, sizes: Sizes) -> tuple[int,
 
 def guess_usage(codec: Codec, caller: Caller, scaling: Scaling) -> Usage:
     usage, pipe = Usage(scaling), caller.pipe
-    if caller.script.uses("force_not_quantize"):
+    if caller.hints.uses("force_not_quantize"):
         usage.extras["force_not_quantize"] = True
     if codec.vae.config.get("timestep_conditioning"):
         level = caller.variables.get("decode_timestep")
@@ -160,7 +160,7 @@ def find_reading(
     reading = Reading(axes, None, guess_dropped(axes, caller, sizes))
     if codec:
         scheduler = getattr(caller.pipe, "scheduler", None)
-        scaling = guess_scaling(codec.vae, channels, caller.script, scheduler, axes.pattern)
+        scaling = guess_scaling(codec.vae, channels, caller.hints, scheduler, axes.pattern)
         covers = scaling.covers(axes.dims[1])
         reading.usage = guess_usage(codec, caller, scaling if covers else scaling.by_channel())
     return reading

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .script import Script
+from .bytecode import BytecodeHints
 
 
 @dataclass
@@ -61,12 +61,12 @@ def _batch_norm(vae: Any, channels: int, pattern: str) -> Scaling:
 
 
 def guess_scaling(
-    vae: Any, channels: int, script: Script, scheduler: Any = None, pattern: str = ""
+    vae: Any, channels: int, hints: BytecodeHints, scheduler: Any = None, pattern: str = ""
 ) -> Scaling:
     """From the statistics that the script uses; with no script, from all that the VAE has."""
 
     def uses(*words: str) -> bool:
-        return script.uses(*words) or not script.tail
+        return hints.uses(*words) or not hints.tail
 
     def setting(name: str, default: float) -> float:
         return (vae.config.get(name) if uses(name) else None) or default
@@ -76,7 +76,7 @@ def guess_scaling(
     scale = torch.ones(1, 1, 1, 1) / setting("scaling_factor", 1)
     if "scaling_factor" not in vae.config:
         scale *= setting("scale_factor", 1)
-    if script.uses("sigma_data"):
+    if hints.uses("sigma_data"):
         scale /= getattr(scheduler, "config", {}).get("sigma_data") or 1
     mean, std = (_statistic(vae, f"latents_{name}", channels) for name in ("mean", "std"))
     if mean is not None and std is not None and uses("latents_mean"):

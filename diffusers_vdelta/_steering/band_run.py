@@ -7,10 +7,10 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 
 from .._io.images import working
+from .._pipelines.adapter import PipelineAdapter
 from .._pipelines.caller import Caller
-from .._pipelines.canvas import resized
 from .._pipelines.layouts import Doubled, Layout
-from .._pipelines.lens import Lens
+from .._pipelines.postprocess import resized
 from .._schedulers.families import Arguments, family_of, holds_mass
 from .._schedulers.history import History, shifted
 from .._schedulers.renoise import drawn_noise, fresh_angle, noise_change
@@ -18,39 +18,46 @@ from .._schedulers.step import Step, as_used
 from .._targets.binding import is_latent
 from .._warnings import name_images, warn
 from .budget import Budget
-from .compose import Composer
 from .decoded import DecodedSpace
 from .guide import Guide
+from .noise import NoiseSteering
 from .options import Options
 from .run import Run
 from .spaces import LatentSpace, Move, PixelSpace, Space, Steer
 
 
-def _make_space(options: Options, lens: Lens, scheduler: Any, device: torch.device) -> Space:
+def _make_space(
+    options: Options, adapter: PipelineAdapter, scheduler: Any, device: torch.device
+) -> Space:
     target: Any = options.target
-    if lens.codec:
-        is_video = lens.layout.frames > 1
-        budget = Budget.of(lens.codec, options.vae_calls, is_video, options.has_pixel_pass)
-        return DecodedSpace(target, lens, budget, device)
+    if adapter.codec:
+        is_video = adapter.layout.frames > 1
+        budget = Budget.of(adapter.codec, options.vae_calls, is_video, options.has_pixel_pass)
+        return DecodedSpace(target, adapter, budget, device)
     if is_latent(target):
-        return LatentSpace(target, lens)
-    return (Space if holds_mass(scheduler) else PixelSpace)(target, lens)
+        return LatentSpace(target, adapter)
+    return (Space if holds_mass(scheduler) else PixelSpace)(target, adapter)
 
 
 class BandRun(Run):
     def __init__(
-        self, scheduler: Any, options: Options, arguments: Arguments, lens: Lens, caller: Caller
+        self,
+        scheduler: Any,
+        options: Options,
+        arguments: Arguments,
+        adapter: PipelineAdapter,
+        caller: Caller,
     ):
         sample = arguments["sample"]
-        super().__init__(options, sample, lens)
-        self._space = _make_space(options, lens, scheduler, sample.device)
+        super().__init__(options, sample, adapter)
+        self._space = _make_space(options, adapter, scheduler, sample.device)
         self._history, self._family = History(), family_of(type(scheduler))
         # Not every `step` is given the pipeline's generator.
         self._generator = caller.variables.get("generator") if options.renoise else None
-        self._blends = caller.is_a("Inpaint") or lens.inpainting is not None
+        self._blends = caller.is_a("Inpaint") or adapter.inpainting is not None
         self._literal = options.mode == "sample" or holds_mass(scheduler)
         steers = options.mode == "signal" and not self._literal
-        self._composer = Composer(self.layout, sample) if steers else None
+        self._composer = NoiseSteering(self.layout, sample) if steers else None
         self._guide = Guide(caller.pipe) if steers and options.guide else None
 
     def before_step(self, scheduler: Any, arguments: dict[str, Any]) -> None:
@@ -130,13 +137,13 @@ class BandRun(Run):
             free = move.free
             if free is not None:
                 seen = resized(z[:, :1], (move.x.shape[2], move.x.shape[3]))
-                free = resized(self.lens.canvas.lift(free, seen), (z.shape[2], z.shape[3]))
+                free = resized(self.adapter.postprocess.lift(free, seen), (z.shape[2], z.shape[3]))
             noise = composer.noise_change(step, z, move, sample, clean, free)
         elif strength:
             generator = arguments.get("generator") or self._generator
             fresh = drawn_noise(step.clean, self._rows(sample), generator)
             noise = noise_change(step, clean(), sample, fresh_angle(step, strength), fresh)
-            if self.lens.pins:
+            if self.adapter.pins:
                 noise = noise.masked_fill_(self.layout.pack(torch.ones_like(z)) == 0, 0)
         if self._guide and self._guide.recorded:
             gradient = self._guide.gradient(

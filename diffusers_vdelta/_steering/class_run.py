@@ -7,8 +7,8 @@ from torch import Tensor
 
 from .._io.images import working
 from .._maths.rounding import to_8_bits
+from .._pipelines.adapter import PipelineAdapter
 from .._pipelines.caller import Caller
-from .._pipelines.lens import Lens
 from .._schedulers.families import Arguments, family_of
 from .._schedulers.history import reorder
 from .._schedulers.step import Step, as_used
@@ -59,9 +59,14 @@ def _check_alike(caller: Caller, images: int) -> None:
 
 class ClassRun(Run):
     def __init__(
-        self, scheduler: Any, options: Options, arguments: Arguments, lens: Lens, caller: Caller
+        self,
+        scheduler: Any,
+        options: Options,
+        arguments: Arguments,
+        adapter: PipelineAdapter,
+        caller: Caller,
     ):
-        super().__init__(options, arguments["sample"], lens)
+        super().__init__(options, arguments["sample"], adapter)
         assert isinstance(options.target, ClassTarget)
         self._classify, self._band = options.target.classify, options.target._band
         if self.layout.frames > 1:

@@ -12,7 +12,7 @@ from .._logging.log import VDeltaLog
 from .._pipelines.parts import find_scheduler, holders
 from .._targets.classes.target import ClassTarget
 from .._targets.target import Targets
-from .block import Block
+from .context import ConstrainContext
 
 
 @dataclass
@@ -22,7 +22,7 @@ class _Taken:
     cls: type
     scheduler: Any
     places: list[tuple[Any, str]]
-    blocks: list[Block] = field(default_factory=list)
+    blocks: list[ConstrainContext] = field(default_factory=list)
 
     def install(self, pipe: Any) -> None:
         stock = vars(self.cls).get("_vdelta_stock", self.cls)
@@ -33,7 +33,7 @@ class _Taken:
 
 _TAKEN: dict[int, _Taken] = {}
 _LOCK = threading.RLock()
-_ENTERED: ContextVar[tuple[Block, ...]] = ContextVar(
+_ENTERED: ContextVar[tuple[ConstrainContext, ...]] = ContextVar(
     "entered", default=()
 )  # by this thread or task
 
@@ -56,7 +56,7 @@ def constrain(pipe: Any, target: Targets | ClassTarget, **options: Any) -> Itera
                 "This pipeline is inside a constrain block of another thread or task. Take turns "
                 "with a lock, or give each its own pipeline: they can share the models."
             )
-        block = Block(pipe, scheduler, taken.places, target, options)
+        block = ConstrainContext(pipe, scheduler, taken.places, target, options)
         _TAKEN[id(pipe)] = taken
         taken.blocks.append(block)
         _ENTERED.set((*_ENTERED.get(), block))

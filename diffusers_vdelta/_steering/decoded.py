@@ -5,8 +5,8 @@ import functools
 import torch
 from torch import Tensor
 
-from .._pipelines.canvas import resized
-from .._pipelines.lens import Lens
+from .._pipelines.adapter import PipelineAdapter
+from .._pipelines.postprocess import resized
 from .._pipelines.surrogate import Surrogate, surrogate_of
 from .._targets.target import Targets
 from .budget import Budget
@@ -19,10 +19,12 @@ class DecodedSpace(Space):
 
     shows_pictures = True
 
-    def __init__(self, target: Targets, lens: Lens, budget: Budget, device: torch.device):
-        super().__init__(target, lens)
-        assert lens.codec is not None
-        self._codec, self._budget, self._device = lens.codec, budget, device
+    def __init__(
+        self, target: Targets, adapter: PipelineAdapter, budget: Budget, device: torch.device
+    ):
+        super().__init__(target, adapter)
+        assert adapter.codec is not None
+        self._codec, self._budget, self._device = adapter.codec, budget, device
         self._error: Tensor | None = None
         self._zoom = 0  # of the thumbnails, for a target that is finer than they are
 
@@ -31,7 +33,7 @@ class DecodedSpace(Space):
         return surrogate_of(self._codec, self._device)
 
     def view(self, z: Tensor) -> Tensor:
-        return self._codec.decode(z.float(), self._lens.layout.frames).clamp(0, 1)
+        return self._codec.decode(z.float(), self._adapter.layout.frames).clamp(0, 1)
 
     def _enlarged(self, x: Tensor) -> Tensor:
         """The first time, find how large `x` has to be for each block to have a pixel."""
@@ -39,7 +41,7 @@ class DecodedSpace(Space):
             self._zoom, most = 1, max(self._linear.factor // self._linear.parts, 1)
             while self._zoom < most:
                 try:
-                    self.bound(self._lens.canvas.place(self._enlarged(x))[0])
+                    self.bound(self._adapter.postprocess.place(self._enlarged(x))[0])
                     break
                 except ValueError:
                     self._zoom = min(2 * self._zoom, most)
@@ -64,7 +66,7 @@ class DecodedSpace(Space):
         return self._linear.encode_change(z.float(), x, change)
 
     def linear_view(self, z: Tensor) -> Tensor:
-        return self._lens.canvas.place(self._enlarged(self._linear.decode(z.float())))[0]
+        return self._adapter.postprocess.place(self._enlarged(self._linear.decode(z.float())))[0]
 
     def finish(self, z: Tensor, dtype: torch.dtype) -> Move:
         moves = []

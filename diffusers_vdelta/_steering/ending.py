@@ -9,30 +9,32 @@ from torch import Tensor
 from .._maths.metrics import Metrics
 from .._pipelines.autoencoder import by_frame
 from .._pipelines.codec import Codec
-from .._pipelines.likeness import judge, thumbnails
 from .._pipelines.masks import find_inpainting
 from .._pipelines.parts import find_scheduler, find_vae
-from .._pipelines.pins import over_frames
+from .._pipelines.pinned import over_frames
 from .._pipelines.returned import Returned, find_output, find_pictures, planes
+from .._pipelines.verify import judge, thumbnails
 from .._schedulers.families import holds_mass
 from .._targets.binding import is_latent
 from .._targets.classes.target import ClassTarget
 from .._targets.passes import joined, stretches
 from .._warnings import name_images, warn
-from .attempt import Attempt
+from .call import PipelineCall
 from .pixel_pass import pixel_pass
 
 
 @torch.no_grad()
-def end_call(attempt: Attempt, result: Any) -> Any:
-    caller, target, lens = attempt.watch.caller, attempt.options.target, attempt.lens
+def end_call(attempt: PipelineCall, result: Any) -> Any:
+    caller, target, adapter = attempt.watch.caller, attempt.options.target, attempt.adapter
     output, put = find_output(result)
     are_latents = caller.variables.get("output_type") == "latent" and isinstance(output, Tensor)
     of_pixels = not (isinstance(target, ClassTarget) or is_latent(target))
     if are_latents or not of_pixels or holds_mass(find_scheduler(caller.pipe)):
         _say(attempt, "The result is not constrained as it should be.")
         return result
-    returned = find_pictures(output, bool(lens and lens.layout.images == 1 < lens.layout.frames))
+    returned = find_pictures(
+        output, bool(adapter and adapter.layout.images == 1 < adapter.layout.frames)
+    )
     if returned is None:
         attempt.trouble = attempt.trouble or "It returns no images that can be read."
         _say(attempt, "What it returns is left as it is. Use enforce on the final images.")
@@ -50,7 +52,7 @@ def end_call(attempt: Attempt, result: Any) -> Any:
         attempt.trouble = "The pictures that it returns are not the ones that it sampled."
     if not attempt.options.has_pixel_pass:
         _say(attempt, "The log does not describe this run.")
-        if lens and lens.codec:  # observed latents: the last rows are those of the pictures
+        if adapter and adapter.codec:  # observed latents: the last rows are those of the pictures
             step, timestep, _ = attempt.log._entries.pop()
             metrics = _measure(returned.plain(), target)
             attempt.log._add(step, timestep, metrics, metrics)
@@ -63,12 +65,12 @@ def end_call(attempt: Attempt, result: Any) -> Any:
     return put(returned.restore(_correct(attempt, returned, free)))
 
 
-def _say(attempt: Attempt, consequence: str) -> None:
+def _say(attempt: PipelineCall, consequence: str) -> None:
     if attempt.trouble:
         warn(f"{type(attempt.watch.caller.pipe).__name__}: {attempt.trouble} {consequence}")
 
 
-def _free(attempt: Attempt, returned: Returned) -> Tensor | None:
+def _free(attempt: PipelineCall, returned: Returned) -> Tensor | None:
     """What may change: neither what is outside an inpainting mask, nor a pinned frame."""
     images, first = len(returned.pictures), planes(returned.frames[0])
     frames, free = len(returned.frames) // images, None
@@ -76,27 +78,27 @@ def _free(attempt: Attempt, returned: Returned) -> Tensor | None:
         free = inpainting.free(images, frames, (first.shape[2], first.shape[3]))
     if attempt.given is not None and attempt.given.any() and attempt.runs == 1 and frames > 1:
         # Hunyuan Video cuts frames off the start after decoding.
-        whole = max(frames, getattr(attempt.lens, "returned_frames", None) or 0)
+        whole = max(frames, getattr(attempt.adapter, "returned_frames", None) or 0)
         sampled = ~over_frames(attempt.given, whole)[whole - frames :]
         sampled = sampled.float().repeat(images).view(-1, 1, 1, 1)
         free = sampled if free is None else free * sampled
     return None if free is None else free.to(first.device)
 
 
-def _expected(attempt: Attempt) -> Iterator[Tensor]:
+def _expected(attempt: PipelineCall) -> Iterator[Tensor]:
     """The pictures that the run stands for, from the pipeline's own decodes if there are any."""
-    lens, sample = attempt.lens, attempt.final
-    if lens is None or sample is None or sample.is_meta:
+    adapter, sample = attempt.adapter, attempt.final
+    if adapter is None or sample is None or sample.is_meta:
         return
-    if not (lens.codec and lens.reading and attempt.decodes):
-        yield lens.images(sample)
+    if not (adapter.codec and adapter.reading and attempt.decodes):
+        yield adapter.images(sample)
         return
-    codec = Codec(find_vae(attempt.watch.caller.pipe), lens.reading.usage)
+    codec = Codec(find_vae(attempt.watch.caller.pipe), adapter.reading.usage)
     for decode in attempt.decodes:
         x = decode.output
         x = by_frame(decode.vae, x).flatten(0, 1) if x.ndim == 5 else x
-        for part in [x] if lens.layout.frames == 1 else x.split(8):
-            yield lens.canvas.place(codec.show(part).clamp(0, 1))[0]
+        for part in [x] if adapter.layout.frames == 1 else x.split(8):
+            yield adapter.postprocess.place(codec.show(part).clamp(0, 1))[0]
 
 
 def _measure(pictures: Any, target: Any) -> Metrics:
@@ -110,7 +112,7 @@ def _outside(pictures: Any, target: Any) -> set[int]:
     return set((~_measure(pictures, target).in_band).nonzero().flatten().tolist())
 
 
-def _correct(attempt: Attempt, returned: Returned, free: Tensor | None) -> Any:
+def _correct(attempt: PipelineCall, returned: Returned, free: Tensor | None) -> Any:
     target: Any = attempt.options.target
     corrected = pixel_pass(returned.plain(), target, attempt.log, free)
     if free is not None and (kept := free.flatten(1).amax(1) == 0).any():

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._logging.log import VDeltaLog
-from .._pipelines.lens import Lens
+from .._pipelines.adapter import PipelineAdapter
 from .._schedulers.families import Arguments
 from .._schedulers.step import Reader, Step
 from .options import Options
@@ -23,9 +23,9 @@ def _on_host(step: Step) -> Step:
 
 
 class Run(ABC):
-    def __init__(self, options: Options, sample: Tensor, lens: Lens):
-        self.options, self.lens, self.log = options, lens, VDeltaLog()
-        self.layout, self.codec = lens.layout, lens.codec
+    def __init__(self, options: Options, sample: Tensor, adapter: PipelineAdapter):
+        self.options, self.adapter, self.log = options, adapter, VDeltaLog()
+        self.layout, self.codec = adapter.layout, adapter.codec
         self.batch, self.steps, self.finished = len(sample), 0, False
         self.final: Tensor | None = None  # the last sample that the scheduler returned
         self._reader, self._remaining = Reader(), 0

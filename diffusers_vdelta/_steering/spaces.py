@@ -9,10 +9,10 @@ from torch import Tensor
 from .._maths.metrics import Note
 from .._maths.rounding import to_8_bits
 from .._maths.softplus import from_mass, to_mass
-from .._pipelines.lens import Lens
+from .._pipelines.adapter import PipelineAdapter
 from .._targets.binding import bind
 from .._targets.functions import finish_latents
-from .._targets.target import Bound, Targets
+from .._targets.target import Constraint, Targets
 
 # Pictures of up to so many values are kept, and measured only if the log is read.
 _KEPT = 1 << 18
@@ -41,14 +41,14 @@ class Space:
 
     shows_pictures = False
 
-    def __init__(self, target: Targets, lens: Lens):
-        self._target, self._lens = target, lens
-        self._bound: Bound | None = None
+    def __init__(self, target: Targets, adapter: PipelineAdapter):
+        self._target, self._adapter = target, adapter
+        self._bound: Constraint | None = None
 
-    def bound(self, x: Tensor) -> Bound:
+    def bound(self, x: Tensor) -> Constraint:
         if self._bound is None or self._bound.shape != x.shape:
-            lens = self._lens
-            self._bound = bind(self._target, x, lens.layout.frames, lens.returned_frames)
+            adapter = self._adapter
+            self._bound = bind(self._target, x, adapter.layout.frames, adapter.returned_frames)
         return self._bound
 
     def to_mass(self, z: Tensor) -> Tensor:
@@ -71,7 +71,7 @@ class Space:
 
     def linear_view(self, z: Tensor) -> Tensor:
         """What `steer` sees of `z`, up to a constant, for gradients to pass through."""
-        return self._lens.canvas.place(self.to_mass(z))[0]
+        return self._adapter.postprocess.place(self.to_mass(z))[0]
 
     def _move(
         self,
@@ -82,7 +82,7 @@ class Space:
         return Move(z, x, y, self.bound(x).note(x, y))
 
     def observe(self, z: Tensor, step: int, remaining: int) -> Move:
-        x = self._lens.canvas.place(self._look(z, step, remaining))[0]
+        x = self._adapter.postprocess.place(self._look(z, step, remaining))[0]
         return self._move(z, x, x)
 
     def project(self, z: Tensor) -> Move:
@@ -92,11 +92,11 @@ class Space:
         return self._move(self.from_mass(y), x, y)
 
     def _steer(self, z: Tensor, seen: Tensor) -> Steer:
-        x, free = self._lens.canvas.place(seen)
+        x, free = self._adapter.postprocess.place(seen)
         y = self.bound(x).steer(x, free)
         bound, wanted = self.bound(x), y - x
         note = partial(bound.compare, x, y) if x.numel() <= _KEPT else bound.note(x, y)
-        change = self._carry(z, seen, self._lens.canvas.lift(wanted, seen))
+        change = self._carry(z, seen, self._adapter.postprocess.lift(wanted, seen))
         return Steer(change, x, y, note, wanted, free)
 
     def steer(self, z: Tensor, step: int, remaining: int) -> Steer:
@@ -126,7 +126,7 @@ class PixelSpace(Space):
         return 2 * change
 
     def linear_view(self, z: Tensor) -> Tensor:
-        return self._lens.canvas.place(z / 2)[0]
+        return self._adapter.postprocess.place(z / 2)[0]
 
     def finish(self, z: Tensor, dtype: torch.dtype) -> Move:
         def store(x: Tensor) -> Tensor:
@@ -135,7 +135,7 @@ class PixelSpace(Space):
                 x = to_8_bits(x).to(dtype)
             return self.view(self.from_mass(x)).to(z.dtype)
 
-        if self._lens.inpainting:  # the pipeline has yet to blend it with its source
+        if self._adapter.inpainting:  # the pipeline has yet to blend it with its source
             steer = self._steer(z, self.view(z))
             return Move(z + steer.z, steer.x, steer.y, steer.note)
         x = store(self.view(z))

@@ -3,9 +3,9 @@
 from functools import partial
 from typing import Any
 
+from .._pipelines.adapter import PipelineAdapter, find_adapter
 from .._pipelines.caller import Caller, find_caller
 from .._pipelines.layouts import Layout
-from .._pipelines.lens import Lens, find_lens
 from .._pipelines.parts import find_scheduler
 from .._pipelines.watch import current_caller
 from .._schedulers.families import Arguments
@@ -14,8 +14,8 @@ from .._targets.binding import latent_channels
 from .._targets.classes.target import ClassTarget
 from .band_run import BandRun
 from .class_run import ClassRun
+from .multistage import MultiStageRun
 from .options import Options
-from .relay import Relay
 from .run import Run
 
 
@@ -24,7 +24,7 @@ class IdleRun(Run):
 
     def __init__(self, options: Options, arguments: Arguments):
         sample = arguments["sample"]
-        super().__init__(options, sample, Lens(Layout(len(sample)), None))
+        super().__init__(options, sample, PipelineAdapter(Layout(len(sample)), None))
 
     def _act(self, scheduler: Any, arguments: Arguments, step: Step, outputs: list[Any]) -> None:
         pass
@@ -38,8 +38,8 @@ def is_side_copy(scheduler: Any, pipe: Any) -> bool:
     return own._vdelta_run is not None or (len(own.timesteps) == 1 and len(own.log) > 0)
 
 
-def lens_for(options: Options, arguments: Arguments, caller: Caller) -> Lens:
-    return find_lens(
+def adapter_for(options: Options, arguments: Arguments, caller: Caller) -> PipelineAdapter:
+    return find_adapter(
         arguments["sample"],
         caller,
         options.codec,
@@ -50,10 +50,10 @@ def lens_for(options: Options, arguments: Arguments, caller: Caller) -> Lens:
 
 
 def make_run(
-    scheduler: Any, options: Options, arguments: Arguments, lens: Lens, caller: Caller
+    scheduler: Any, options: Options, arguments: Arguments, adapter: PipelineAdapter, caller: Caller
 ) -> Run:
     kind = ClassRun if isinstance(options.target, ClassTarget) else BandRun
-    return kind(scheduler, options, arguments, lens, caller)
+    return kind(scheduler, options, arguments, adapter, caller)
 
 
 def _start(options: Options, scheduler: Any, arguments: Arguments) -> Run:
@@ -62,18 +62,18 @@ def _start(options: Options, scheduler: Any, arguments: Arguments) -> Run:
     caller = find_caller()
     if is_side_copy(scheduler, caller.pipe):
         return IdleRun(options, arguments)
-    return make_run(scheduler, options, arguments, lens_for(options, arguments, caller), caller)
+    return make_run(scheduler, options, arguments, adapter_for(options, arguments, caller), caller)
 
 
 def start_run(scheduler: Any, options: Options, arguments: Arguments) -> Any:
-    """A `Run`, or for a video a `Relay` of them."""
+    """A `Run`, or for a video a `MultiStageRun` of them."""
     sample, start = arguments["sample"], partial(_start, options)
     if sample.ndim != 5:
         return start(scheduler, arguments)
     relay = vars(scheduler).get("_vdelta_run")
-    if not isinstance(relay, Relay):
-        asks_first = "pred_original_sample" in current_caller().script.tail
+    if not isinstance(relay, MultiStageRun):
+        asks_first = "pred_original_sample" in current_caller().hints.tail
         run = IdleRun(options, arguments) if asks_first else start(scheduler, arguments)
-        relay = Relay(run, start, asks_first, None if asks_first else sample.shape)
+        relay = MultiStageRun(run, start, asks_first, None if asks_first else sample.shape)
     relay.batch = len(sample)
     return relay

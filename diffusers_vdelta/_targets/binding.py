@@ -4,9 +4,9 @@ from typing import Any
 
 from torch import Tensor
 
-from .grouped import GroupedBound
+from .grouped import GroupedConstraint
 from .stored import StoredTarget
-from .target import Bound, Target, Targets
+from .target import Constraint, Target, Targets
 
 
 def as_list(target: Any) -> list[Target]:
@@ -40,7 +40,9 @@ def check_count(target: Targets, images: int) -> None:
         )
 
 
-def bind(target: Targets, x: Tensor, frames: int = 1, returned_frames: int | None = None) -> Bound:
+def bind(
+    target: Targets, x: Tensor, frames: int = 1, returned_frames: int | None = None
+) -> Constraint:
     """For batches like `x`, which holds clips of `frames` images each.
 
     `returned_frames` is the length of the clips that those stand for, if it is known.
@@ -57,4 +59,4 @@ def bind(target: Targets, x: Tensor, frames: int = 1, returned_frames: int | Non
             return kind._bind([*members.values()], x, frames)
         own = [i * frames + frame for i in members for frame in range(frames)]
         bounds.append((own, kind._bind([*members.values()], x[: len(own)], frames)))
-    return GroupedBound(bounds, x)
+    return GroupedConstraint(bounds, x)

@@ -1,4 +1,4 @@
-"""A user's images of one size as a `Reel`, and the corrected ones back in the same form."""
+"""A user's images of one size as a `LazyFrames`, and the corrected ones back in the same form."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._io.images import Batch, read
-from .reel import Reel
+from .lazy_frames import LazyFrames
 
 
 def axes(value: Any) -> int:
@@ -36,7 +36,7 @@ class Frames:
         self._spare = spare and isinstance(source, np.ndarray) and source.flags.writeable
         self._restores: dict[int, Callable[[Tensor], Any]] = {}
         self._results: Any = None if self._is_array else [None] * len(self._items)
-        self.reel = Reel(len(self._items), self._first.x, self._read, self._first.store)
+        self.reel = LazyFrames(len(self._items), self._first.x, self._read, self._first.store)
 
     def _read(self, part: slice) -> Tensor:
         if self._is_array:

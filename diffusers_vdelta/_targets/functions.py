@@ -15,7 +15,7 @@ from .binding import as_list, bind, check_count, is_latent
 from .checks import absolute_delta, check_delta, numbers
 from .clip.target import ClipTarget
 from .passes import joined, stretches
-from .target import Bound, Target, Targets
+from .target import Constraint, Target, Targets
 
 Array = TypeVar("Array", Tensor, np.ndarray)
 
@@ -85,7 +85,7 @@ def project(p: Array, target: Targets) -> Array:
     return y if isinstance(p, Tensor) else y.numpy()
 
 
-def _latent_batches(latents: Any, target: Targets) -> Iterator[tuple[Batch, Bound]]:
+def _latent_batches(latents: Any, target: Targets) -> Iterator[tuple[Batch, Constraint]]:
     """Each item of a list by itself, since their sizes may differ, with its targets."""
     items = latents if isinstance(latents, list | tuple) else [latents]
     if not items:
@@ -137,7 +137,7 @@ def enforce(images: Any, target: Targets) -> Any:
     return result()
 
 
-def finish_latents(z: Tensor, bound: Bound, dtype: torch.dtype) -> Tensor:
+def finish_latents(z: Tensor, bound: Constraint, dtype: torch.dtype) -> Tensor:
     mass = to_mass(z)
     finished = bound.finish(mass, lambda p: to_mass(from_mass(p).to(dtype).to(p.dtype)))
     return torch.where(finished == mass, z, from_mass(finished))

@@ -8,13 +8,13 @@ from torch import Tensor
 from .._maths.finish import Store
 from .._maths.metrics import Metrics, Note
 from .._warnings import numbered
-from .target import Bound
+from .target import Constraint
 
 
-class GroupedBound(Bound):
+class GroupedConstraint(Constraint):
     """`groups` has the indices of some images of `x`, and the bound that is made for just those."""
 
-    def __init__(self, groups: Sequence[tuple[list[int], Bound]], x: Tensor):
+    def __init__(self, groups: Sequence[tuple[list[int], Constraint]], x: Tensor):
         self.shape = x.shape
         self._groups = [(own, torch.tensor(own, device=x.device), bound) for own, bound in groups]
         self._order = torch.cat([index for _, index, _ in self._groups]).argsort()
@@ -23,7 +23,10 @@ class GroupedBound(Bound):
         return Metrics(*(torch.cat(field)[self._order] for field in zip(*parts, strict=True)))
 
     def _apply(
-        self, act: Callable[[Bound, Tensor, Tensor | None], Tensor], x: Tensor, free: Tensor | None
+        self,
+        act: Callable[[Constraint, Tensor, Tensor | None], Tensor],
+        x: Tensor,
+        free: Tensor | None,
     ) -> Tensor:
         parts = []
         for own, index, bound in self._groups:

@@ -10,10 +10,10 @@ from torch import Tensor
 from .._maths.metrics import Metrics
 from .._warnings import numbered
 from .binding import as_list, bind, check_count
-from .clip.bound import ClipBound
+from .clip.constraint import ClipConstraint
 from .clip.target import ClipTarget
 from .frames import Frames, axes
-from .reel import Reel
+from .lazy_frames import LazyFrames
 from .target import Target, Targets
 
 
@@ -34,7 +34,7 @@ class Stretch:
     def __post_init__(self) -> None:
         self.reel = self.frames.reel.cut(self.start, self.start + len(self.targets))
         windowed = self.window > 1
-        self.clip = ClipBound(self.targets, self.reel.like, self.window) if windowed else None
+        self.clip = ClipConstraint(self.targets, self.reel.like, self.window) if windowed else None
 
     def at(self, part: slice) -> Targets:
         own = self.targets[part]
@@ -46,7 +46,7 @@ class Stretch:
     def metrics(self, observed: list[Any]) -> Metrics:
         return self.clip.metrics(observed) if self.clip else joined(observed)
 
-    def finished(self, reel: Reel) -> Iterator[tuple[slice, Tensor]]:
+    def finished(self, reel: LazyFrames) -> Iterator[tuple[slice, Tensor]]:
         """`reel`, which is this stretch's, in the band and rounded as it will be stored."""
         if self.clip:
             with numbered(range(self.first, self.first + reel.length)):
@@ -54,7 +54,7 @@ class Stretch:
         for part in reel.parts():
             yield part, reel.keep(reel.read(part)) if self.clip else self._finish(reel, part)
 
-    def _finish(self, reel: Reel, part: slice) -> Tensor:
+    def _finish(self, reel: LazyFrames, part: slice) -> Tensor:
         x, free = reel.read(part), reel.free_at(part)
         if free is not None and (free == 1).all():
             free = None

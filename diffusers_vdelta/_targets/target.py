@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Bound(ABC):
+class Constraint(ABC):
     """Targets on a batch of one shape. Images are (N, C, H, W) in [0, 1], each clip's together."""
 
     shape: torch.Size
@@ -70,7 +70,7 @@ class Target(ABC):
 
     @classmethod
     @abstractmethod
-    def _bind(cls, targets: Sequence[Any], x: Tensor, frames: int) -> Bound:
+    def _bind(cls, targets: Sequence[Any], x: Tensor, frames: int) -> Constraint:
         """`targets` has one of this kind for all of `x`, or one for each clip of `frames`."""
 
     @abstractmethod

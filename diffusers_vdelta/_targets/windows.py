@@ -1,21 +1,11 @@
 """Means over runs of consecutive frames, and smoothing in time."""
 
 import math
-from contextlib import AbstractContextManager, nullcontext
-from typing import Any
 
 import torch
 from torch import Tensor
 
-
-def full_precision(like: Tensor) -> AbstractContextManager[Any]:
-    """Under `torch.autocast`, products of matrices would have too few digits for a share."""
-    kind = like.device.type
-    return (
-        torch.autocast(kind, enabled=False)
-        if torch.amp.is_autocast_available(kind)
-        else nullcontext()
-    )
+from .._device import full_precision
 
 
 class Windows:

@@ -35,12 +35,12 @@ def test_the_contract(name, attempts):
         assert torch.equal(clips(pipe, arguments), stock)
     assert torch.equal(torch.get_rng_state(), draws)
     (attempt,) = attempts  # right at the first try
-    lens, sample = attempt.lens, attempt.final
+    adapter, sample = attempt.adapter, attempt.final
 
     # What we see is what is returned: of a video, the last frame that each latent frame covers.
     torch.manual_seed(1)
-    seen = lens.images(sample).unflatten(0, (len(stock), -1))
-    count = lens.returned_frames or 1
+    seen = adapter.images(sample).unflatten(0, (len(stock), -1))
+    count = adapter.returned_frames or 1
     assert count == stock.shape[1] or name in ("wan_animate", "cogvideox")
     count = stock.shape[1] if name == "cogvideox" else count
     shown = stock[:, -count:][:, np.linspace(0, count - 1, seen.shape[1]).round()].clamp(0, 1)
@@ -49,9 +49,9 @@ def test_the_contract(name, attempts):
     assert error < (0.3 if name == "kandinsky5_from_image" else 1e-3)  # it evens out its frames
 
     # A change arrives where it is meant to, and nowhere in a pinned frame.
-    z = lens.layout.unpack(sample)
+    z = adapter.layout.unpack(sample)
     change = torch.randn(z.shape, generator=seeded())
-    arrived = lens.layout.unpack(sample + lens.layout.pack(change)) - z
+    arrived = adapter.layout.unpack(sample + adapter.layout.pack(change)) - z
     pinned = list(BUILDS[name].pinned)
     change.unflatten(0, (len(stock), -1))[:, pinned] = 0
     torch.testing.assert_close(arrived, change, atol=1e-3, rtol=0)

@@ -15,7 +15,7 @@ from diffusers_vdelta import (
     constrain,
     measure,
 )
-from diffusers_vdelta._pipelines.canvas import Cropped
+from diffusers_vdelta._pipelines.postprocess import Cropped
 from tests import tiny
 from tests.pipelines.builds import BUILDS, build, ddim, embeds, mask, photo
 from tests.pipelines.painter import HALVER
@@ -74,7 +74,7 @@ def test_only_the_mask_is_steered_and_corrected(padding, attempts):
     assert worst_block(images, target) <= 1
     assert np.array_equal(np.array(images[0])[~INSIDE], np.array(stock[0])[~INSIDE])
     (attempt,) = attempts
-    before_the_pass = measure(attempt.lens.images(attempt.final), target).max_deviation
+    before_the_pass = measure(attempt.adapter.images(attempt.final), target).max_deviation
     assert before_the_pass < 0.4 * measure(stock, target).max_deviation
 
 
@@ -122,7 +122,7 @@ def test_a_pinned_frame_is_found_afterwards_if_the_denoiser_cannot_be_watched(na
     with constrain(pipe, BlockTarget.from_image(photo()), mode="observe"):
         pipe(**arguments)
     (attempt,) = attempts
-    assert (attempt.lens.pins, attempt.given.tolist()) == (None, [True, False, False])
+    assert (attempt.adapter.pins, attempt.given.tolist()) == (None, [True, False, False])
 
 
 @pytest.mark.skipif(not hasattr(d, "CosmosTextToWorldPipeline"), reason="a newer diffusers")

@@ -12,9 +12,9 @@ from ..._io.files import PathLike
 from ..._io.grids import is_grid_file, read_grid
 from ..._io.images import Colour, ImageLike, read_latents
 from ..reference import Crop, Picture, Reading, Tones, each_image
-from ..target import Bound, Target
+from ..target import Constraint, Target
 from . import figures, making, storage
-from .bound import BlockBound
+from .constraint import BlockConstraint
 from .partitions import GridBlocks
 from .spec import Spec
 
@@ -181,9 +181,9 @@ class BlockTarget(Target):
         return self._spec.latent
 
     @classmethod
-    def _bind(cls, targets: Sequence["BlockTarget"], x: Tensor, frames: int) -> Bound:
+    def _bind(cls, targets: Sequence["BlockTarget"], x: Tensor, frames: int) -> Constraint:
         repeats = frames if len(targets) > 1 else 1
-        return BlockBound([one._spec for one in targets for _ in range(repeats)], x)
+        return BlockConstraint([one._spec for one in targets for _ in range(repeats)], x)
 
     def _to_dict(self) -> dict[str, Any]:
         return storage.to_dict(self._spec)

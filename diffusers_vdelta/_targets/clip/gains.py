@@ -7,7 +7,7 @@ from ..._maths.band import Band
 from ..._maths.free import feather
 from ..._maths.gain import tone_of
 from ..._maths.partition import Partition, resize_labels
-from ..reel import Reel
+from ..lazy_frames import LazyFrames
 from ..windows import Windows
 from .smoothest import Smoothest
 
@@ -17,7 +17,7 @@ _PROBE = 0.05  # the loss of log gain by which slopes are measured
 _LEAST_SLOPE = 0.02  # of a mean pixel, so that a block that is out of range does not run away
 
 
-def _weight(reel: Reel, part: slice, band: Band) -> Tensor | None:
+def _weight(reel: LazyFrames, part: slice, band: Band) -> Tensor | None:
     free = reel.free_at(part)
     return None if free is None else feather(free, band)
 
@@ -29,7 +29,7 @@ class Gains:
     dim the background whenever something bright passed.
     """
 
-    def __init__(self, reel: Reel, band: Band, windows: Windows):
+    def __init__(self, reel: LazyFrames, band: Band, windows: Windows):
         self._reel, self._band, self._windows = reel, band, windows
         coarse, greys, weights, sums = band.partition.coarse, [], [], []
         for part in reel.parts():

@@ -12,9 +12,9 @@ from ..block.target import BlockTarget
 from ..histogram.target import HistogramTarget
 from ..joint.target import JointTarget
 from ..stored import StoredTarget
-from ..target import Bound, Target
+from ..target import Constraint, Target
 from .blend import between, differences
-from .bound import ClipBound
+from .constraint import ClipConstraint
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -125,14 +125,14 @@ class ClipTarget(StoredTarget):
         return id(self._keyframes)
 
     @classmethod
-    def _bind(cls, targets: Sequence["ClipTarget"], x: Tensor, frames: int) -> Bound:
+    def _bind(cls, targets: Sequence["ClipTarget"], x: Tensor, frames: int) -> Constraint:
         clip = targets[0]  # a group has no other
         # A latent video has fewer frames than will be returned, and at least what the keys need.
         least = max(0, *clip._keyframes) + 1 - min(0, *clip._keyframes)
         length = clip._length or (max(frames, least) if frames > 1 else 1)
         each = clip._each_frame(frames, length)
         window = min(round(clip.window * frames / length), frames)
-        return ClipBound(each, x, window) if window > 1 else bind(each * (len(x) // frames), x)
+        return ClipConstraint(each, x, window) if window > 1 else bind(each * (len(x) // frames), x)
 
     def _to_fields(self) -> dict[str, Any]:
         keyframes = [{"frame": i, "target": one._to_dict()} for i, one in self._keyframes.items()]

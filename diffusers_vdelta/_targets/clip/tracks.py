@@ -11,10 +11,10 @@ from ..._maths.solver import shares
 from ..._warnings import muted
 from ..block.spec import make_band
 from ..block.target import BlockTarget
-from ..histogram.bound import HistogramBound
+from ..histogram.constraint import HistogramConstraint
 from ..histogram.correct import correct
 from ..histogram.target import HistogramTarget
-from ..reel import Reel
+from ..lazy_frames import LazyFrames
 from ..windows import Windows
 from .gains import Gains
 
@@ -30,13 +30,13 @@ class Track(Protocol):
 
     def steer(self, x: Tensor, free: Tensor | None) -> Tensor: ...
 
-    def correct(self, reel: Reel, first: bool) -> tuple[Reel, bool]:
+    def correct(self, reel: LazyFrames, first: bool) -> tuple[LazyFrames, bool]:
         """The clip after a correction, which may not be its `first`, and whether that sufficed."""
 
 
 class HistogramTrack:
     def __init__(self, targets: Sequence[HistogramTarget], like: Tensor, windows: Windows):
-        bound = HistogramBound([one._reference for one in targets], like, windows)
+        bound = HistogramConstraint([one._reference for one in targets], like, windows)
         self._tally, self._steer = bound.tally, bound.steer
 
     def observe(self, x: Tensor) -> Tensor:
@@ -48,7 +48,7 @@ class HistogramTrack:
     def steer(self, x: Tensor, free: Tensor | None) -> Tensor:
         return self._steer(x, free)
 
-    def correct(self, reel: Reel, first: bool) -> tuple[Reel, bool]:
+    def correct(self, reel: LazyFrames, first: bool) -> tuple[LazyFrames, bool]:
         return correct(reel, self._tally, approach=first)
 
 
@@ -85,7 +85,7 @@ class BlockTrack:
         y = ((x + floor) * self._windows.spread(gain) - floor).clamp_(0, 1)
         return y if free is None else torch.lerp(x, y, free.to(x.dtype))
 
-    def _holds(self, sums: Tensor, reel: Reel) -> bool:
+    def _holds(self, sums: Tensor, reel: LazyFrames) -> bool:
         mean = self._windows.mean
         w, w_ref, delta, slack = self._of_windows(sums)
         total = mean(sums.sum(-1, keepdim=True))
@@ -97,16 +97,16 @@ class BlockTrack:
     def _exposures(self) -> list[Tensor]:
         return [end.cpu().double() for end in self._band.exposures()]
 
-    def _stored_sums(self, reel: Reel) -> list[Tensor]:
+    def _stored_sums(self, reel: LazyFrames) -> list[Tensor]:
         """As the clip is stored, and in 8 bits."""
         rows: list[Any] = []
         for part in reel.parts():
             x = reel.keep(reel.read(part))
-            forms = [x] if reel.store is None else [x, Reel.of(x).keep(x)]
+            forms = [x] if reel.store is None else [x, LazyFrames.of(x).keep(x)]
             rows.append([self._band.sums(form).cpu().double() for form in forms])
         return [torch.cat(column) for column in zip(*rows, strict=True)]
 
-    def correct(self, reel: Reel, first: bool) -> tuple[Reel, bool]:
+    def correct(self, reel: LazyFrames, first: bool) -> tuple[LazyFrames, bool]:
         if all(self._holds(sums, reel) for sums in self._stored_sums(reel)):
             return reel, True
         gains, delta = Gains(reel, self._band, self._windows), self._band.delta.cpu().double()
@@ -129,7 +129,7 @@ class BlockTrack:
         result = reel.then(self._each_frame(reel))
         return result, all(self._holds(sums, reel) for sums in self._stored_sums(result))
 
-    def _each_frame(self, reel: Reel) -> Any:
+    def _each_frame(self, reel: LazyFrames) -> Any:
         """The last resort: if every frame is in the band, so is every mean of them."""
 
         def change(x: Tensor, part: slice) -> Tensor:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..reel import Reel
+from ..lazy_frames import LazyFrames
 from ..windows import Windows
 from .band import excess
 from .counts import quick_counts, spaced
@@ -18,8 +18,8 @@ _ATTEMPTS = 6
 
 
 def correct(
-    reel: Reel, tally: Tally, approach: bool = True, flow: Flow = short_flow
-) -> tuple[Reel, bool]:
+    reel: LazyFrames, tally: Tally, approach: bool = True, flow: Flow = short_flow
+) -> tuple[LazyFrames, bool]:
     """The images after the correction, and whether they are then in the band.
 
     If they are not, they have had only its gentle part, which `approach` turns on.
@@ -31,7 +31,9 @@ def correct(
     return (gentle, False) if result is None else (result, True)
 
 
-def _correct(reel: Reel, tally: Tally, approach: bool, flow: Flow) -> tuple[Reel, Reel | None]:
+def _correct(
+    reel: LazyFrames, tally: Tally, approach: bool, flow: Flow
+) -> tuple[LazyFrames, LazyFrames | None]:
     band, windows = tally.band, tally.windows
 
     def inside(w: Tensor) -> bool:
@@ -64,7 +66,7 @@ def _correct(reel: Reel, tally: Tally, approach: bool, flow: Flow) -> tuple[Reel
     return gentle, None
 
 
-def _survey(reel: Reel, tally: Tally, index: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
+def _survey(reel: LazyFrames, tally: Tally, index: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
     """On the CPU: the true shares by bin, the pixels `index`, (N, P), and how free they are."""
     counts, colours, free = [], [], []
     for part in reel.parts():
@@ -78,7 +80,7 @@ def _survey(reel: Reel, tally: Tally, index: Tensor) -> tuple[Tensor, Tensor, Te
     return w, torch.cat(colours), torch.cat(free) if free else None
 
 
-def _mapped(reel: Reel, steps: list[Step]) -> Reel:
+def _mapped(reel: LazyFrames, steps: list[Step]) -> LazyFrames:
     def change(x: Tensor, part: slice) -> Tensor:
         free = reel.free_at(part)
         colours = run(steps, x.flatten(2) * 255, None if free is None else free.flatten(2), part)

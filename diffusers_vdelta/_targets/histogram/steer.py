@@ -8,7 +8,7 @@ are matched to a narrowed reference: its mean is asked for at once, and its spre
 import torch
 from torch import Tensor
 
-from ..windows import full_precision
+from ..._device import full_precision
 from .band import SLACK, strength
 from .counts import LEVELS, LUMA, level_counts, spaced
 from .maps import interpolate

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ..._device import full_precision
 from ..._maths.metrics import Metrics, mass_metrics
-from ..windows import Windows, full_precision
+from ..windows import Windows
 from .band import SLACK, HistogramBand
 from .counts import level_counts
 from .reference import Reference

@@ -9,10 +9,10 @@ from ..._io.images import Colour, ImageLike, read_strips
 from ..mask import Mask
 from ..reference import each_image
 from ..stored import StoredTarget
-from ..target import Bound
+from ..target import Constraint
 from . import figures, reference
 from .band import HistogramBand
-from .bound import HistogramBound
+from .constraint import HistogramConstraint
 from .reference import Reference, tolerance
 
 if TYPE_CHECKING:
@@ -107,9 +107,9 @@ class HistogramTarget(StoredTarget):
         return self.bins, self._reference.ignore
 
     @classmethod
-    def _bind(cls, targets: Sequence["HistogramTarget"], x: Tensor, frames: int) -> Bound:
+    def _bind(cls, targets: Sequence["HistogramTarget"], x: Tensor, frames: int) -> Constraint:
         repeats = frames if len(targets) > 1 else 1
-        return HistogramBound([one._reference for one in targets for _ in range(repeats)], x)
+        return HistogramConstraint([one._reference for one in targets for _ in range(repeats)], x)
 
     def _to_fields(self) -> dict[str, Any]:
         return self._reference.to_fields()

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any, ClassVar
 from torch import Tensor
 
 from ..block.target import BlockTarget
-from ..histogram.bound import HistogramBound
+from ..histogram.constraint import HistogramConstraint
 from ..histogram.target import HistogramTarget
 from ..stored import StoredTarget
-from ..target import Bound
-from .bound import JointBound
+from ..target import Constraint
+from .constraint import JointConstraint
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -44,10 +44,12 @@ class JointTarget(StoredTarget):
         return self.histogram._group
 
     @classmethod
-    def _bind(cls, targets: Sequence["JointTarget"], x: Tensor, frames: int) -> Bound:
+    def _bind(cls, targets: Sequence["JointTarget"], x: Tensor, frames: int) -> Constraint:
         histogram = HistogramTarget._bind([one.histogram for one in targets], x, frames)
-        assert isinstance(histogram, HistogramBound)
-        return JointBound(histogram, BlockTarget._bind([one.blocks for one in targets], x, frames))
+        assert isinstance(histogram, HistogramConstraint)
+        return JointConstraint(
+            histogram, BlockTarget._bind([one.blocks for one in targets], x, frames)
+        )
 
     def _to_fields(self) -> dict[str, Any]:
         return {"histogram": self.histogram._to_dict(), "blocks": self.blocks._to_dict()}

@@ -9,8 +9,8 @@ from ..._maths.finish import Store
 from ..._maths.metrics import Metrics, Note
 from ..._maths.rounding import to_8_bits
 from ..._warnings import muted, name_images, warn
-from ..histogram.bound import HistogramBound
-from ..target import Bound
+from ..histogram.constraint import HistogramConstraint
+from ..target import Constraint
 
 TURNS = 24
 
@@ -32,8 +32,8 @@ def warn_of_conflict(failed: Sequence[int]) -> None:
     )
 
 
-class JointBound(Bound):
-    def __init__(self, histogram: HistogramBound, blocks: Bound):
+class JointConstraint(Constraint):
+    def __init__(self, histogram: HistogramConstraint, blocks: Constraint):
         self.shape, self._histogram, self._blocks = blocks.shape, histogram, blocks
 
     def measure(self, x: Tensor) -> Metrics:

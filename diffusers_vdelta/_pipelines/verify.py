@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
-from .canvas import resized
+from .postprocess import resized
 from .returned import Returned, planes, shown
 
 _SIDE = 32

@@ -11,19 +11,19 @@ from ..._maths.finish import Store
 from ..._maths.metrics import Metrics, Note
 from ..._warnings import name_images, numbered, warn
 from ..binding import bind
-from ..histogram.bound import warn_of_ties
+from ..histogram.constraint import warn_of_ties
 from ..histogram.target import HistogramTarget
-from ..joint.bound import join, warn_of_conflict
+from ..joint.constraint import join, warn_of_conflict
 from ..joint.target import JointTarget
-from ..reel import Reel
-from ..target import Bound, Target
+from ..lazy_frames import LazyFrames
+from ..target import Constraint, Target
 from ..windows import Windows
 from .tracks import BlockTrack, HistogramTrack, Track
 
 _TURNS = 6  # of a histogram and blocks
 
 
-class ClipBound(Bound):
+class ClipConstraint(Constraint):
     """`targets` has one for each frame of a clip; `x` may hold several clips."""
 
     def __init__(self, targets: Sequence[Any], x: Tensor, window: int):
@@ -67,13 +67,15 @@ class ClipBound(Bound):
     def finish(self, x: Tensor, store: Store | None, free: Tensor | None = None) -> Tensor:
         frames, clips = len(self._targets), []
         for start in range(0, len(x), frames):
-            reel = Reel.of(x, store, free).cut(start, start + frames)
+            reel = LazyFrames.of(x, store, free).cut(start, start + frames)
             with numbered(range(start, start + frames)):
-                corrected = ClipBound(self._targets, reel.like, self._windows.size).correct(reel)
+                corrected = ClipConstraint(self._targets, reel.like, self._windows.size).correct(
+                    reel
+                )
             clips.append(reel.keep(corrected.whole()))
         return torch.cat(clips) if free is None else torch.where(free > 0, torch.cat(clips), x)
 
-    def correct(self, reel: Reel) -> Reel:
+    def correct(self, reel: LazyFrames) -> LazyFrames:
         """One clip, in the band once it is stored, or else with a warning that says why not."""
         if any(reel.read(part).sum().isnan() for part in reel.parts()):
             return reel  # the run has reported it
@@ -94,7 +96,7 @@ class ClipBound(Bound):
         self._warn(self._outside(first) or [*range(reel.length)], reel.free is not None)
         return first
 
-    def _outside(self, reel: Reel) -> list[int]:
+    def _outside(self, reel: LazyFrames) -> list[int]:
         observed = [self.observe(reel.keep(reel.read(part))) for part in reel.parts()]
         can_move = self._windows.mean(reel.movable.double()) > 0
         return (~self.metrics(observed).in_band.cpu() & can_move).nonzero().flatten().tolist()

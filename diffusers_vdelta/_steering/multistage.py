@@ -9,7 +9,7 @@ from .run import Run
 Start = Callable[[Any, Arguments], Run]
 
 
-class Relay:
+class MultiStageRun:
     """Stands in for a run, and hands each step to the right one.
 
     ChronoEdit drops frames halfway, which starts a new run. Cosmos calls `step` twice: first only

@@ -11,8 +11,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._pipelines.canvas import resized
 from .._pipelines.layouts import Layout
+from .._pipelines.postprocess import resized
 from .._schedulers.families import Scale
 from .._schedulers.history import shifted
 from .._schedulers.renoise import DerivedNoise, fresh_angle, noise_change
@@ -73,7 +73,7 @@ class _Memory:
         return (weights.transpose(1, 2).to(self._z.dtype) @ self._z).to(self._z.dtype)
 
 
-class Composer:
+class NoiseSteering:
     def __init__(self, layout: Layout, first: Tensor):
         self._layout, self._fresh = layout, DerivedNoise(first)
         self._memory: _Memory | None = None

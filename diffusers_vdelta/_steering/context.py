@@ -9,21 +9,21 @@ from typing import Any
 from diffusers import DDPMScheduler, SchedulerMixin
 
 from .._logging.log import VDeltaLog
+from .._pipelines.bytecode import hints_of
 from .._pipelines.caller import find_caller
 from .._pipelines.codec import is_codec
 from .._pipelines.invocation import Invocation
 from .._pipelines.parts import find_vae
-from .._pipelines.script import script_of
 from .._pipelines.watch import current_watch
 from .._schedulers.families import Arguments, check_supported, holds_mass
 from .._targets.binding import is_latent
 from .._targets.classes.target import ClassTarget
 from .._warnings import warn
-from .attempt import Attempt
+from .call import PipelineCall
 from .ending import end_call
 from .options import Options
 from .run import Run
-from .start import IdleRun, lens_for, make_run
+from .start import IdleRun, adapter_for, make_run
 from .wrapper import VDeltaScheduler
 
 _LOGGER = logging.getLogger("diffusers_vdelta")
@@ -44,7 +44,7 @@ def _unscaled(sample: Any, *_: Any) -> Any:
     return sample
 
 
-class Block:
+class ConstrainContext:
     def __init__(
         self,
         pipe: Any,
@@ -71,14 +71,14 @@ class Block:
         self.options.block = self
         self.scheduler = scheduler if self._refusal else wrapped
         # Bria calls this unless the scheduler's type is exactly the one that does not have it.
-        if ".scale_model_input" in script_of(pipe).loop and not hasattr(
+        if ".scale_model_input" in hints_of(pipe).loop and not hasattr(
             wrapped, "scale_model_input"
         ):
             wrapped.scale_model_input = _unscaled
         self._turn = threading.RLock()  # a scheduler holds one run, so threads take turns
-        self._attempt: Attempt | None = None
+        self._attempt: PipelineCall | None = None
 
-    def __deepcopy__(self, memo: Any) -> "Block":
+    def __deepcopy__(self, memo: Any) -> "ConstrainContext":
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -110,9 +110,9 @@ class Block:
                 attempt.check(may_learn=False)
             return invocation.select(end_call(attempt, result))
 
-    def _try(self, invocation: Invocation) -> tuple[Attempt, Any]:
+    def _try(self, invocation: Invocation) -> tuple[PipelineCall, Any]:
         outer, variables = self._attempt, invocation.begin()
-        self._attempt = attempt = Attempt(
+        self._attempt = attempt = PipelineCall(
             self._places[-1][0], variables, self.options, self.has_pixel_pass, self.log
         )
         attempt.trouble = self._refusal
@@ -135,14 +135,14 @@ class Block:
             )
             return IdleRun(options, arguments)
         caller = find_caller()
-        lens = lens_for(options, arguments, caller)
-        if self.has_pixel_pass and (lens.codec or lens.inpainting):
+        adapter = adapter_for(options, arguments, caller)
+        if self.has_pixel_pass and (adapter.codec or adapter.inpainting):
             warn(
                 "This run shares the scheduler of a constrain block, as by from_pipe, but is not a "
                 "call of that block's pipeline. Its images are near the band but may not be in "
                 "it. Give its pipeline a block of its own, or use enforce(images, target)."
             )
             options = replace(options, has_pixel_pass=True)  # that was its one warning
-        run = make_run(scheduler, options, arguments, lens, caller)
+        run = make_run(scheduler, options, arguments, adapter, caller)
         self.log._follow(run.log)
         return run

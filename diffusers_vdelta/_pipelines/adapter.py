@@ -8,25 +8,27 @@ from .._io.images import working
 from .autoencoder import Unreadable
 from .axes import Axes
 from .caller import Caller
-from .canvas import Canvas, Pinned
 from .codec import Codec, is_codec
 from .layouts import Arranged, Doubled, Layout
-from .masks import Inpainting, find_canvas, find_inpainting
+from .masks import Inpainting, find_inpainting, find_postprocess
 from .parts import find_vae, uncompiled
-from .pins import Pins, find_pins
+from .pinned import PinnedFrames, find_pins
+from .postprocess import Pinned, Postprocess
 from .reading import Reading, candidates, find_reading
 from .scaling import guess_scaling
 from .sizes import Sizes, find_sizes
 
 
 @dataclass
-class Lens:
+class PipelineAdapter:
     layout: Layout  # between the sample and (N, C, h, w)
     codec: Codec | None  # between that and images, for latents that are seen as pixels
-    canvas: Canvas = field(default_factory=Canvas)  # between those and what is returned
+    postprocess: Postprocess = field(
+        default_factory=Postprocess
+    )  # between those and what is returned
     returned_frames: int | None = None  # of each video, where that is known
     reading: Reading | None = None  # what the layout and the codec were made from
-    pins: Pins | None = None
+    pins: PinnedFrames | None = None
     inpainting: Inpainting | None = None
     is_part: bool = False  # the sample is only some of the frames of a longer video
 
@@ -34,10 +36,10 @@ class Lens:
         """What the pipeline would show of `sample`: (N, C, H, W) in [0, 1]."""
         z = self.layout.unpack(working(sample))
         x = self.codec.decode(z.float(), self.layout.frames) if self.codec else z / 2 + 0.5
-        return self.canvas.place(x.clamp(0, 1))[0]
+        return self.postprocess.place(x.clamp(0, 1))[0]
 
 
-def find_lens(
+def find_adapter(
     sample: Tensor,
     caller: Caller,
     codec: Codec | None,
@@ -45,7 +47,7 @@ def find_lens(
     channels: int | None = None,
     borrows_vae: bool = False,
     latent_size: tuple[int, int] | None = None,
-) -> Lens:
+) -> PipelineAdapter:
     """With `channels`, the latents themselves are wanted, and no VAE is called."""
     vae = find_vae(caller.pipe)
     own = Codec(vae) if is_codec(vae) else None
@@ -53,10 +55,12 @@ def find_lens(
         own = own if own and own.channels == channels else None
         sizes = find_sizes(caller, vae, bool(own and own.is_video), latent_size)
         reading = find_reading(sample, channels, caller, own, sizes)
-        return Lens(_layout(sample, caller, Reading(reading.axes)), None, reading=reading)
+        return PipelineAdapter(
+            _layout(sample, caller, Reading(reading.axes)), None, reading=reading
+        )
     codec = codec or (own if borrows_vae else None)
     if codec is None:
-        return _pixel_lens(sample, caller, vae is not None or borrows_vae)
+        return _pixel_adapter(sample, caller, vae is not None or borrows_vae)
     if own and own.channels != codec.channels:
         raise ValueError(
             f"The pipeline's latents have {own.channels} channels, but those of the VAE given as "
@@ -66,8 +70,8 @@ def find_lens(
     sizes = find_sizes(caller, own.vae, own.is_video, latent_size)
     reading = find_reading(sample, own.channels, caller, own, sizes)
     codec = _as_used(codec, own, reading, caller)
-    codec.manners  # noqa: B018  (a VAE that cannot be called fails here, before the run)
-    return _latent_lens(sample, caller, codec, reading, sizes)
+    codec.capabilities  # noqa: B018  (a VAE that cannot be called fails here, before the run)
+    return _latent_adapter(sample, caller, codec, reading, sizes)
 
 
 def _as_used(codec: Codec, own: Codec, reading: Reading, caller: Caller) -> Codec:
@@ -80,13 +84,13 @@ def _as_used(codec: Codec, own: Codec, reading: Reading, caller: Caller) -> Code
         getattr(caller.pipe, "scheduler", None),
         getattr(reading.axes, "pattern", ""),
     )
-    scaling = guess_scaling(codec.vae, codec.channels, caller.script, scheduler, pattern)
+    scaling = guess_scaling(codec.vae, codec.channels, caller.hints, scheduler, pattern)
     return Codec(codec.vae, replace(reading.usage, scaling=scaling))
 
 
-def _latent_lens(
+def _latent_adapter(
     sample: Tensor, caller: Caller, codec: Codec, reading: Reading, sizes: Sizes
-) -> Lens:
+) -> PipelineAdapter:
     pins = find_pins(sample, reading.axes, reading.kept, caller, sizes)
     layout = _layout(sample, caller, reading, pins, codec)
     stride = 1 if codec.usage.stills else sizes.stride
@@ -94,15 +98,15 @@ def _latent_lens(
     inpainting = find_inpainting(caller)
     if inpainting and is_part:  # any frame of the mask may be this part's
         inpainting = replace(inpainting, mask=inpainting.mask.amax(0, keepdim=True))
-    canvas = find_canvas(caller, inpainting, layout.images, layout.frames)
+    postprocess = find_postprocess(caller, inpainting, layout.images, layout.frames)
     if pins:
         free = (~pins.where).float().repeat(layout.images).view(-1, 1, 1, 1)
-        canvas = Pinned(canvas, free.to(sample.device))
+        postprocess = Pinned(postprocess, free.to(sample.device))
     returned = (layout.frames - 1) * stride + 1 if stride and layout.frames > 1 else None
-    return Lens(layout, codec, canvas, returned, reading, pins, inpainting, is_part)
+    return PipelineAdapter(layout, codec, postprocess, returned, reading, pins, inpainting, is_part)
 
 
-def _pixel_lens(sample: Tensor, caller: Caller, has_vae: bool) -> Lens:
+def _pixel_adapter(sample: Tensor, caller: Caller, has_vae: bool) -> PipelineAdapter:
     sizes = find_sizes(caller, None, False)
     found = [axes for n in (3, 1) for axes in candidates(sample, n, caller, None, sizes)]
     axes = next((one for one in found if one.pattern in _PIXELS), None)
@@ -114,9 +118,9 @@ def _pixel_lens(sample: Tensor, caller: Caller, has_vae: bool) -> Lens:
             "BlockTarget.from_latents.",
         )
     layout, inpainting = _layout(sample, caller, Reading(axes)), find_inpainting(caller)
-    canvas = find_canvas(caller, inpainting, layout.images, layout.frames)
+    postprocess = find_postprocess(caller, inpainting, layout.images, layout.frames)
     returned = layout.frames if layout.frames > 1 else None
-    return Lens(layout, None, canvas, returned, inpainting=inpainting)
+    return PipelineAdapter(layout, None, postprocess, returned, inpainting=inpainting)
 
 
 _PIXELS = ("b c h w", "b c f h w", "b f c h w")
@@ -126,7 +130,7 @@ def _layout(
     sample: Tensor,
     caller: Caller,
     reading: Reading,
-    pins: Pins | None = None,
+    pins: PinnedFrames | None = None,
     codec: Codec | None = None,
 ) -> Layout:
     axes, scaling = reading.axes, codec.usage.scaling if codec else None

@@ -12,12 +12,12 @@ from ..._maths.finish import Store, finish
 from ..._maths.gain import steer
 from ..._maths.metrics import Metrics, Note, metrics, noted_metrics
 from ..._warnings import name_images, warn
-from ..target import Bound
+from ..target import Constraint
 from .advice import check_stretch
 from .spec import Spec, make_band
 
 
-class BlockBound(Bound):
+class BlockConstraint(Constraint):
     """The bands of a batch. Targets with the same blocks share one, and are solved together."""
 
     def __init__(self, specs: Sequence[Spec], x: Tensor):

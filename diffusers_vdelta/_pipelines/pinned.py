@@ -13,7 +13,7 @@ _CLEAN = 0.15  # Cosmos gives its pinned frames a tenth of the first timestep; o
 
 
 @dataclass
-class Pins:
+class PinnedFrames:
     where: Tensor  # (F,) on the CPU, over the frames that are decoded
     values: Tensor  # (B, F, C, h, w), as the scheduler scales them; true where pinned
     outside: int = 0  # how many frames at the start are not in the sample
@@ -47,10 +47,12 @@ def _before_the_sample(sample: Tensor, axes: Arrangement, sizes: Sizes) -> Tenso
 
 def find_pins(
     sample: Tensor, axes: Arrangement, kept: slice, caller: Caller, sizes: Sizes
-) -> Pins | None:
+) -> PinnedFrames | None:
     if (before := _before_the_sample(sample, axes, sizes)) is not None:
         values = torch.cat([before, axes.view(sample.detach())], 1).float()
-        return Pins(torch.arange(values.shape[1]) < before.shape[1], values, before.shape[1])
+        return PinnedFrames(
+            torch.arange(values.shape[1]) < before.shape[1], values, before.shape[1]
+        )
     t, frames = _timesteps(caller), axes.dims[1]
     if t is None or frames < 2:
         return None
@@ -64,7 +66,7 @@ def find_pins(
     given = caller.denoised.get("hidden_states")  # the sample itself may hold only noise there
     if isinstance(given, Tensor) and given[: len(sample)].shape == sample.shape:
         sample = given[: len(sample)].to(sample.device)
-    return Pins(where, axes.view(sample.detach())[:, kept].float().clone())
+    return PinnedFrames(where, axes.view(sample.detach())[:, kept].float().clone())
 
 
 def over_frames(flags: Tensor, count: int) -> Tensor:

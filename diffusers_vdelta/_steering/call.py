@@ -7,12 +7,12 @@ from typing import Any
 from torch import Tensor
 
 from .._logging.log import VDeltaLog
+from .._pipelines.adapter import PipelineAdapter
 from .._pipelines.autoencoder import Unreadable
 from .._pipelines.caller import find_caller
 from .._pipelines.check import foreign_frames, gather, holds, learn
 from .._pipelines.codec import Codec, is_codec
 from .._pipelines.describe import description_of
-from .._pipelines.lens import Lens
 from .._pipelines.parts import find_vae, uncompiled
 from .._pipelines.reading import LESSONS, NoLayout
 from .._pipelines.watch import Decode, Watch
@@ -22,7 +22,7 @@ from .._targets.classes.target import ClassTarget
 from .._targets.clip.target import ClipTarget
 from .options import Options
 from .run import Run
-from .start import IdleRun, is_side_copy, lens_for, make_run
+from .start import IdleRun, adapter_for, is_side_copy, make_run
 
 
 def _has_keyframes(target: Any) -> bool:
@@ -30,7 +30,7 @@ def _has_keyframes(target: Any) -> bool:
     return any(isinstance(one, ClipTarget) and len(one.keyframes) > 1 for one in targets)
 
 
-class Attempt:
+class PipelineCall:
     def __init__(
         self,
         pipe: Any,
@@ -52,8 +52,8 @@ class Attempt:
         return self._run.log if self._run else VDeltaLog()
 
     @property
-    def lens(self) -> Lens | None:
-        return None if self._run is None or isinstance(self._run, IdleRun) else self._run.lens
+    def adapter(self) -> PipelineAdapter | None:
+        return None if self._run is None or isinstance(self._run, IdleRun) else self._run.adapter
 
     @property
     def final(self) -> Tensor | None:
@@ -72,8 +72,8 @@ class Attempt:
         if is_side_copy(scheduler, caller.pipe):
             return IdleRun(options, arguments)
         try:
-            lens = lens_for(options, arguments, caller)
-            if lens.is_part and _has_keyframes(options.target):
+            adapter = adapter_for(options, arguments, caller)
+            if adapter.is_part and _has_keyframes(options.target):
                 raise Unreadable(
                     "The video is sampled in parts, and there is no telling where each lies among "
                     "the keyframes."
@@ -87,7 +87,7 @@ class Attempt:
             if isinstance(options.target, ClassTarget):
                 # It compares each sample's encoded prompts, which exist only as locals.
                 caller = replace(caller, variables={**find_caller().variables})
-            self.trouble, self._run = None, make_run(scheduler, options, arguments, lens, caller)
+            self.trouble, self._run = None, make_run(scheduler, options, arguments, adapter, caller)
         self.runs += 1
         self._shown._follow(self._run.log)
         return self._run
@@ -95,21 +95,21 @@ class Attempt:
     def check(self, may_learn: bool) -> bool:
         """Compare the last run with what the VAE was given. True if the run went wrong in a way
         that has now been learned; if it went wrong in any other, `trouble` says how."""
-        lens, sample, caller = self.lens, self.final, self.watch.caller
+        adapter, sample, caller = self.adapter, self.final, self.watch.caller
         if sample is None:
             self.trouble = self.trouble or "No step of the pipeline's scheduler ran."
             return False
-        if lens and lens.pins:
-            self.given = lens.pins.where
+        if adapter and adapter.pins:
+            self.given = adapter.pins.where
         vae, decodes = find_vae(caller.pipe), self.decodes
         if not decodes or sample.is_meta or (decoded := gather(decodes, caller)) is None:
             return False
-        reading = lens and lens.reading
-        if lens and (not reading or not reading.usage):
+        reading = adapter and adapter.reading
+        if adapter and (not reading or not reading.usage):
             return False
-        if lens and reading and holds(reading, lens, sample, decoded):
+        if adapter and reading and holds(reading, adapter, sample, decoded):
             if self.given is None and self.runs == len(decodes) == 1:
-                self.given = foreign_frames(lens, sample, decoded)
+                self.given = foreign_frames(adapter, sample, decoded)
             return False
         is_described = description_of(caller.pipe).latents is not None
         can_learn = may_learn and not is_described and not self._is_hopeless
@@ -117,7 +117,7 @@ class Attempt:
             LESSONS[caller.pipe] = lesson
             # A latent target is held on the scheduler's own scale.
             same = reading and getattr(reading.axes, "pattern", None) == lesson.pattern
-            return not (lens and lens.codec is None and same)
+            return not (adapter and adapter.codec is None and same)
         self.trouble = self.trouble or (
             f"The latents {tuple(decodes[-1].latents.shape)} that the pipeline decoded are not "
             + (

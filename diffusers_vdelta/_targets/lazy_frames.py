@@ -17,7 +17,7 @@ Change = Callable[[Tensor, slice], Tensor]  # of the images that the slice names
 
 
 @dataclass(frozen=True)
-class Reel:
+class LazyFrames:
     length: int
     like: Tensor  # (1, C, H, W), with the dtype and device of what `read` gives
     read: Callable[[slice], Tensor]
@@ -25,10 +25,10 @@ class Reel:
     free: Tensor | None = None  # (length or 1, 1, H or 1, W or 1)
 
     @classmethod
-    def of(cls, x: Tensor, store: Store | None = None, free: Tensor | None = None) -> "Reel":
+    def of(cls, x: Tensor, store: Store | None = None, free: Tensor | None = None) -> "LazyFrames":
         return cls(len(x), x[:1], x.__getitem__, store, free)
 
-    def cut(self, start: int, stop: int) -> "Reel":
+    def cut(self, start: int, stop: int) -> "LazyFrames":
         def read(part: slice) -> Tensor:
             return self.read(slice(start + part.start, start + part.stop))
 
@@ -57,7 +57,7 @@ class Reel:
         """`x` as it will be stored."""
         return (self.store or to_8_bits)(x)
 
-    def then(self, change: Change) -> "Reel":
+    def then(self, change: Change) -> "LazyFrames":
         """The same images after `change`, which is applied when they are read."""
 
         def read(start: int, stop: int) -> Tensor:

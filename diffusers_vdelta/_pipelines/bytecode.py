@@ -18,7 +18,7 @@ _SLICE = ":"
 
 
 @dataclass(frozen=True)
-class Script:
+class BytecodeHints:
     """Attributes are written with their dot. With no code to read, all parts are empty."""
 
     loop: tuple[str, ...] = ()  # up to the last step
@@ -92,13 +92,13 @@ def _names_of(cls: type) -> list[str]:
 
 
 @functools.lru_cache(maxsize=32)
-def _script(classes: tuple[type, ...]) -> Script:
+def _script(classes: tuple[type, ...]) -> BytecodeHints:
     names = tuple(name for cls in classes for name in _names_of(cls))
     if ".step" not in names:
-        return Script()
+        return BytecodeHints()
     start = len(names) - names[::-1].index(".step")
     stop = len(names) - names[::-1].index(".decode") if ".decode" in names[start:] else start
-    return Script(names[:start], names[start:stop], names[stop:])
+    return BytecodeHints(names[:start], names[start:stop], names[stop:])
 
 
 def _leaves(block: Any) -> Iterator[type]:
@@ -107,7 +107,7 @@ def _leaves(block: Any) -> Iterator[type]:
     yield type(block)
 
 
-def script_of(pipe: Any) -> Script:
+def hints_of(pipe: Any) -> BytecodeHints:
     if is_modular(pipe):
         return _script(tuple(_leaves(vars(pipe).get("_blocks") or pipe.blocks)))
     return _script((vars(type(pipe)).get("_vdelta_stock", type(pipe)),))

@@ -9,8 +9,8 @@ from ..._maths.finish import Store
 from ..._maths.metrics import Metrics, Note
 from ..._maths.rounding import to_8_bits
 from ..._warnings import name_images, warn
-from ..reel import Reel
-from ..target import Bound
+from ..lazy_frames import LazyFrames
+from ..target import Constraint
 from ..windows import Windows
 from .correct import correct
 from .flows import Flow, kl_flow, short_flow
@@ -19,7 +19,7 @@ from .steer import Steering
 from .tally import Tally
 
 
-class HistogramBound(Bound):
+class HistogramConstraint(Constraint):
     """One reference for all images or one for each, with their bins and mask in common."""
 
     def __init__(self, references: Sequence[Reference], x: Tensor, windows: Windows | None = None):
@@ -51,7 +51,7 @@ class HistogramBound(Bound):
         results, failed = [], []
         for i, image in enumerate(x.split(1)):
             own = None if free is None else free.expand(len(x), -1, -1, -1)[i : i + 1]
-            reel = Reel.of(image, store, own)
+            reel = LazyFrames.of(image, store, own)
             if not image.sum().isnan():
                 reference = self._references[i % len(self._references)]
                 reel, reached = correct(reel, Tally([reference], image, Windows()), approach, flow)

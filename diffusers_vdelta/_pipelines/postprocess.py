@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate, pad
 
+from .._device import area_pool
 from .sizes import Grid
 
 Box = tuple[int, int, int, int]  # left, top, right, bottom
@@ -14,7 +15,7 @@ Box = tuple[int, int, int, int]  # left, top, right, bottom
 _MOST_GROWTH = 16  # of the area, when a small crop is pasted into a large source
 
 
-class Canvas:
+class Postprocess:
     """The identity: images are returned as they are decoded."""
 
     def place(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
@@ -31,7 +32,7 @@ def resized(x: Tensor, size: Grid) -> Tensor:
     if x.shape[2:] == size:
         return x
     shrinks = x.shape[2] >= size[0] and x.shape[3] >= size[1]
-    return interpolate(x, size, mode="area" if shrinks else "bilinear")
+    return area_pool(x, size) if shrinks else interpolate(x, size, mode="bilinear")
 
 
 def _middle(x: Tensor, aspect: float) -> Box:
@@ -55,7 +56,7 @@ def _put(x: Tensor, box: Box, size: Grid) -> Tensor:
 
 
 @dataclass
-class Cropped(Canvas):
+class Cropped(Postprocess):
     """Drawn at a size that the model knows, and cut down to the shape that was asked for."""
 
     aspect: float
@@ -69,7 +70,7 @@ class Cropped(Canvas):
         return pad(change, edges, mode="replicate")
 
 
-class Masked(Canvas):
+class Masked(Postprocess):
     """Only what is under `mask` is drawn. Both it and `source` have 1 or N rows."""
 
     def __init__(self, mask: Tensor, source: Tensor | None = None):
@@ -128,10 +129,10 @@ class Pasted(Masked):
 
 
 @dataclass
-class Pinned(Canvas):
+class Pinned(Postprocess):
     """Another canvas, on which some frames are not free. `free` is (N, 1, 1, 1)."""
 
-    inner: Canvas
+    inner: Postprocess
     free: Tensor
 
     def place(self, x: Tensor) -> tuple[Tensor, Tensor | None]:

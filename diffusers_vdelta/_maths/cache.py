@@ -8,7 +8,7 @@ import torch
 T = TypeVar("T")
 
 
-class Keeper:
+class TensorCache:
     def __init__(self) -> None:
         self._kept: dict[Any, Any] = {}
 

@@ -1,0 +1,44 @@
+"""All that depends on the kind of device. No other module asks which one it is on.
+
+MPS has no float64, so small exact sums are done on the host. It also reads the source of a
+non-blocking copy late and does not keep it alive, so every copy here blocks: upload constants once
+a run, not once a step.
+"""
+
+from contextlib import AbstractContextManager, nullcontext
+
+import torch
+from torch import Tensor
+from torch.nn.functional import adaptive_avg_pool2d
+
+
+def exact(x: Tensor) -> Tensor:
+    """`x` in float64 on the host. This waits for the device."""
+    return x.detach().cpu().double()
+
+
+def upload(x: Tensor, like: Tensor) -> Tensor:
+    """`x` with the dtype and the device of `like`. The cast comes first, for the sake of MPS."""
+    return x.to(like.dtype).to(like.device)
+
+
+def full_precision(like: Tensor) -> AbstractContextManager[object]:
+    """Switch `torch.autocast` off, which would leave a product of matrices too few digits."""
+    kind = like.device.type
+    has_autocast = torch.amp.is_autocast_available(kind)
+    return torch.autocast(kind, enabled=False) if has_autocast else nullcontext()
+
+
+def area_pool(x: Tensor, size: tuple[int, int]) -> Tensor:
+    """`adaptive_avg_pool2d` of (N, C, H, W), which MPS has only for sizes that divide."""
+    if not x.is_mps or (x.shape[2] % size[0] == 0 and x.shape[3] % size[1] == 0):
+        return adaptive_avg_pool2d(x, size)
+
+    def weights(new: int, old: int) -> Tensor:
+        cells = torch.arange(new, device=x.device)[:, None]
+        pixels = torch.arange(old, device=x.device)
+        inside = ((pixels + 1) * new > cells * old) & (pixels * new < (cells + 1) * old)
+        return (inside / inside.sum(1, keepdim=True)).to(x.dtype)
+
+    with full_precision(x):
+        return weights(size[0], x.shape[2]) @ x @ weights(size[1], x.shape[3]).T
