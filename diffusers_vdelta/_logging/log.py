@@ -105,9 +105,13 @@ class VDeltaLog:
         return log
 
     def _add(self, step: int, timestep: Any, before: Metrics, after: Metrics) -> None:
-        self._entries.append(_Entry(step, timestep, _stack(before, after)))
+        self._add_note(step, timestep, _stack(before, after))
 
-    def _add_note(self, step: int, timestep: Any, note: Note) -> None:
+    def _add_note(self, step: int, timestep: Any, note: Note | Tensor) -> None:
+        """A step that is taken again replaces its earlier rows, and their pixel pass."""
+        if self._entries and self._entries[-1].step == step:
+            self._entries.pop()
+            self._record.pending, self._record.done = Pass(), None
         self._entries.append(_Entry(step, timestep, note))
 
     def _amend(self, before: Metrics, after: Metrics) -> None:
@@ -182,11 +186,17 @@ class VDeltaLog:
         """One JSON object a line. JSON has no NaN or infinity, so those become null."""
         write_text(path, "".join(strict_json(row) + "\n" for row in self))
 
-    def to_tracker(self, accelerator: Any) -> None:
-        """Send each step's means over the images to the trackers of an `accelerate.Accelerator`."""
-        for step, _, values in self._table():
+    def to_tracker(self, accelerator: Any, step: int | None = None) -> None:
+        """Send the means over the images to the trackers of an `accelerate.Accelerator`.
+
+        With `step`, the run's result is reported once, at that step of your training. Without it,
+        each sampling step is reported under its own number, from 0.
+        """
+        table = list(self._table())
+        for own, _, values in table if step is None else table[-1:]:
             means = zip(_VALUES + _PASS, values.mean(1).tolist(), strict=True)
-            accelerator.log({f"vdelta/{k}": v for k, v in means if math.isfinite(v)}, step=step)
+            finite = {f"vdelta/{name}": mean for name, mean in means if math.isfinite(mean)}
+            accelerator.log(finite, step=own if step is None else step)
 
     def plot(self, path: PathLike | None = None) -> "Figure":
         """V, V_δ and E_block against the step: the mean over images, and their range."""

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
+from .._device import area_pool
 from .._targets.binding import as_list
 from .._targets.target import Target, Targets
 from .._warnings import name_images, warn
@@ -26,8 +27,9 @@ def _spread(items: list[T], count: int) -> list[T]:
 
 def _thumbnails(x: Tensor) -> Tensor:
     """(C, H, W) as (2, C, h, w) in 8 bits. Means keep blocks' shares; samples keep histograms."""
-    size = [max(round(n * min(_SIDE / max(x.shape[1:]), 1)), 1) for n in x.shape[1:]]
-    both = torch.cat([interpolate(x[None], size, mode=mode) for mode in ("area", "nearest-exact")])
+    height, width = (max(round(n * min(_SIDE / max(x.shape[1:]), 1)), 1) for n in x.shape[1:])
+    size = height, width
+    both = torch.cat([area_pool(x[None], size), interpolate(x[None], size, mode="nearest-exact")])
     return both.nan_to_num_(0).clamp_(0, 1).mul_(255).round_().to(torch.uint8)
 
 

@@ -75,6 +75,26 @@ def test_tracker(run, tmp_path):
     assert events[-1].value == pytest.approx(sum(r["E_block_after"] for r in run[1].rows[-2:]) / 2)
 
 
+def test_a_tracker_gets_the_result_at_the_trainings_step(run):
+    sent = []
+    run[1].to_tracker(SimpleNamespace(log=lambda means, step: sent.append((step, means))), step=300)
+    ((step, means),) = sent
+    result = measure(run[0], TARGET).E_block.mean().item()
+    assert (step, means["vdelta/E_block_after"]) == (300, pytest.approx(result, abs=1e-6))
+
+
+def test_a_step_that_is_taken_again_replaces_its_rows_and_its_pixel_pass():
+    log, x = VDeltaLog(), picture()
+    for step, levels in ((0, 3), (1, 2), (1, 1)):
+        y = x + levels / 255
+        log._add(step, 9 - step, measure(x, TARGET), measure(y, TARGET))
+        if step:
+            log._note_pass(TARGET, x, y)
+            log._end_pass()
+    assert [row["pass_change"] for row in log] == pytest.approx([0, 1 / 255], abs=1e-6)
+    assert log.rows[1]["V_after"] == measure(y, TARGET).V.item()
+
+
 @pytest.mark.parametrize("figure", [VDeltaLog.plot, VDeltaLog.sheet])
 def test_an_empty_log_cannot_be_drawn(figure):
     with pytest.raises(ValueError, match="Run the pipeline"):
