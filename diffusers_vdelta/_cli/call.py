@@ -1,4 +1,4 @@
-"""From the flags of `vdelta generate` to a pipeline's call. No flag is dropped in silence."""
+"""Call a pipeline with the flags of `vdelta generate`, and report those that it ignores."""
 
 import inspect
 from argparse import Namespace
@@ -8,11 +8,14 @@ from textwrap import shorten
 from typing import Any
 
 import torch
+from diffusers import DiffusionPipeline
 from PIL import Image
 
 from .._io.images import read
 from .._warnings import warn
 from .models import SCHEDULER
+
+Result = Image.Image | list[Image.Image]  # an image, or the frames of a video
 
 _FLAGS = {  # a pipeline's argument, and the flag that gives it
     "prompt": "prompt",
@@ -49,7 +52,7 @@ def _picture(path: Path, is_mask: bool) -> Image.Image:
 
 
 def given_arguments(args: Namespace) -> dict[str, Any]:
-    """What the user asks of the pipeline, by its names, with pictures read."""
+    """The pipeline's keyword arguments that the flags give. Picture files are read."""
     if args.mask and not args.image:
         raise ValueError("--mask marks the part of an --image to repaint. Pass --image too.")
     given = {name: vars(args)[flag] for name, flag in _FLAGS.items()}
@@ -66,10 +69,10 @@ def given_arguments(args: Namespace) -> dict[str, Any]:
     }
 
 
-class Call:
-    """A pipeline with arguments that it takes."""
+class PipelineCaller:
+    """A pipeline and the user's arguments, checked against its signature."""
 
-    def __init__(self, pipe: Any, given: dict[str, Any]):
+    def __init__(self, pipe: DiffusionPipeline, given: dict[str, Any]):
         self._pipe, self._name, self._given = pipe, type(pipe).__name__, dict(given)
         self._accepted = {
             name: parameter.default
@@ -77,7 +80,7 @@ class Call:
             if parameter.kind not in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL)
         }
         self.has_picture = any(isinstance(value, Image.Image) for value in given.values())
-        self._has_spoken = False
+        self._has_warned = False
         self._check_names()
         self._complete_size()
 
@@ -107,7 +110,7 @@ class Call:
                     size if isinstance(size, int) else size[name == "width"]
                 )
 
-    def __call__(self, generators: list[torch.Generator]) -> list[Any]:
+    def __call__(self, generators: list[torch.Generator]) -> list[Result]:
         """A PIL image, or a list of frames, for each generator."""
         arguments, count = dict(self._given), len(generators)
         # Editing models take a list of images as so many references for every prompt.
@@ -137,8 +140,8 @@ class Call:
             raise ValueError(
                 f"{self._name} made {len(results)} results, not {count}. Try --batch-size 1."
             )
-        if not self._has_spoken:
-            self._has_spoken = True
+        if not self._has_warned:
+            self._has_warned = True
             self._report_ignored(results[0][0] if isinstance(results[0], list) else results[0])
         return results
 

@@ -3,7 +3,6 @@
 from argparse import Namespace
 from itertools import count
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
@@ -36,7 +35,7 @@ def run(args: Namespace) -> int:
     pipe = embedded_pipeline()
     pipe.set_progress_bar_config(leave=False)
 
-    def sample() -> list[Any]:
+    def sample() -> list[Image.Image]:
         return pipe(len(targets), torch.Generator().manual_seed(0), _STEPS).images
 
     plain = sample()

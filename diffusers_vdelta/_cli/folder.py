@@ -4,10 +4,9 @@ import csv
 import hashlib
 import json
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 from PIL import Image
 
@@ -26,13 +25,13 @@ def _numbered(folder: Path, suffix: str) -> dict[int, Path]:
     return {number: folder / f"{number:05d}{suffix}" for number in numbers}
 
 
-class Folder:
+class OutputFolder:
     """run.json has the settings; each image is 00000.png, with its rows in logs/00000.csv.
 
     A clip is a folder, 00000/, of such images. Whatever else is there belongs to the user.
     """
 
-    def __init__(self, path: Path, settings: dict[str, Any]):
+    def __init__(self, path: Path, settings: run_json.Settings):
         self.path, self._run = path, path / "run.json"
         self.settings = json.loads(json.dumps({"version": run_json.VERSION, **settings}))
         self.table, self.plot = path / "metrics.csv", path / "logs" / "metrics.png"
@@ -62,7 +61,7 @@ class Folder:
         return [*pictures, *logs.values()]
 
     def check(self, count: int, overwrite: bool) -> None:
-        """Refuse to touch what others put here, or to mix with what other settings made."""
+        """Refuse to replace the user's files, or to add to results made with other settings."""
         own = set(self.results())
         reports = [path for path in (self.table, self.plot) if path.exists()]
         names = [] if own or self._saved else [self._run, *reports]
@@ -99,7 +98,7 @@ class Folder:
         self,
         index: int,
         result: Image.Image | Sequence[Image.Image],
-        rows: Iterable[dict[str, Any]],
+        rows: Iterable[Mapping[str, object]],
     ) -> None:
         """The image, or the first frame, comes last, so that a result that exists is complete."""
         if not self._is_begun:
@@ -118,12 +117,12 @@ class Folder:
                 with log.open(newline="", encoding="utf-8-sig") as file:
                     yield from csv.DictReader(file)
 
-    def draft(self, count: int) -> "Folder":
-        """Where replacements wait until all are made. The same command finds it again."""
+    def draft(self, count: int) -> "OutputFolder":
+        """A hidden folder for new results until all are made, named after the settings."""
         digest = hashlib.sha256(json.dumps([self.settings, count]).encode()).hexdigest()
-        return Folder(self.path / f".partial-run-{digest[:12]}", self.settings)
+        return OutputFolder(self.path / f".partial-run-{digest[:12]}", self.settings)
 
-    def replace_with(self, draft: "Folder") -> None:
+    def replace_with(self, draft: "OutputFolder") -> None:
         old = self.results()
         marked = {"version": 0, "target": None, "seed": None, **(self._saved or {})}
         write_text(self._run, json.dumps({**marked, "replacing": True}) + "\n")
@@ -134,7 +133,7 @@ class Folder:
         _remove([path for path in old if path not in new], self.path)
         write_text(self._run, json.dumps(self.settings) + "\n")
         for path in self.path.glob(".partial-run-" + "[0-9a-f]" * 12):
-            spent = Folder(path, {})
+            spent = OutputFolder(path, {})
             spent.sweep()
             _remove([*spent.results(), spent._run], path, *path.glob("*/"))
             _remove([], self.path, path)

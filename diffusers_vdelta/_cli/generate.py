@@ -3,12 +3,12 @@
 import hashlib
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
 from accelerate import Accelerator
 from accelerate.tracking import get_available_trackers
+from diffusers import DiffusionPipeline
 from PIL import Image
 from tqdm import tqdm
 
@@ -17,11 +17,12 @@ from .._logging.log import COLUMNS, VDeltaLog
 from .._steering.constrain import constrain
 from .._targets.functions import measure
 from .._targets.target import Target
-from .call import Call, given_arguments
+from .call import PipelineCaller, Result, given_arguments
 from .console import report
-from .folder import Folder
+from .folder import OutputFolder
 from .models import load_pipeline
 from .outputs import check_figure, check_outputs, together
+from .settings import Settings
 from .targets import inputs_of, target_from
 
 _SETTINGS = (
@@ -30,8 +31,8 @@ _SETTINGS = (
 )
 
 
-def _settings(args: Namespace, given: dict[str, Any], target: Target) -> dict[str, Any]:
-    """All that decides the images. A picture counts by its pixels, whatever its file is called."""
+def _settings(args: Namespace, given: dict[str, object], target: Target) -> Settings:
+    """The settings that decide the images. An input picture is stored as a hash of its pixels."""
     pictures = {
         name: f"{value.width}x{value.height} sha256:{hashlib.sha256(value.tobytes()).hexdigest()}"
         for name, value in given.items()
@@ -52,16 +53,18 @@ def _generator(seed: int, index: int) -> torch.Generator:
     return torch.Generator().manual_seed(int(state[0]))
 
 
-def _steps(log: VDeltaLog, i: int, count: int) -> list[list[dict[str, Any]]]:
+def _steps(log: VDeltaLog, i: int, count: int) -> list[list[dict[str, float]]]:
     """For each step, the rows of result `i` of `count`: one for each of its frames."""
-    steps: dict[int, list[dict[str, Any]]] = {}
+    steps: dict[int, list[dict[str, float]]] = {}
     for row in log:
         steps.setdefault(row["step"], []).append(row)
     return [rows[i * len(rows) // count : (i + 1) * len(rows) // count] for rows in steps.values()]
 
 
-def _is_in_band(result: Any, target: Target, last: list[dict[str, Any]], has_input: bool) -> bool:
-    """But for frames that the pipeline pins to an input picture, of which `constrain` warns."""
+def _is_in_band(
+    result: Result, target: Target, last: list[dict[str, float]], has_input: bool
+) -> bool:
+    """Frames that the pipeline pins to an input picture are excused: `constrain` warns of them."""
     in_band = measure(result, target).in_band
     if has_input and len(last) == len(in_band) and in_band.any():
         in_band |= torch.tensor([row["pass_change"] == 0 for row in last])
@@ -69,7 +72,12 @@ def _is_in_band(result: Any, target: Target, last: list[dict[str, Any]], has_inp
 
 
 def _make(
-    pipe: Any, call: Call, target: Target, args: Namespace, batch: list[int], folder: Folder
+    pipe: DiffusionPipeline,
+    call: PipelineCaller,
+    target: Target,
+    args: Namespace,
+    batch: list[int],
+    folder: OutputFolder,
 ) -> VDeltaLog:
     options = {k: v for k in ("renoise", "guide") if (v := folder.settings[k]) is not None}
     try:
@@ -85,8 +93,8 @@ def _make(
     return log
 
 
-def _sheet_to_draw(args: Namespace, folder: Folder) -> Path | None:
-    """None when a run is completed whose beginning has drawn it."""
+def _sheet_to_draw(args: Namespace, folder: OutputFolder) -> Path | None:
+    """The path of --sheet, or None if an earlier part of this run has drawn it."""
     check_figure(args.sheet)
     if folder.may_write(args.sheet):
         raise ValueError(f"{args.sheet} is the name of a result. Choose another for --sheet.")
@@ -101,7 +109,7 @@ def _sheet_to_draw(args: Namespace, folder: Folder) -> Path | None:
 def run(args: Namespace) -> int:
     given = given_arguments(args)
     target = target_from(args)
-    folder = Folder(args.out, _settings(args, given, target))
+    folder = OutputFolder(args.out, _settings(args, given, target))
     check_outputs([folder.table, folder.plot], overwrite=True)
     folder.check(args.count, args.overwrite)
     sheet = args.sheet and _sheet_to_draw(args, folder)
@@ -111,7 +119,7 @@ def run(args: Namespace) -> int:
     accelerator = Accelerator(cpu=args.device == "cpu", log_with=args.tracker, project_dir=args.out)
     device = accelerator.device if args.device in (None, accelerator.device.type) else args.device
     pipe = load_pipeline(args, device)
-    call = Call(pipe, given if args.model else {"num_inference_steps": 25} | given)
+    call = PipelineCaller(pipe, given if args.model else {"num_inference_steps": 25} | given)
 
     if accelerator.is_main_process:
         folder.sweep()
@@ -134,7 +142,9 @@ def run(args: Namespace) -> int:
     return status
 
 
-def _conclude(args: Namespace, folder: Folder, work: Folder, accelerator: Accelerator) -> int:
+def _conclude(
+    args: Namespace, folder: OutputFolder, work: OutputFolder, accelerator: Accelerator
+) -> int:
     """Put the results in their place, merge the logs, and say what the folder holds."""
     lost = sum(not work.has(index) for index in range(args.count))
     problem = f"{lost} of {args.count} images were outside the band and were not saved."

@@ -4,7 +4,6 @@ import sys
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
-from typing import Any
 
 from .console import report
 from .parser import build_parser
@@ -13,7 +12,7 @@ from .parser import build_parser
 def main(argv: Sequence[str] | None = None) -> int:
     args = build_parser().parse_args(argv)
 
-    def show(message: Any, *rest: Any, **more: Any) -> None:
+    def show(message: object, *rest: object, **more: object) -> None:
         report("warning", message)
 
     try:

@@ -4,11 +4,10 @@ import inspect
 from argparse import Namespace
 from pathlib import Path
 from textwrap import shorten
-from typing import Any
 
 import diffusers
 import torch
-from diffusers import DDIMPipeline, DDPMPipeline, DiffusionPipeline, LDMPipeline
+from diffusers import DDIMPipeline, DDPMPipeline, DiffusionPipeline, LDMPipeline, SchedulerMixin
 from diffusers.utils import logging
 
 from .._pipelines.embedded import embedded_pipeline
@@ -16,7 +15,7 @@ from .._pipelines.embedded import embedded_pipeline
 SCHEDULER = "scheduler."  # `--set scheduler.NAME=VALUE` is for the scheduler's config
 
 
-def load_pipeline(args: Namespace, device: Any) -> Any:
+def load_pipeline(args: Namespace, device: str | torch.device) -> DiffusionPipeline:
     try:
         torch.zeros(1).to(device).item()
     except (RuntimeError, AssertionError, ImportError) as error:
@@ -43,7 +42,7 @@ def load_pipeline(args: Namespace, device: Any) -> Any:
     return pipe.to(device)
 
 
-def _load(model: str | None, dtype: torch.dtype, variant: str | None) -> Any:
+def _load(model: str | None, dtype: torch.dtype, variant: str | None) -> DiffusionPipeline:
     if model is None:
         if variant:
             raise ValueError(
@@ -64,7 +63,7 @@ def _load(model: str | None, dtype: torch.dtype, variant: str | None) -> Any:
         ) from error
 
 
-def _for_task(pipe: Any, args: Namespace) -> Any:
+def _for_task(pipe: DiffusionPipeline, args: Namespace) -> DiffusionPipeline:
     """A checkpoint names its text-to-image class; --image and --mask call for a sibling."""
     needed = "mask_image" if args.mask else "image"
     if not args.image or needed in inspect.signature(pipe.__call__).parameters:
@@ -80,7 +79,9 @@ def _short(name: str) -> str:
     return name.lower().replace("-", "").replace("_", "").removesuffix("scheduler")
 
 
-def _scheduler(pipe: Any, name: str | None, config: dict[str, Any]) -> Any:
+def _scheduler(
+    pipe: DiffusionPipeline, name: str | None, config: dict[str, object]
+) -> SchedulerMixin:
     cls = type(pipe.scheduler)
     if name:
         names = {cls.__name__, *(other.__name__ for other in pipe.scheduler.compatibles)}

@@ -1,4 +1,4 @@
-"""What a command may write over, and writing several files as one."""
+"""Check which files a command may replace, and write several files all or none."""
 
 from codecs import BOM_UTF8
 from collections.abc import Callable, Iterable, Iterator, Sequence

@@ -1,6 +1,7 @@
 """The flags. Nothing here imports torch, so that `--help` is instant."""
 
 import argparse
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -10,9 +11,9 @@ from .values import whole
 
 
 class _Parser(argparse.ArgumentParser):
-    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+    def parse_known_args(self, args: Iterable[str] | None = None, namespace: Any = None) -> Any:
         if args is not None:
-            args = spell_out(args, self.prog.split()[-1], self._option_string_actions)
+            args = spell_out([*args], self.prog.split()[-1], self._option_string_actions)
         return super().parse_known_args(args, namespace)
 
     def error(self, message: str) -> NoReturn:
@@ -22,14 +23,14 @@ class _Parser(argparse.ArgumentParser):
 class _Version(argparse.Action):
     """Looked up only when asked for: a checkout that is not installed has none."""
 
-    def __call__(self, parser: argparse.ArgumentParser, *rest: Any, **more: Any) -> None:
+    def __call__(self, parser: argparse.ArgumentParser, *rest: object, **more: object) -> None:
         from .. import __version__
 
         print(f"vdelta {__version__}")
         parser.exit()
 
 
-def _add_target(command: Any) -> None:
+def _add_target(command: argparse.ArgumentParser) -> None:
     """Every default is None, so that a flag that would have no effect can be refused."""
     group = command.add_argument_group("the target")
     add = group.add_mutually_exclusive_group(required=True).add_argument
@@ -71,23 +72,23 @@ def _add_target(command: Any) -> None:
     add("--window", type=whole(1), metavar="FRAMES", help="for a clip: hold the mean over so many")
 
 
-def _add_overwrite(command: Any) -> None:
+def _add_overwrite(command: argparse.ArgumentParser) -> None:
     command.add_argument("--overwrite", action="store_true", help="replace earlier results")
 
 
-def _add_demo(command: Any) -> None:
+def _add_demo(command: argparse.ArgumentParser) -> None:
     command.add_argument("--out", type=Path, help="default: a new folder, vdelta-demo")
     _add_overwrite(command)
 
 
-def _add_target_command(command: Any) -> None:
+def _add_target_command(command: argparse.ArgumentParser) -> None:
     _add_target(command)
     command.add_argument("--out", type=Path, help="save it to this JSON file")
     command.add_argument("--preview", type=Path, help="draw it to this PNG, PDF or SVG file")
     _add_overwrite(command)
 
 
-def _add_generate(command: Any) -> None:
+def _add_generate(command: argparse.ArgumentParser) -> None:
     _add_target(command)
     add = command.add_argument_group("the model").add_argument
     add("--model", help="a Hub id or a folder (default: the embedded Fashion-MNIST model)")
@@ -127,15 +128,15 @@ def _add_generate(command: Any) -> None:
     _add_overwrite(command)
 
 
-def _add_enforce(command: Any) -> None:
+def _add_enforce(command: argparse.ArgumentParser) -> None:
     command.add_argument("images", type=Path, nargs="+", help="files or folders")
     _add_target(command)
     command.add_argument("--out", type=Path, required=True, help="a folder, or one PNG file")
     _add_overwrite(command)
 
 
-def _add_toy(command: Any) -> None:
-    def add(flag: str, default: Any, text: str, **more: Any) -> None:
+def _add_toy(command: argparse.ArgumentParser) -> None:
+    def add(flag: str, default: object, text: str, **more: Any) -> None:
         command.add_argument(flag, default=default, help=f"{text} (default: {default})", **more)
 
     add("--size", 128, "the image's side", type=whole(1))
@@ -158,7 +159,7 @@ def _add_toy(command: Any) -> None:
     _add_overwrite(command)
 
 
-def _add_score(command: Any) -> None:
+def _add_score(command: argparse.ArgumentParser) -> None:
     command.add_argument("images", type=Path, nargs="+", help="files or folders")
     _add_target(command)
     add = command.add_argument

@@ -9,9 +9,10 @@ from typing import Any
 from .._targets.kinds import from_dict
 
 VERSION = 3
+Settings = dict[str, Any]  # as JSON has them
 
 
-def load(path: Path) -> dict[str, Any] | None:
+def load(path: Path) -> Settings | None:
     """None if the file is missing, damaged or another program's."""
     with suppress(OSError, ValueError, TypeError, RecursionError):
         saved = dict(json.loads(path.read_bytes()))
@@ -20,7 +21,7 @@ def load(path: Path) -> dict[str, Any] | None:
     return None
 
 
-def _same(a: Any, b: Any) -> bool:
+def _same(a: object, b: object) -> bool:
     """Equal, but for the last digits of shares, which depend on the order of summation."""
     if isinstance(a, dict) and isinstance(b, dict):
         return a.keys() == b.keys() and all(_same(a[key], b[key]) for key in a)
@@ -31,7 +32,7 @@ def _same(a: Any, b: Any) -> bool:
     return bool(a == b)
 
 
-def resumed(saved: dict[str, Any] | None, settings: dict[str, Any]) -> dict[str, Any]:
+def resumed(saved: Settings | None, settings: Settings) -> Settings:
     """`settings`, as they continue the saved run; an error if they are another run's."""
     if saved is None:
         raise ValueError("and no readable run.json")

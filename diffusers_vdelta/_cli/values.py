@@ -8,7 +8,6 @@ from argparse import ArgumentTypeError
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 
 def whole(least: int) -> Callable[[str], int]:
@@ -65,7 +64,7 @@ def tones(text: str) -> tuple[float, float]:
     return low, high
 
 
-def assignment(text: str) -> tuple[str, Any]:
+def assignment(text: str) -> tuple[str, object]:
     """NAME=VALUE, where the value is spelled as in JSON or Python, or else is text."""
     name, equals, value = text.partition("=")
     if not (name and equals):

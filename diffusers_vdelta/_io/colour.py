@@ -1,4 +1,4 @@
-"""What a file says about the meaning of its values, and the way from there to sRGB."""
+"""Convert samples to sRGB, given an ICC profile, a gamma or H.273 colour codes."""
 
 import io
 import struct
@@ -74,7 +74,7 @@ class _Space:
         return stored(x, samples.dtype)
 
     def unless_srgb(self) -> Convert | None:
-        """sRGB by another name must leave the values exactly as they are."""
+        """None if this space is sRGB under another name, so that the values stay exact."""
         probe = np.stack(np.meshgrid(*[[0, 0.02, 0.1, 0.5, 1]] * 3), -1)
         gap = np.abs(_from_srgb(self(probe)) - _from_srgb(probe))
         return self if (gap > 1e-3 * probe.max(-1, keepdims=True) + 1e-4).any() else None

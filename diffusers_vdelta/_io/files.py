@@ -7,7 +7,6 @@ import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 PathLike = str | os.PathLike[str]
 
@@ -25,10 +24,10 @@ def atomic(path: PathLike) -> Iterator[Path]:
         partial.unlink(missing_ok=True)
 
 
-def strict_json(value: Mapping[str, Any]) -> str:
+def strict_json(value: Mapping[str, object]) -> str:
     """JSON has no NaN or infinity, so those become null, in nested dicts too."""
 
-    def finite(item: Any) -> Any:
+    def finite(item: object) -> object:
         if isinstance(item, Mapping):
             return {key: finite(inner) for key, inner in item.items()}
         return None if isinstance(item, float) and not math.isfinite(item) else item
@@ -41,7 +40,7 @@ def write_text(path: PathLike, text: str) -> None:
         partial.write_text(text, encoding="utf-8")
 
 
-def write_csv(path: PathLike, columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> None:
+def write_csv(path: PathLike, columns: Sequence[str], rows: Iterable[Mapping[str, object]]) -> None:
     with atomic(path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
         writer = csv.DictWriter(file, columns)
         writer.writeheader()

@@ -60,7 +60,7 @@ def image_files(path: PathLike) -> Iterator[Path]:
 
 @contextmanager
 def _explained(name: str) -> Iterator[None]:
-    """Every decoder has its own errors for a damaged file."""
+    """Turn any decoder's error for a damaged file into a ValueError that names the file."""
     try:
         yield
     except TooLargeError:

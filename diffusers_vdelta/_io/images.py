@@ -1,4 +1,4 @@
-"""Whatever users call an image, as a (B, C, H, W) tensor, and the way back."""
+"""Convert paths, PIL images, arrays and tensors to (B, C, H, W) tensors, and back."""
 
 import os
 from collections.abc import Callable, Iterator, Sequence
@@ -14,8 +14,8 @@ from .files import PathLike
 from .image_files import decode_file, decode_pil
 from .samples import STRIP_PIXELS, check_pixels
 
-ImageLike = PathLike | Image.Image | np.ndarray | Tensor
-Images = ImageLike | Sequence[ImageLike]
+Picture = Image.Image | np.ndarray | Tensor
+ImageLike = PathLike | Picture
 Colour = str | int | Sequence[int] | None  # as Pillow takes it
 
 _WHITE = {torch.bool: 1, torch.uint8: 255, torch.uint16: 65535}
@@ -41,14 +41,14 @@ class Batch:
         return (x * _WHITE[self.dtype]).round_().div_(_WHITE[self.dtype])
 
 
-def as_tensor(array: Any) -> Tensor:
-    """Without a copy where torch can do without one."""
+def as_tensor(array: object) -> Tensor:
+    """`array` as a tensor, sharing its memory if torch can."""
     if isinstance(array, Tensor):
         return array
-    array = np.asarray(array)
-    if array.dtype.kind not in "biuf":
-        raise TypeError(f"Expected an array of numbers, got one of {array.dtype}.")
-    return torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ["C", "W"]))
+    values = np.asarray(array)
+    if values.dtype.kind not in "biuf":
+        raise TypeError(f"Expected an array of numbers, got one of {values.dtype}.")
+    return torch.from_numpy(np.require(values, values.dtype.newbyteorder("="), ["C", "W"]))
 
 
 def working(x: Tensor) -> Tensor:
@@ -89,7 +89,7 @@ def check_range(x: Tensor, name: str, bounded: bool) -> None:
 
 def _colour(background: Colour) -> list[float]:
     """One value in [0, 1] for a grey, otherwise three."""
-    given: Any = "white" if background is None else background
+    given = "white" if background is None else background
     try:
         levels = np.array(ImageColor.getrgb(given) if isinstance(given, str) else given, ndmin=1)
     except ValueError:
@@ -193,7 +193,7 @@ def read(
     pillow_has_8_bits = not is_array and (has_alpha or x.shape[1] > 1)
     dtype = torch.uint8 if source.dtype == torch.bool or pillow_has_8_bits else source.dtype
 
-    def restore(y: Tensor) -> Any:
+    def restore(y: Tensor) -> Picture:
         if has_alpha:
             y = torch.cat([y, torch.ones_like(y[:, :1])], 1)
         y = (y if dtype.is_floating_point else (y * _WHITE[dtype]).round_()).to(dtype)
@@ -206,7 +206,7 @@ def read(
     return Batch(x, dtype, restore, 0.0 if x.is_meta else source.transparent)
 
 
-def read_latents(latents: Any) -> Batch:
+def read_latents(latents: object) -> Batch:
     """Read signed latents, (C, H, W) or (B, C, H, W)."""
     raw = as_tensor(latents) if isinstance(latents, np.ndarray | Tensor) else None
     if raw is None or raw.ndim not in (3, 4) or not raw.is_floating_point():
@@ -215,7 +215,7 @@ def read_latents(latents: Any) -> Batch:
             "the scheduler sees them but unpacked. For images, use BlockTarget.from_image."
         )
 
-    def restore(y: Tensor) -> Any:
+    def restore(y: Tensor) -> Picture:
         y = y.to(raw.dtype).reshape(raw.shape)
         return y if isinstance(latents, Tensor) else y.numpy()
 

@@ -1,7 +1,6 @@
 """Reading a label map, and telling its regions from compression noise and soft edges."""
 
 import os
-from typing import Any
 
 import numpy as np
 import torch
@@ -17,7 +16,7 @@ MAX_REGIONS = 1024
 _NOISE = 40  # grey levels within which a colour is taken for a noisy copy of another
 
 
-def read_label_map(source: ImageLike) -> tuple[np.ndarray, list[Any]]:
+def read_label_map(source: ImageLike) -> tuple[np.ndarray, list[int | str]]:
     """Indices (H, W) into the names of the regions: integers or "#rrggbb", in ascending order."""
     name = str(source) if isinstance(source, str | os.PathLike) else "The label map"
     if isinstance(source, str | os.PathLike | Image.Image):
@@ -43,7 +42,9 @@ def read_label_map(source: ImageLike) -> tuple[np.ndarray, list[Any]]:
             f"{name} is all one colour, so it marks no regions. Transparency counts as white: "
             "paint the regions in other colours."
         )
-    names = [f"#{value:06x}" if are_colours else int(value) for value in found.tolist()]
+    names: list[int | str] = [
+        f"#{value:06x}" if are_colours else int(value) for value in found.tolist()
+    ]
     return labels.reshape(values.shape), names
 
 

@@ -1,18 +1,20 @@
-"""The samples of a PIL image, with what Pillow leaves undone or drops from PNG and TIFF."""
+"""Decode a PIL image, and recover the depth and colour tags that Pillow drops."""
 
+import os
 import struct
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from PIL import Image
+from PIL import Image, ImageFile
 
 from .colour import Convert, from_codes, from_gamma, from_profile, stored
 from .samples import Samples
 
 _ORIENTATION, _BITS, _PHOTOMETRIC, _COLOUR_MAP, _FORMAT = 274, 258, 262, 320, 339
+Tags = Mapping[int, tuple[int, ...]]  # of a TIFF
 _GREY = ("1", "L", "LA", "La", "F", "I")
 
 
@@ -31,7 +33,7 @@ def _png_chunks(image: Image.Image) -> dict[bytes, bytes]:
 
 
 def _conversion(image: Image.Image, cicp: bytes, mode: str, dtype: np.dtype) -> Convert | None:
-    """In PNG's order of precedence."""
+    """The conversion to sRGB, from the first tag in PNG's order of precedence."""
     info = image.info
     if len(cicp) == 4:
         return from_codes(cicp[0], cicp[1], bool(cicp[3]))
@@ -51,9 +53,10 @@ def _set_rawmode(image: Any, change: Callable[[str], str]) -> None:
         image.tile[i] = tile._replace(args=args) if hasattr(tile, "args") else (*tile[:3], args)
 
 
-def _rawmode(image: Any) -> str:
-    """Empty once the image is loaded."""
-    args = image.tile[0][3] if image.format in ("PNG", "TIFF") and image.tile else ""
+def _rawmode(image: Image.Image) -> str:
+    """How Pillow will unpack a PNG or TIFF. Empty once the image is loaded."""
+    tiles = getattr(image, "tile", None)
+    args = tiles[0][3] if image.format in ("PNG", "TIFF") and tiles else ""
     return args if isinstance(args, str) else args[0]
 
 
@@ -61,17 +64,15 @@ def _crop(image: Image.Image, start: int, stop: int) -> Image.Image:
     return image if stop - start == image.height else image.crop((0, start, image.width, stop))
 
 
-def _sixteen_bits(image: Any) -> np.ndarray:
+def _sixteen_bits(image: ImageFile.ImageFile) -> np.ndarray:
     """Pillow keeps the high byte of colour. Told the other byte order, it keeps the low one."""
     layout, order = _rawmode(image).replace("a", "A").split(";16")
     little = order == "L" or (order == "N" and sys.byteorder == "little")
     halves = [f"{layout};16{order}", f"{layout};16{'B' if little else 'L'}"]
     channels = 2 if layout == "LA" else len(image.getbands())
     samples = np.zeros((), np.uint16)
-    for rawmode in (
-        ["RGBA"] if layout == "LA" else halves
-    ):  # "RGBA" takes LA's four bytes as they are
-        with Path(image.filename).open("rb") as file, Image.open(file) as half:
+    for rawmode in ["RGBA"] if layout == "LA" else halves:  # "RGBA" keeps LA's four bytes
+        with Path(os.fsdecode(image.filename)).open("rb") as file, Image.open(file) as half:
             _set_rawmode(half, lambda _: rawmode)  # noqa: B023
             half.load()
             if layout == "LA":
@@ -86,22 +87,22 @@ def _sixteen_bits(image: Any) -> np.ndarray:
     return samples
 
 
-def _deep_grey(image: Image.Image, tags: Any) -> Callable[[int, int], np.ndarray]:
+def _deep_grey(image: Image.Image, tags: Tags) -> Callable[[int, int], np.ndarray]:
     """The rows of a 12-bit, 16-bit, integer or floating-point image."""
-    dtype: Any = np.float32 if image.mode == "F" else np.uint16
+    dtype: type = np.float32 if image.mode == "F" else np.uint16
     if image.mode == "I":
         low, high = np.ravel(image.getextrema())
         dtype = np.uint16 if not tags and low >= 0 and high <= 65535 else np.int32
 
     def rows(start: int, stop: int) -> np.ndarray:
-        values = np.atleast_3d(np.asarray(_crop(image, start, stop), dtype))
+        values: np.ndarray = np.atleast_3d(np.asarray(_crop(image, start, stop), dtype))
         return stored(values / 4095, values.dtype) if tags.get(_BITS) == (12,) else values
 
     return rows
 
 
 def pillow_samples(image: Any) -> Samples:
-    """Of the frame that `image` is at."""
+    """The samples of the frame that `image` is at."""
     tags, chunks, rawmode = getattr(image, "tag_v2", {}), _png_chunks(image), _rawmode(image)
     mode = "L" if image.mode.split(";")[0] in _GREY else "CMYK" if image.mode == "CMYK" else "RGB"
     key = image.info.get("transparency") if image.mode not in ("1", "P", "PA") else None
@@ -135,7 +136,7 @@ def pillow_samples(image: Any) -> Samples:
     return samples
 
 
-def _eight_bits(image: Image.Image, mode: str, tags: Any, has_alpha: bool) -> Samples:
+def _eight_bits(image: Image.Image, mode: str, tags: Tags, has_alpha: bool) -> Samples:
     signed = 2 in tags.get(_FORMAT, ())
     palette = tags.get(_COLOUR_MAP, ())  # 16 bits each, which some writers fill with 8
 

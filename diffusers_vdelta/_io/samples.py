@@ -1,4 +1,4 @@
-"""A file's samples, and the steps from those to what a viewer shows."""
+"""Turn the samples stored in a file into the upright sRGB picture that a viewer shows."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -1,7 +1,6 @@
-"""The samples of a TIFF. Pillow cannot open some kinds, and misreads others without a word."""
+"""Decode TIFF files with tifffile: Pillow cannot open some kinds, and misreads others."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import tifffile
@@ -18,11 +17,11 @@ _JPEG = (6, 7)
 _FORMATS = {2: "signed ", 3: "floating-point ", 5: "complex ", 6: "complex "}
 
 
-def _name(value: Any) -> str:
+def _name(value: object) -> str:
     return getattr(value, "name", str(value))
 
 
-def _from_ycbcr(page: Any) -> Convert:
+def _from_ycbcr(page: tifffile.TiffPage) -> Convert:
     def fractions(name: str, default: list[float]) -> np.ndarray:
         pairs = np.reshape(page.tags.valueof(name, ()), (-1, 2))
         return pairs[:, 0] / pairs[:, 1] if len(pairs) else np.array(default)
@@ -38,7 +37,7 @@ def _from_ycbcr(page: Any) -> Convert:
     return convert
 
 
-def _samples(page: Any) -> Samples:
+def _samples(page: tifffile.TiffPage) -> Samples:
     array = page.asarray().reshape(page.shaped)[:, 0]  # (planes, H, W, samples in each plane)
     array = np.moveaxis(array[..., 0], 0, -1) if len(array) > 1 else array[0]
     mode, extras = _MODES[page.photometric], [int(kind) for kind in page.extrasamples]
@@ -69,7 +68,7 @@ def _samples(page: Any) -> Samples:
     return samples
 
 
-def _check(page: Any, kind: str) -> None:
+def _check(page: tifffile.TiffPage, kind: str) -> None:
     is_deep = page.bitspersample not in (1, 2, 4, 8)
     if (
         page.photometric not in (*_MODES, _PALETTE, _LAB)

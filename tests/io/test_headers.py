@@ -12,7 +12,7 @@ from PIL import Image, ImageCms, ImageOps
 
 from diffusers_vdelta import BlockTarget, enforce
 from diffusers_vdelta._io.images import read
-from tests.targets.test_images import linear_light_profile
+from tests.io.test_images import linear_light_profile
 
 RGB = np.random.default_rng(0).uniform(0.2, 0.8, (6, 10, 3))
 GREY, ALPHA = RGB[..., :1], RGB[::-1, :, 1:2]
