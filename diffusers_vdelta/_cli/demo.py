@@ -8,13 +8,14 @@ import numpy as np
 import torch
 from PIL import Image
 
+from .._io.files import together
 from .._logging.figures import save, sheet
 from .._logging.log import COLUMNS
 from .._pipelines.embedded import FOLDER, embedded_pipeline
 from .._steering.wrapper import VDeltaScheduler
 from .._targets.block.target import BlockTarget
 from .._targets.functions import measure
-from .outputs import check_outputs, is_report, together
+from .outputs import check_outputs, is_report
 
 _DELTA, _STEPS, _SIDE = 0.002, 25, 28
 

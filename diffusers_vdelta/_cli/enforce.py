@@ -6,12 +6,13 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
+from .._io.files import together
 from .._io.images import read
 from .._targets.functions import enforce, measure
 from .._targets.target import Target
 from .._warnings import warn
 from .console import progress, report, say
-from .outputs import check_outputs, is_signed, save_image, together
+from .outputs import check_outputs, is_signed, save_image
 from .sets import groups
 from .targets import inputs_of, target_from
 

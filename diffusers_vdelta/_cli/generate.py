@@ -12,7 +12,7 @@ from diffusers import DiffusionPipeline
 from PIL import Image
 from tqdm import tqdm
 
-from .._io.files import write_csv
+from .._io.files import together, write_csv
 from .._logging.log import COLUMNS, VDeltaLog
 from .._steering.constrain import constrain
 from .._targets.functions import measure
@@ -21,7 +21,7 @@ from .call import PipelineCaller, Result, given_arguments
 from .console import report
 from .folder import OutputFolder
 from .models import load_pipeline
-from .outputs import check_figure, check_outputs, together
+from .outputs import check_figure, check_outputs
 from .settings import Settings
 from .targets import inputs_of, target_from
 

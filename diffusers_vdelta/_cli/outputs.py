@@ -1,8 +1,7 @@
 """Check which files a command may replace, and write several files all or none."""
 
 from codecs import BOM_UTF8
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 from PIL import Image
@@ -83,10 +82,3 @@ def check_figure(path: Path | None) -> None:
 
         if path.suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
             raise ValueError(f"Cannot draw to {path}. End its name in .png, .pdf or .svg.")
-
-
-@contextmanager
-def together(paths: Iterable[Path | None]) -> Iterator[dict[Path, Path]]:
-    """Yield a hidden file to write for each path. None takes its place until all are written."""
-    with ExitStack() as stack:
-        yield {path: stack.enter_context(atomic(path)) for path in paths if path}

@@ -7,7 +7,7 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
-from .._io.files import strict_json, write_csv
+from .._io.files import strict_json, together, write_csv
 from .._io.images import read_strips
 from .._logging.log import METRICS
 from .._maths.metrics import Metrics
@@ -16,7 +16,7 @@ from .._targets.functions import measure
 from .._targets.joint.constraint import join
 from .._targets.target import Target
 from .console import progress, report, say
-from .outputs import check_figure, check_outputs, together
+from .outputs import check_figure, check_outputs
 from .readings import readings
 from .sets import groups
 from .tally import BRIGHTNESS, Tally

@@ -3,7 +3,8 @@
 from argparse import Namespace
 from typing import Any
 
-from .outputs import check_figure, check_outputs, together
+from .._io.files import together
+from .outputs import check_figure, check_outputs
 from .targets import inputs_of, target_from
 
 

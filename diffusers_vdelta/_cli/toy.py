@@ -5,12 +5,12 @@ from argparse import Namespace
 
 import numpy as np
 
-from .._io.files import write_csv
+from .._io.files import together, write_csv
 from .._logging.figures import save
 from ..toy import ToyPipeline, ToyScheduler, compare
 from ..toy._experiment import COLUMNS
 from ..toy._figures import NAMES, curves, snapshots
-from .outputs import check_outputs, is_report, together
+from .outputs import check_outputs, is_report
 
 
 def run(args: Namespace) -> int:

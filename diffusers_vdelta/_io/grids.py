@@ -4,6 +4,7 @@ import csv
 import json
 import math
 import re
+from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,7 +13,8 @@ import numpy as np
 from .files import PathLike
 
 SUFFIXES = (".csv", ".tsv", ".txt")
-_MAX_BYTES = 1 << 26
+_MAX_BYTES, _MAX_CELLS = 1 << 26, 1 << 20
+_TOO_MANY = f"it is beyond the limit of {_MAX_CELLS:,} cells. Use a coarser grid."
 # Full-width characters, the minus sign and no-break spaces, as ASCII.
 _PLAIN = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _PLAIN |= {0x2212: ord("-"), 0x2019: ord("'")} | dict.fromkeys((0xA0, 0x202F, 0x3000), ord(" "))
@@ -67,7 +69,19 @@ def _lines(path: Path) -> list[str]:
         text = data.decode("latin-1")  # every legacy code page spells numbers alike
     if "\0" in text:
         raise ValueError("it is not text. Export it from the spreadsheet as CSV.")
-    return text.translate(_PLAIN).splitlines()
+    text = text if text.isascii() else text.translate(_PLAIN)
+    _check_size(text)
+    return text.splitlines()
+
+
+def _check_size(text: str) -> None:
+    """Count cells before any is parsed, with room for headings and for empty margins."""
+    separator = _separator(text[: 1 << 16].splitlines())
+    filled = re.finditer(rf"[^{re.escape(separator)}\r\n]+", text)
+    if sum(map(text.count, "\t;,\r\n\v\f")) > 16 * _MAX_CELLS or any(
+        islice(filled, _MAX_CELLS + (1 << 12), None)
+    ):
+        raise ValueError(_TOO_MANY)
 
 
 def _separator(lines: list[str]) -> str:
@@ -80,11 +94,13 @@ def _separator(lines: list[str]) -> str:
 
 
 def _rows(lines: list[str], separator: str) -> list[list[_Cell]]:
+    """The filled cells of each row. A row that has none keeps one empty cell."""
     rows = []
     for number, line in enumerate(lines, 1):
         if line.strip(" ") and not _NOT_A_ROW.match(line):
             texts = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-            rows.append([_Cell(number, i, text.strip()) for i, text in enumerate(texts, 1)])
+            cells = [_Cell(number, i, t.strip()) for i, t in enumerate(texts, 1) if t.strip()]
+            rows.append(cells or [_Cell(number, 1, "")])
     return rows
 
 
@@ -105,10 +121,10 @@ def _trimmed(rows: list[list[_Cell]]) -> list[list[_Cell]]:
     rows = rows[filled[0] if one_column else numeric[0] : filled[-1] + 1]
     used = [cell.column for row in rows for cell in row if cell.text]
     columns = range(min(used), max(used) + 1)
-    return [
-        [row[i - 1] if i <= len(row) else _Cell(row[0].line, i, "") for i in columns]
-        for row in rows
-    ]
+    if len(rows) * len(columns) > _MAX_CELLS:
+        raise ValueError(_TOO_MANY)
+    found = ((row[0].line, {cell.column: cell for cell in row}) for row in rows)
+    return [[cells.get(i) or _Cell(line, i, "") for i in columns] for line, cells in found]
 
 
 def _number(text: str, mark: str) -> float | None:

@@ -28,7 +28,8 @@ class Batch:
     x: Tensor
     dtype: torch.dtype
     restore: Callable[[Tensor], Any]
-    transparent: float = 0.0  # the share of the picture that the background fills
+    transparent: float = 0.0  # the share of the picture that is transparent
+    alpha: Tensor | None = None  # (B, 1, H, W), if it was kept and some pixel is not opaque
 
     @property
     def store(self) -> Callable[[Tensor], Tensor] | None:
@@ -110,9 +111,11 @@ class Strips:
     would give, from row `top` on.
     """
 
-    def __init__(self, image: ImageLike, background: Colour, bounded: bool, check: bool):
+    def __init__(
+        self, image: ImageLike, background: Colour, bounded: bool, check: bool, keep_alpha: bool
+    ):
         name = str(image) if isinstance(image, str | os.PathLike) else "The image"
-        self._background = _colour(background)
+        self._background = [] if keep_alpha else _colour(background)
         raw, self.channels_last = _raw(image)
         if not raw.is_floating_point() and raw.dtype not in _WHITE:
             raise ValueError(
@@ -130,18 +133,29 @@ class Strips:
         if self._clamps and not raw.is_meta:
             check_range(raw, name, bounded)
 
-    def rows(self, start: int, stop: int) -> Tensor:
-        x = working(self._raw[:, :, start:stop].contiguous())
+    def _floats(self, raw: Tensor) -> Tensor:
+        x = working(raw.contiguous())
         if not self.dtype.is_floating_point:
-            x = x.div_(_WHITE[self.dtype])
-        elif self._clamps:
-            x = x.clamp(0, self._top)
-        if self.has_alpha:
-            x = (
-                x[:, :-1] * x[:, -1:]
-                + (1 - x[:, -1:]) * x.new_tensor(self._background)[:, None, None]
-            )
-        return x
+            return x.div_(_WHITE[self.dtype])
+        return x.clamp(0, self._top) if self._clamps else x
+
+    def rows(self, start: int, stop: int) -> Tensor:
+        raw = self._raw[:, :, start:stop]
+        if not self.has_alpha:
+            return self._floats(raw)
+        x = self._floats(raw[:, :-1])
+        if not self._background:
+            return x
+        alpha = self._floats(raw[:, -1:])
+        return x * alpha + (1 - alpha) * x.new_tensor(self._background)[:, None, None]
+
+    @property
+    def alpha(self) -> Tensor | None:
+        """(B, 1, H, W) in [0, 1]. None if every pixel is opaque."""
+        if not self.has_alpha or self._raw.is_meta:
+            return None
+        alpha = self._floats(self._raw[:, -1:])
+        return alpha if alpha.min() < 1 else None
 
     def _spans(self) -> Iterator[tuple[int, int]]:
         step = max(1, STRIP_PIXELS // (self.shape[0] * self.shape[3]))
@@ -152,7 +166,7 @@ class Strips:
 
     @property
     def transparent(self) -> float:
-        """The share of the picture that the background fills."""
+        """The share of the picture that is transparent."""
         if not self.has_alpha:
             return 0.0
         alpha = self._raw[:, -1]
@@ -177,17 +191,27 @@ def _raw(image: ImageLike) -> tuple[Tensor, bool]:
     return raw, raw.ndim > 2 and _channels_last(raw.shape, isinstance(image, Tensor))
 
 
-def read_strips(image: ImageLike, background: Colour = None, bounded: bool = True) -> Strips:
+def read_strips(
+    image: ImageLike, background: Colour = None, bounded: bool = True, keep_alpha: bool = False
+) -> Strips:
     """As `read`, for images that may be too large to hold as floats."""
-    return Strips(image, background, bounded, True)
+    return Strips(image, background, bounded, True, keep_alpha)
 
 
 def read(
-    image: ImageLike, bounded: bool = True, check: bool = True, background: Colour = None
+    image: ImageLike,
+    bounded: bool = True,
+    check: bool = True,
+    background: Colour = None,
+    keep_alpha: bool = False,
 ) -> Batch:
-    """Read one image, or one array of several. Transparency is laid over `background`, or white."""
-    source = Strips(image, background, bounded, check)
-    x = source.rows(0, source.size[0])
+    """Read one image, or one array of several.
+
+    Transparency is laid over `background`, or white. With `keep_alpha`, colours stay as they are,
+    and `restore` puts this image's alpha back.
+    """
+    source = Strips(image, background, bounded, check, keep_alpha)
+    x, alpha = source.rows(0, source.size[0]), source.alpha if keep_alpha else None
     axes, last, has_alpha = source.axes, source.channels_last, source.has_alpha
     is_array, is_tensor = isinstance(image, np.ndarray | Tensor), isinstance(image, Tensor)
     pillow_has_8_bits = not is_array and (has_alpha or x.shape[1] > 1)
@@ -195,7 +219,7 @@ def read(
 
     def restore(y: Tensor) -> Picture:
         if has_alpha:
-            y = torch.cat([y, torch.ones_like(y[:, :1])], 1)
+            y = torch.cat([y, torch.ones_like(y[:, :1]) if alpha is None else alpha], 1)
         y = (y if dtype.is_floating_point else (y * _WHITE[dtype]).round_()).to(dtype)
         y = y[(0,) * (4 - axes)]
         y = y.movedim(-3, -1).contiguous() if last else y
@@ -203,7 +227,7 @@ def read(
             return y if is_tensor else y.numpy()
         return Image.fromarray(y.squeeze(-1).numpy())
 
-    return Batch(x, dtype, restore, 0.0 if x.is_meta else source.transparent)
+    return Batch(x, dtype, restore, 0.0 if x.is_meta else source.transparent, alpha)
 
 
 def read_latents(latents: object) -> Batch:

@@ -46,3 +46,14 @@ def test_what_cannot_be_trusted_is_refused(text, cause, tmp_path):
     (tmp_path / "grid.csv").write_text(text)
     with pytest.raises(ValueError, match=rf"grid\.csv: .*{cause}"):
         read_grid(tmp_path / "grid.csv")
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["1,1\n" * 600_000, "1 " * 1_200_000, "1" + ";" * 2000 + "1" + "\n1" * 2000, "," * (1 << 25)],
+    ids=["rows", "one row", "sparse", "empty"],
+)
+def test_too_many_cells(text, tmp_path):
+    (tmp_path / "grid.csv").write_text(text)
+    with pytest.raises(ValueError, match=r"grid\.csv.*limit of 1,048,576 cells"):
+        read_grid(tmp_path / "grid.csv")

@@ -173,3 +173,12 @@ def test_strips_make_up_the_image(monkeypatch):
     assert (strips.size, tops) == (GREY.shape, tuple(range(0, 32, 5)))
     assert torch.equal(torch.cat(parts, 2), read(image, background="red").x)
     assert strips.transparent == pytest.approx(1 - GREY.mean() / 255)
+
+
+@pytest.mark.parametrize("form", [np.asarray, Image.fromarray, lambda x: torch.tensor(x / 255)])
+def test_alpha_can_be_kept_apart_and_put_back(form):
+    image = form(np.dstack([RGB, GREY[::-1]]))
+    batch = read(image, keep_alpha=True)
+    assert torch.allclose(batch.x.float(), read(RGB).x)
+    assert torch.allclose(batch.alpha.float(), read(GREY[::-1]).x)
+    assert np.array_equal(batch.restore(batch.x), image)
