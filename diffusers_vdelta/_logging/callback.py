@@ -3,6 +3,7 @@
 from typing import Any, ClassVar
 
 import torch
+from diffusers import DiffusionPipeline, ModelMixin, SchedulerMixin
 from diffusers.callbacks import PipelineCallback
 from torch import Tensor
 
@@ -16,7 +17,7 @@ from .._schedulers.families import holds_mass
 from .._targets.binding import as_list, bind, is_latent, latent_channels
 from .._targets.classes.target import ClassTarget
 from .._targets.target import Constraint, Targets
-from .log import VDeltaLog
+from .log import Timestep, VDeltaLog
 
 
 class VDeltaCallback(PipelineCallback):
@@ -30,7 +31,7 @@ class VDeltaCallback(PipelineCallback):
 
     tensor_inputs: ClassVar[list[str]] = ["latents"]
 
-    def __init__(self, target: Targets | None = None, *, vae: Any = None):
+    def __init__(self, target: Targets | None = None, *, vae: ModelMixin | None = None):
         super().__init__()
         if isinstance(target, ClassTarget):
             raise TypeError('Log a ClassTarget with VDeltaScheduler.wrap(..., mode="observe").')
@@ -42,19 +43,26 @@ class VDeltaCallback(PipelineCallback):
         self._bound: Constraint | None = None
         self._last: tuple[int, torch.Size] | None = None
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: Any) -> dict[str, Tensor] | None:
         if len(args) == 4:
             return self.callback_fn(*args)
-        return self._record(find_scheduler(current_caller().pipe), *args)
+        self._record(find_scheduler(current_caller().pipe), *args)
+        return None
 
     def callback_fn(
-        self, pipeline: Any, step_index: int, timestep: Any, callback_kwargs: dict[str, Any]
-    ) -> dict[str, Any]:
+        self,
+        pipeline: DiffusionPipeline,
+        step_index: int,
+        timestep: Timestep,
+        callback_kwargs: dict[str, Tensor],
+    ) -> dict[str, Tensor]:
         self._record(pipeline.scheduler, step_index, timestep, callback_kwargs.get("latents"))
         return callback_kwargs
 
     @torch.no_grad()
-    def _record(self, scheduler: Any, step: int, timestep: Any, sample: Tensor | None) -> None:
+    def _record(
+        self, scheduler: SchedulerMixin, step: int, timestep: Timestep, sample: Tensor | None
+    ) -> None:
         if self._target is None:
             if not isinstance(getattr(scheduler, "log", None), VDeltaLog):
                 raise ValueError(
@@ -78,7 +86,7 @@ class VDeltaCallback(PipelineCallback):
         self.log._add(step, timestep, metrics, metrics)
         self._last = (step, sample.shape)
 
-    def _starts_anew(self, step: int, timestep: Any, sample: Tensor) -> bool:
+    def _starts_anew(self, step: int, timestep: Timestep, sample: Tensor) -> bool:
         if self._last is None or sample.shape != self._last[1] or step < self._last[0]:
             return True
         # Under the older convention, two-stage schedulers can report one step number twice.

@@ -1,15 +1,17 @@
 """Matplotlib figures without pyplot, whose state and back end belong to the user."""
 
-from typing import Any
+from collections.abc import Mapping, Sequence
 
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
 from .._io.files import PathLike, atomic
 
 LABELS = {"V": "V", "V_delta": "V_δ", "E_block": "E_block"}
 
 
-def metric_axes() -> tuple[Figure, Any]:
+def metric_axes() -> tuple[Figure, Sequence[Axes]]:
     """One panel each for V, V_δ and E_block, over a shared axis of steps."""
     figure = Figure(figsize=(6, 6))
     figure.subplots_adjust(0.14, 0.08, 0.97, 0.97, hspace=0.12)
@@ -20,7 +22,7 @@ def metric_axes() -> tuple[Figure, Any]:
     return figure, axes
 
 
-def sheet(rows: dict[str, Any]) -> Figure:
+def sheet(rows: Mapping[str, Sequence[ArrayLike]]) -> Figure:
     """Labelled rows of images, whose values run from 0 to 255."""
     columns = len(next(iter(rows.values())))
     width = 1.5 + 0.75 * columns
@@ -35,6 +37,9 @@ def sheet(rows: dict[str, Any]) -> Figure:
     return figure
 
 
-def save(figure: Figure, path: PathLike) -> None:
-    with atomic(path) as partial:
-        figure.savefig(partial, format=partial.suffix[1:] if "." in partial.name[1:] else "png")
+def save(figure: Figure, path: PathLike | None) -> Figure:
+    """Write `figure` to `path`, if there is one, and return it. The default format is PNG."""
+    if path is not None:
+        with atomic(path) as file:
+            figure.savefig(file, format=file.suffix[1:] if "." in file.name[1:] else "png")
+    return figure

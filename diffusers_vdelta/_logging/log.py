@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from .._device import upload
 from .._io.files import PathLike, strict_json, write_csv, write_text
 from .._maths.metrics import Metrics, Note
 from .._targets.target import Targets
@@ -15,6 +16,7 @@ from .._warnings import name_images, warn
 from .passes import Pass
 
 if TYPE_CHECKING:
+    from accelerate import Accelerator
     from matplotlib.figure import Figure
 
 METRICS = Metrics._fields[:4]
@@ -22,15 +24,22 @@ _VALUES = [f"{name}_{when}" for when in ("before", "after") for name in METRICS]
 _PASS = ["pass_change", "pass_clipped"]
 COLUMNS = ["step", "timestep", "image", *_VALUES, *_PASS]
 
+Timestep = Tensor | float
+
+
+def _number(timestep: Timestep) -> float:
+    """Some pipelines have a timestep for each image or token. The largest stands for them."""
+    return timestep.max().item() if hasattr(timestep, "max") else timestep
+
 
 def _stack(before: Metrics, after: Metrics) -> Tensor:
     return torch.stack([*before[:4], *after[:4]])
 
 
 class _Entry:
-    """One step. Its values may be worked out only when they are first read."""
+    """One step of the log. If it is given a function, that is called when it is first read."""
 
-    def __init__(self, step: int, timestep: Any, values: Tensor | Note):
+    def __init__(self, step: int, timestep: Timestep, values: Tensor | Note):
         self.step, self.timestep, self._values = step, timestep, values
 
     @property
@@ -43,21 +52,21 @@ class _Entry:
     def __iter__(self) -> Iterator[Any]:
         return iter((self.step, self.timestep, self.values))
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return _Entry, tuple(self)
 
 
 @dataclass
 class _Record:
-    """One run. Several logs can show it while it grows."""
+    """The data of one run. Several logs can share it, and so stay up to date."""
 
     entries: list[_Entry] = field(default_factory=list)
-    pending: Pass = field(default_factory=Pass)
-    done: Pass | None = None
+    pending: Pass = field(default_factory=Pass)  # the pixel pass, while its chunks arrive
+    done: Pass | None = None  # and once it has ended
     clean_estimate: Tensor | None = None
     preview: Tensor | None = None
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return _Record, (self.entries, self.pending, self.done)
 
 
@@ -104,10 +113,10 @@ class VDeltaLog:
         log._entries.extend(_Entry(*key, torch.tensor(values).T) for key, values in steps.items())
         return log
 
-    def _add(self, step: int, timestep: Any, before: Metrics, after: Metrics) -> None:
+    def _add(self, step: int, timestep: Timestep, before: Metrics, after: Metrics) -> None:
         self._add_note(step, timestep, _stack(before, after))
 
-    def _add_note(self, step: int, timestep: Any, note: Note | Tensor) -> None:
+    def _add_note(self, step: int, timestep: Timestep, note: Note | Tensor) -> None:
         """A step that is taken again replaces its earlier rows, and their pixel pass."""
         if self._entries and self._entries[-1].step == step:
             self._entries.pop()
@@ -115,28 +124,34 @@ class VDeltaLog:
         self._entries.append(_Entry(step, timestep, note))
 
     def _amend(self, before: Metrics, after: Metrics) -> None:
-        """Let the last step end with the images that were returned, given as the pixel pass found
-        and left them. A video may have more of those than it has latent frames."""
+        """Make the last step describe the returned images, measured before and after the pixel
+        pass. A video may have more of those than it has latent frames."""
         if self._entries:
-            step, timestep, values = self._entries[-1]
-            returned = _stack(before, after).to(values)
-            if returned.shape == values.shape:
-                returned[:4] = values[:4]
-            self._entries[-1] = _Entry(step, timestep, returned)
+            last = self._entries[-1]
+            returned = upload(_stack(before, after), last.values)
+            if returned.shape == last.values.shape:
+                returned[:4] = last.values[:4]
+            last._values = returned
         self._end_pass()
+
+    def _measure_again(self, metrics: Metrics) -> None:
+        """`_amend` for returned images that get no pixel pass."""
+        if self._entries:
+            self._entries[-1]._values = _stack(metrics, metrics)
 
     def _note_pass(self, target: Targets, x: Tensor, y: Tensor) -> None:
         """The pixel pass turned the images `x` into `y`. Call it for each chunk, in order."""
         self._record.pending.add(target, x, y)
 
     def _end_pass(self) -> None:
-        """All chunks have come. Warn if the pictures were mostly forced."""
+        """Call this after the last chunk. It warns if the pass did most of the work."""
         record = self._record
         if record.pending:
             earlier, record.done, record.pending = record.done, record.pending, Pass()
             record.done.end(earlier)
 
     def _follow(self, other: "VDeltaLog") -> None:
+        """Show the same run as `other` from now on."""
         self._record = other._record
 
     def _report_nan(self) -> set[int]:
@@ -154,7 +169,7 @@ class VDeltaLog:
             )
         return set(images)
 
-    def _table(self) -> Iterator[tuple[int, Any, Tensor]]:
+    def _table(self) -> Iterator[tuple[int, Timestep, Tensor]]:
         """Each step's values, (10, images)."""
         done = self._record.done
         for entry in self._entries:
@@ -162,13 +177,13 @@ class VDeltaLog:
             if len(values) == len(_VALUES):
                 passed = torch.zeros_like(values[:2])
                 if entry is self._entries[-1] and done and len(done) == values.shape[1]:
-                    passed = done.values[:2].to(values)
+                    passed = upload(done.values[:2], values)
                 values = torch.cat([values, passed])
             yield entry.step, entry.timestep, values
 
     def __iter__(self) -> Iterator[dict[str, Any]]:
         for step, timestep, values in self._table():
-            t = timestep.max().item() if hasattr(timestep, "item") else timestep  # may be per image
+            t = _number(timestep)
             for image, row in enumerate(values.T.tolist()):
                 yield dict(zip(COLUMNS, [step, t, image, *row], strict=True))
 
@@ -186,7 +201,7 @@ class VDeltaLog:
         """One JSON object a line. JSON has no NaN or infinity, so those become null."""
         write_text(path, "".join(strict_json(row) + "\n" for row in self))
 
-    def to_tracker(self, accelerator: Any, step: int | None = None) -> None:
+    def to_tracker(self, accelerator: "Accelerator", step: int | None = None) -> None:
         """Send the means over the images to the trackers of an `accelerate.Accelerator`.
 
         With `step`, the run's result is reported once, at that step of your training. Without it,
@@ -204,10 +219,9 @@ class VDeltaLog:
 
         if not self._entries:
             raise ValueError("The log is empty. Run the pipeline first, then read its log.")
-        steps = [entry.step for entry in self._entries]
-        columns = [entry.values for entry in self._entries]  # a video's last step has more rows
+        steps, _, columns = zip(*self._table(), strict=True)  # a video's last step has more rows
         mean, low, high = (
-            torch.stack([reduce(values, 1) for values in columns]).cpu().numpy().T
+            torch.stack([reduce(values, 1).cpu().double() for values in columns]).numpy().T
             for reduce in (torch.mean, torch.amin, torch.amax)
         )
         figure, axes = metric_axes()
@@ -216,9 +230,7 @@ class VDeltaLog:
                 axis.plot(steps, mean[row], style, label=f"{when} the projection")
                 axis.fill_between(steps, low[row], high[row], alpha=0.15)
         axes[0].legend()
-        if path is not None:
-            save(figure, path)
-        return figure
+        return save(figure, path)
 
     def sheet(self, path: PathLike | None = None) -> "Figure":
         """The target, the result, each block's deviation and what the pixel pass changed, for up
@@ -233,7 +245,4 @@ class VDeltaLog:
                 'output_type="latent".'
             )
         worst = self._entries[-1].values[7].tolist() if self._entries else []
-        figure = draw_sheet(done, worst if len(worst) == len(done) else [])
-        if path is not None:
-            save(figure, path)
-        return figure
+        return save(draw_sheet(done, worst if len(worst) == len(done) else []), path)

@@ -1,7 +1,7 @@
 """What the pixel pass did: two numbers for each image, and thumbnails of a few."""
 
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -13,20 +13,25 @@ from .._targets.target import Target, Targets
 from .._warnings import name_images, warn
 
 _SIDE, _SHOWN = 128, 4
-# Forced: the mean change is more than this share of the image's brightness, and can be seen.
+# An image is forced if its mean change is above both a share of its brightness and a fixed level.
 _FORCED, _VISIBLE = 0.25, 0.04
 
 T = TypeVar("T")
 
 
 def _spread(items: list[T], count: int) -> list[T]:
+    """At most `count` of `items`, evenly spaced."""
     if len(items) <= count:
         return items
     return [items[round(i * (len(items) - 1) / (count - 1))] for i in range(count)]
 
 
 def _thumbnails(x: Tensor) -> Tensor:
-    """(C, H, W) as (2, C, h, w) in 8 bits. Means keep blocks' shares; samples keep histograms."""
+    """Two 8-bit thumbnails (2, C, h, w) of an image (C, H, W).
+
+    The first averages pixels, which keeps the blocks' shares. The second picks pixels, which keeps
+    the histogram.
+    """
     height, width = (max(round(n * min(_SIDE / max(x.shape[1:]), 1)), 1) for n in x.shape[1:])
     size = height, width
     both = torch.cat([area_pool(x[None], size), interpolate(x[None], size, mode="nearest-exact")])
@@ -44,7 +49,7 @@ class Shown:
 
 
 class Pass:
-    """One pass over a batch, which may arrive in chunks."""
+    """One pixel pass over a batch, which may arrive in chunks."""
 
     def __init__(self) -> None:
         self._targets: list[tuple[Targets, int]] = []  # with the number of images in the chunk
@@ -78,8 +83,8 @@ class Pass:
         return (change > (_FORCED * brightness).clamp_min(_VISIBLE)).nonzero().flatten().tolist()
 
     def target_of(self, image: int) -> Target:
-        """A list has a target for each image or clip, of its chunk or else of the whole batch."""
-        chunks: list[Any] = self._targets
+        """A list of targets may cover the whole batch, or only the chunk that it came with."""
+        chunks = self._targets
         if all(target is chunks[0][0] for target, _ in chunks):
             chunks = [(chunks[0][0], len(self))]
         for target, count in chunks:
@@ -90,8 +95,8 @@ class Pass:
         raise IndexError(image)
 
     def end(self, earlier: "Pass | None") -> None:
-        """Warn if it did most of the work. On a pixel model, the last step's correction came
-        `earlier`, and counts as part of this one."""
+        """Warn if the pass did most of the work. On a pixel model, the last step has corrected the
+        pixels already: that is `earlier`, and it is added to this pass."""
         self.shown = _spread(self.shown, _SHOWN)
         if self._values[0].is_meta:
             return

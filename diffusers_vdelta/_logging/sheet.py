@@ -1,7 +1,6 @@
-"""One figure that says how a run went."""
+"""`VDeltaLog.sheet`: the target, the result and the pixel pass, side by side."""
 
-from typing import Any
-
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
@@ -12,14 +11,14 @@ from .passes import Pass
 _TITLES = ("target", "result", "deviation before the pass", "deviation", "what the pass changed")
 
 
-def _show(axis: Any, image: Tensor) -> None:
+def _show(axis: Axes, image: Tensor) -> None:
     pixels = image[:3].expand(3, -1, -1) if len(image) != 2 else image[:1].expand(3, -1, -1)
     axis.imshow(pixels.clamp(0, 1).permute(1, 2, 0).numpy())
     axis.set(xticks=[], yticks=[])
 
 
-def _deviation(axis: Any, target: Target, thumbnails: Tensor) -> None:
-    """Shrinking an image in the way that does not suit the target only adds to its deviation."""
+def _deviation(axis: Axes, target: Target, thumbnails: Tensor) -> None:
+    """Draw whichever of the two thumbnails deviates less: shrinking distorted the other more."""
     try:
         worst = [bind(target, x).measure(x).max_deviation.item() for x in thumbnails.split(1)]
         target._draw_deviation(axis, thumbnails.split(1)[worst.index(min(worst))])

@@ -1,8 +1,7 @@
 """Holding a batch's class proportions by resampling it during the run."""
 
-from typing import Any
-
 import torch
+from diffusers import SchedulerMixin
 from torch import Tensor
 
 from .._io.images import working
@@ -18,11 +17,11 @@ from .budget import CLASS_CALLS, is_due, most_calls
 from .options import Options
 from .run import Run
 
-# Before this share of the run, clean estimates are too blurred to classify. Later copies differ
-# less from their originals, so until `_LATE` the run aims well inside the band, to allow for drift.
+# Shares of the run. Before `_EARLY`, clean estimates are too blurred to classify. Until `_LATE`,
+# resampling aims well inside the band, since labels still change and late copies look alike.
 _EARLY, _LATE = 0.2, 0.6
 
-# Locals of stock pipelines that hold something for each sample, which would not follow it.
+# Locals of stock pipelines that condition each sample. Resampling cannot reorder them.
 _CONDITIONS = (
     "class_labels",
     "control_image",
@@ -45,6 +44,7 @@ def refuse_deterministic(name: str) -> ValueError:
 
 
 def _check_alike(caller: Caller, images: int) -> None:
+    """Raise unless all samples have the same conditioning, so that any can replace another."""
     for name in _CONDITIONS:
         value = caller.variables.get(name)
         value = torch.tensor(value) if name == "class_labels" and isinstance(value, list) else value
@@ -58,9 +58,11 @@ def _check_alike(caller: Caller, images: int) -> None:
 
 
 class ClassRun(Run):
+    """Classifies the clean estimates, and replaces samples of surplus classes with copies."""
+
     def __init__(
         self,
-        scheduler: Any,
+        scheduler: SchedulerMixin,
         options: Options,
         arguments: Arguments,
         adapter: PipelineAdapter,
@@ -77,7 +79,9 @@ class ClassRun(Run):
             _check_alike(caller, self.layout.images)
             self._band.check_size(self.layout.images)
 
-    def _act(self, scheduler: Any, arguments: Arguments, step: Step, outputs: list[Any]) -> None:
+    def _act(
+        self, scheduler: SchedulerMixin, arguments: Arguments, step: Step, outputs: list[Tensor]
+    ) -> None:
         last, band = not step.remaining, self._band
         if self.codec and not last:
             calls = most_calls(self.codec, self.options.vae_calls, CLASS_CALLS)
@@ -107,7 +111,7 @@ class ClassRun(Run):
             self._report(labels[index], bool(after.in_band), len(index) - len(index.unique()))
 
     def _resample(self, labels: Tensor, inner: bool) -> Tensor:
-        """As near to the band as the classes that are present allow."""
+        """Indices of a batch that is as near to the band as the classes in it allow."""
         band, n = self._band, len(labels)
         lower, upper = band.count_bounds(n)
         if inner:

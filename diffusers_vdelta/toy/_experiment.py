@@ -1,8 +1,8 @@
 """The paper's comparison: the same run with and without the projection."""
 
 from dataclasses import dataclass
-from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -33,7 +33,7 @@ class Trajectory:
 
 def compare(
     pipe: ToyPipeline,
-    start: Any,
+    start: Tensor | np.ndarray,
     steps: int = 40,
     delta: float = 0.01,
     seed: int = 0,
@@ -55,17 +55,24 @@ def compare(
 
 
 def _trace(
-    pipe: ToyPipeline, target: BlockTarget, start: Any, steps: int, seed: int, every: int
+    pipe: ToyPipeline,
+    target: BlockTarget,
+    start: Tensor | np.ndarray,
+    steps: int,
+    seed: int,
+    every: int,
 ) -> Trajectory:
     p_0 = normalise(as_tensor(start).double())
     callback, states, errors = VDeltaCallback(target), {0: p_0}, []
 
-    def on_step_end(pipe: ToyPipeline, i: int, t: Tensor, tensors: dict[str, Tensor]) -> Any:
+    def on_step_end(
+        pipe: ToyPipeline, i: int, t: Tensor, tensors: dict[str, Tensor]
+    ) -> dict[str, Tensor]:
         p = tensors["latents"][0, 0]
         errors.append(pixel_error(p, pipe.data).item())
         if (i + 1) % every == 0 or i + 1 == steps:
             states[i + 1] = p
-        return callback(pipe, i, t, tensors)
+        return callback.callback_fn(pipe, i, t, tensors)
 
     generator = torch.Generator().manual_seed(seed)
     pipe(1, generator, steps, start, output_type="latent", callback_on_step_end=on_step_end)

@@ -1,8 +1,9 @@
 """Reverse diffusion towards a block-constant image."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
+import numpy as np
 import torch
 from diffusers import DiffusionPipeline, ImagePipelineOutput
 from torch import Tensor
@@ -40,11 +41,11 @@ class ToyPipeline(DiffusionPipeline):
         batch_size: int = 1,
         generator: torch.Generator | list[torch.Generator] | None = None,
         num_inference_steps: int = 40,
-        latents: Any = None,
+        latents: Tensor | np.ndarray | None = None,
         output_type: str = "pil",
         return_dict: bool = True,
-        callback_on_step_end: Callable[..., dict[str, Any]] | None = None,
-    ) -> Any:
+        callback_on_step_end: Callable[..., dict[str, Tensor]] | None = None,
+    ) -> ImagePipelineOutput | tuple[object]:
         """Run from `latents`, (H, W) or (B, 1, H, W), or else from uniform noise.
 
         `output_type="latent"` gives the float64 distributions. "pt", "np" and "pil" give them at
@@ -60,14 +61,15 @@ class ToyPipeline(DiffusionPipeline):
             p = self.scheduler.step(q, t, p, generator=generator).prev_sample
             if callback_on_step_end is not None:
                 p = callback_on_step_end(self, i, t, {"latents": p}).get("latents", p)
-        images: Any = p if output_type == "latent" else (p * self.data.sum()).clamp(0, 1)
-        if output_type in ("np", "pil"):
-            images = images.permute(0, 2, 3, 1).numpy()
+        x = p if output_type == "latent" else (p * self.data.sum()).clamp(0, 1)
+        images = x.permute(0, 2, 3, 1).numpy() if output_type in ("np", "pil") else x
         if output_type == "pil":
             images = self.numpy_to_pil(images)
         return ImagePipelineOutput(images) if return_dict else (images,)
 
-    def _noise(self, batch_size: int, generator: Any) -> Tensor:
+    def _noise(
+        self, batch_size: int, generator: torch.Generator | list[torch.Generator] | None
+    ) -> Tensor:
         generators = generator if isinstance(generator, list) else [generator] * batch_size
         if len(generators) != batch_size or batch_size < 1:
             raise ValueError(
@@ -78,7 +80,7 @@ class ToyPipeline(DiffusionPipeline):
             [torch.rand(shape, generator=g, dtype=torch.float64) for g in generators]
         )
 
-    def _given(self, latents: Any) -> Tensor:
+    def _given(self, latents: Tensor | np.ndarray) -> Tensor:
         x = as_tensor(latents).to("cpu", torch.float64)
         if x.shape[-2:] != self.data.shape or not (x >= 0).all():
             raise ValueError(

@@ -1,7 +1,6 @@
 """The paper's two reverse kernels as a scheduler."""
 
 import math
-from typing import Any
 
 import torch
 from diffusers import ConfigMixin, SchedulerMixin
@@ -45,7 +44,9 @@ class ToyScheduler(SchedulerMixin, ConfigMixin):
                 raise ValueError(f"{name} must be finite and zero or more, got {value}.")
         self.timesteps, self.step_index = torch.arange(0), 0
 
-    def set_timesteps(self, num_inference_steps: int, device: Any = None) -> None:
+    def set_timesteps(
+        self, num_inference_steps: int, device: torch.device | str | None = None
+    ) -> None:
         if num_inference_steps < 1:
             raise ValueError(f"There must be at least one step, got {num_inference_steps}.")
         self.timesteps, self.step_index = torch.arange(num_inference_steps, 0, -1, device=device), 0
@@ -55,9 +56,9 @@ class ToyScheduler(SchedulerMixin, ConfigMixin):
         model_output: Tensor,
         timestep: int | Tensor,
         sample: Tensor,
-        generator: Any = None,
+        generator: torch.Generator | list[torch.Generator] | None = None,
         return_dict: bool = True,
-    ) -> Any:
+    ) -> SchedulerOutput | tuple[Tensor]:
         config = self.config
         if config.kernel == "geometric":
             p = normalise(sample ** (1 - config.beta) * model_output**config.beta)
