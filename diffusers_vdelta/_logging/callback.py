@@ -8,6 +8,8 @@ from diffusers.callbacks import PipelineCallback
 from torch import Tensor
 
 from .._io.images import working
+from .._maths.metrics import Metrics
+from .._maths.rounding import to_8_bits
 from .._maths.softplus import to_mass
 from .._pipelines.adapter import PipelineAdapter, find_adapter
 from .._pipelines.codec import Codec
@@ -17,7 +19,19 @@ from .._schedulers.families import holds_mass
 from .._targets.binding import as_list, bind, is_latent, latent_channels
 from .._targets.classes.target import ClassTarget
 from .._targets.target import Constraint, Targets
-from .log import Timestep, VDeltaLog
+from .log import Timestep, VDeltaLog, _Entry, _number, _stack
+from .tries import CURRENT_TRY
+
+
+def _log_of(scheduler: SchedulerMixin) -> VDeltaLog | None:
+    log = getattr(scheduler, "log", None)
+    return log if isinstance(log, VDeltaLog) else None
+
+
+def _steps_sound(scheduler: SchedulerMixin) -> bool:
+    """Video pipelines step their sound with a copy of the wrapped scheduler, which logs nothing."""
+    own, main = _log_of(scheduler), _log_of(find_scheduler(current_caller().pipe))
+    return own is not None and main is not None and bool(main._entries) and not own._entries
 
 
 class VDeltaCallback(PipelineCallback):
@@ -26,22 +40,23 @@ class VDeltaCallback(PipelineCallback):
 
     With no `target`, it takes the wrapped scheduler's rows. With one, it needs no wrapper: it
     measures the sample after each step, noise and all, so its `_before` and `_after` are equal.
-    Latents are then decoded at every step, by `vae` or else by the pipeline's own.
+    Latents are then decoded at every step, by `vae` or else by the pipeline's own. Under
+    `constrain` with the same target, its last step is that of the returned images.
     """
 
     tensor_inputs: ClassVar[list[str]] = ["latents"]
 
-    def __init__(self, target: Targets | None = None, *, vae: ModelMixin | None = None):
+    def __init__(
+        self, target: Targets | ClassTarget | None = None, *, vae: ModelMixin | None = None
+    ):
         super().__init__()
-        if isinstance(target, ClassTarget):
-            raise TypeError('Log a ClassTarget with VDeltaScheduler.wrap(..., mode="observe").')
-        self.log = VDeltaLog()
-        if target is not None:
+        if target is not None and not isinstance(target, ClassTarget):
             as_list(target)
+        self.log = VDeltaLog()
         self._target, self._codec = target, None if vae is None else Codec(vae)
         self._adapter: PipelineAdapter | None = None
         self._bound: Constraint | None = None
-        self._last: tuple[int, torch.Size] | None = None
+        self._shape: torch.Size | None = None
 
     def __call__(self, *args: Any) -> dict[str, Tensor] | None:
         if len(args) == 4:
@@ -56,43 +71,85 @@ class VDeltaCallback(PipelineCallback):
         timestep: Timestep,
         callback_kwargs: dict[str, Tensor],
     ) -> dict[str, Tensor]:
-        self._record(pipeline.scheduler, step_index, timestep, callback_kwargs.get("latents"))
+        self._record(find_scheduler(pipeline), step_index, timestep, callback_kwargs.get("latents"))
         return callback_kwargs
 
     @torch.no_grad()
     def _record(
         self, scheduler: SchedulerMixin, step: int, timestep: Timestep, sample: Tensor | None
     ) -> None:
-        if self._target is None:
-            if not isinstance(getattr(scheduler, "log", None), VDeltaLog):
+        target, wrapped = self._target, _log_of(scheduler)
+        if _steps_sound(scheduler):
+            return
+        if current := CURRENT_TRY.get():
+            current.logs.add(self.log)
+            if target is not None and not isinstance(target, ClassTarget):
+                target = current.narrow(target)
+        if target is None:
+            if wrapped is None:
                 raise ValueError(
                     "VDeltaCallback has no target, and the scheduler is not wrapped. Pass it a "
                     "target, or use it with constrain or VDeltaScheduler.wrap."
                 )
-            self.log._follow(scheduler.log)
+            self.log._follow(wrapped)
             return
         if sample is None:
             raise ValueError('Add "latents" to callback_on_step_end_tensor_inputs.')
-        if self._adapter is None or self._starts_anew(step, timestep, sample):
-            self._adapter, self._bound = self._find_adapter(sample), None
+        entries = self.log._entries
+        # Under the older convention, two-stage schedulers report one step number at two timesteps.
+        if entries and (entries[-1].step, _number(entries[-1].timestep)) == (
+            step,
+            _number(timestep),
+        ):
+            entries = entries[:-1]
+        if (
+            self._adapter is None
+            or not entries
+            or step < entries[-1].step
+            or sample.shape != self._shape
+        ):
+            self._adapter, self._bound = self._find_adapter(scheduler, target, sample), None
+            self._shape, entries = sample.shape, []
             self.log._follow(VDeltaLog())
-        if is_latent(self._target) or holds_mass(scheduler):
-            x = self._adapter.layout.unpack(working(sample))
-            x = to_mass(x) if is_latent(self._target) else x
-        else:
-            x = self._adapter.images(sample)
-        self._bound = self._bound or bind(self._target, x, self._adapter.layout.frames)
-        metrics = self._bound.measure(x)
-        self.log._add(step, timestep, metrics, metrics)
-        self._last = (step, sample.shape)
+        metrics = self._measure(scheduler, target, self._adapter, sample)
+        self.log._record.entries = [*entries, _Entry(step, timestep, _stack(metrics, metrics))]
+        options = getattr(scheduler, "_vdelta_options", None)
+        if wrapped is not None and options and options.block and scheduler._vdelta_run is None:
+            given = tuple(target) if isinstance(target, list) else target
+            self.log._record.ending = wrapped._record if options.target == given else None
 
-    def _starts_anew(self, step: int, timestep: Timestep, sample: Tensor) -> bool:
-        if self._last is None or sample.shape != self._last[1] or step < self._last[0]:
-            return True
-        # Under the older convention, two-stage schedulers can report one step number twice.
-        return step == self._last[0] and bool(timestep == self.log._entries[-1].timestep)
+    def _find_adapter(
+        self, scheduler: SchedulerMixin, target: Targets | ClassTarget, sample: Tensor
+    ) -> PipelineAdapter:
+        """A wrapped scheduler may know the VAE and the size of a loop that has no pipeline."""
+        caller, options = current_caller(), getattr(scheduler, "_vdelta_options", None)
+        has_vae = find_vae(caller.pipe) is not None
+        return find_adapter(
+            sample,
+            caller,
+            self._codec or (None if has_vae else getattr(options, "codec", None)),
+            channels=latent_channels(target),
+            borrows_vae=has_vae,
+            latent_size=getattr(options, "latent_size", None),
+        )
 
-    def _find_adapter(self, sample: Tensor) -> PipelineAdapter:
-        caller = current_caller()
-        has_vae, channels = find_vae(caller.pipe) is not None, latent_channels(self._target)
-        return find_adapter(sample, caller, self._codec, channels=channels, borrows_vae=has_vae)
+    def _measure(
+        self,
+        scheduler: SchedulerMixin,
+        target: Targets | ClassTarget,
+        adapter: PipelineAdapter,
+        sample: Tensor,
+    ) -> Metrics:
+        if isinstance(target, ClassTarget):
+            labels = target.classify(to_8_bits(adapter.images(sample)))
+            return target._band.metrics(target._band.check_labels(labels))
+        mode = getattr(getattr(scheduler, "_vdelta_options", None), "mode", None)
+        x = adapter.layout.unpack(working(sample))
+        if is_latent(target):
+            x = to_mass(x)
+        elif not holds_mass(scheduler):
+            # The paper's rule lets pixels pass white, and the wrapper measures them so.
+            is_unclipped = mode == "sample" and adapter.codec is None
+            x = (x / 2 + 0.5).clamp_min(0) if is_unclipped else adapter.images(sample)
+        self._bound = self._bound or bind(target, x, adapter.layout.frames, adapter.returned_frames)
+        return self._bound.measure(x)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -65,9 +65,21 @@ class _Record:
     done: Pass | None = None  # and once it has ended
     clean_estimate: Tensor | None = None
     preview: Tensor | None = None
+    images: int | None = None  # or clips, in the batch
+    distances: Tensor | None = None  # V_δ of the returned images before any pixel pass
+    ending: "_Record | None" = None  # another record of the run, whose last step stands for ours
+
+    def resolved(self) -> "_Record":
+        """This record with the last step of its `ending`."""
+        if not (self.ending and self.ending.entries):
+            return self
+        *earlier, last = self.entries
+        last = _Entry(last.step, last.timestep, self.ending.entries[-1].values)
+        return replace(self, entries=[*earlier, last], done=self.ending.done, ending=None)
 
     def __reduce__(self) -> tuple[object, ...]:
-        return _Record, (self.entries, self.pending, self.done)
+        record = self.resolved()
+        return _Record, (record.entries, record.pending, record.done)
 
 
 class VDeltaLog:
@@ -101,6 +113,14 @@ class VDeltaLog:
     def _entries(self) -> list[_Entry]:
         return self._record.entries
 
+    @property
+    def _images(self) -> int | None:
+        return self._record.images
+
+    @_images.setter
+    def _images(self, value: int) -> None:
+        self._record.images = value
+
     @classmethod
     def _from_rows(cls, rows: Iterable[dict[str, str]]) -> "VDeltaLog":
         """From the rows of CSV files that hold the same steps."""
@@ -126,6 +146,13 @@ class VDeltaLog:
     def _amend(self, before: Metrics, after: Metrics) -> None:
         """Make the last step describe the returned images, measured before and after the pixel
         pass. A video may have more of those than it has latent frames."""
+        record, distances = self._record, before.V_delta
+        if record.done and len(record.done) == len(distances):  # the last step was a pixel pass
+            distances = distances.maximum(upload(self._distances(), distances))
+        if len(record.pending) == len(distances):  # a black image has no shares, and so no V_δ
+            is_black = upload(record.pending.values[2], distances) == 0
+            distances = distances.masked_fill(is_black & ~before.in_band, math.inf)
+        record.distances = distances
         if self._entries:
             last = self._entries[-1]
             returned = upload(_stack(before, after), last.values)
@@ -138,6 +165,12 @@ class VDeltaLog:
         """`_amend` for returned images that get no pixel pass."""
         if self._entries:
             self._entries[-1]._values = _stack(metrics, metrics)
+
+    def _distances(self) -> Tensor:
+        """V_δ of each row of the last step before any pixel pass; one zero if none was measured."""
+        if self._record.distances is not None:
+            return self._record.distances
+        return self._entries[-1].values[1] if self._entries else torch.zeros(1)
 
     def _note_pass(self, target: Targets, x: Tensor, y: Tensor) -> None:
         """The pixel pass turned the images `x` into `y`. Call it for each chunk, in order."""
@@ -171,12 +204,13 @@ class VDeltaLog:
 
     def _table(self) -> Iterator[tuple[int, Timestep, Tensor]]:
         """Each step's values, (10, images)."""
-        done = self._record.done
-        for entry in self._entries:
+        record = self._record.resolved()
+        done = record.done
+        for entry in record.entries:
             values = entry.values
             if len(values) == len(_VALUES):
                 passed = torch.zeros_like(values[:2])
-                if entry is self._entries[-1] and done and len(done) == values.shape[1]:
+                if entry is record.entries[-1] and done and len(done) == values.shape[1]:
                     passed = upload(done.values[:2], values)
                 values = torch.cat([values, passed])
             yield entry.step, entry.timestep, values
@@ -188,7 +222,7 @@ class VDeltaLog:
                 yield dict(zip(COLUMNS, [step, t, image, *row], strict=True))
 
     def __len__(self) -> int:
-        return sum(entry.values.shape[1] for entry in self._entries)
+        return sum(entry.values.shape[1] for entry in self._record.resolved().entries)
 
     @property
     def rows(self) -> list[dict[str, Any]]:
@@ -238,11 +272,12 @@ class VDeltaLog:
         from .figures import save
         from .sheet import draw_sheet
 
-        if (done := self._record.done) is None:
+        record = self._record.resolved()
+        if (done := record.done) is None:
             raise ValueError(
                 "This log has seen no finished image. Run the pipeline inside constrain(pipe, "
                 'target), with a target on pixels and neither mode="observe" nor '
                 'output_type="latent".'
             )
-        worst = self._entries[-1].values[7].tolist() if self._entries else []
+        worst = record.entries[-1].values[7].tolist() if record.entries else []
         return save(draw_sheet(done, worst if len(worst) == len(done) else []), path)

@@ -1,5 +1,6 @@
 """What the pixel pass did: two numbers for each image, and thumbnails of a few."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
@@ -10,9 +11,10 @@ from torch.nn.functional import interpolate
 from .._device import area_pool
 from .._targets.binding import as_list
 from .._targets.target import Target, Targets
-from .._warnings import name_images, warn
+from .._warnings import is_holding, name_images, warn
 
 _SIDE, _SHOWN = 128, 4
+_KEPT = 32  # thumbnails, while it is not known which images will be shown
 # An image is forced if its mean change is above both a share of its brightness and a fixed level.
 _FORCED, _VISIBLE = 0.25, 0.04
 
@@ -61,16 +63,30 @@ class Pass:
 
     @torch.no_grad()
     def add(self, target: Targets, x: Tensor, y: Tensor) -> None:
-        for i in _spread(list(range(len(x))), _SHOWN):
+        for i in _spread(list(range(len(x))), _KEPT if is_holding() else _SHOWN):
             pair = _thumbnails(x[i]), _thumbnails(y[i])
             self.shown.append(Shown(len(self) + i, *pair, max(x.shape[2:]) > _SIDE))
-        if len(self.shown) > 8 * _SHOWN:
-            self.shown = _spread(self.shown, 4 * _SHOWN)
+        if len(self.shown) > _KEPT:
+            self.shown = _spread(self.shown, _KEPT // 2)
         for before, after in zip(x, y, strict=True):  # one at a time, to keep memory low
             clipped = (after.amax(0) > 254.5 / 255) | (after.amin(0) < 0.5 / 255)
             change = (after - before).abs_().mean()
             self._values.append(torch.stack([change, clipped.float().mean(), after.mean()]))
         self._targets.append((target, len(x)))
+
+    @classmethod
+    def joined(cls, parts: Sequence[tuple["Pass", range]]) -> "Pass":
+        """One pass of some images from each of several."""
+        joined = cls()
+        for one, images in parts:
+            shift = len(joined) - images.start
+            joined.shown += [
+                replace(s, image=s.image + shift) for s in one.shown if s.image in images
+            ]
+            joined._values += one._values[images.start : images.stop]
+            joined._targets += [(one.target_of(image), 1) for image in images]
+        joined.shown = _spread(joined.shown, _SHOWN)
+        return joined
 
     @property
     def values(self) -> Tensor:
@@ -97,7 +113,7 @@ class Pass:
     def end(self, earlier: "Pass | None") -> None:
         """Warn if the pass did most of the work. On a pixel model, the last step has corrected the
         pixels already: that is `earlier`, and it is added to this pass."""
-        self.shown = _spread(self.shown, _SHOWN)
+        self.shown = _spread(self.shown, _KEPT if is_holding() else _SHOWN)
         if self._values[0].is_meta:
             return
         if earlier is not None and len(earlier) == len(self):
@@ -106,7 +122,11 @@ class Pass:
             if earlier.shown[0].after.shape == self.shown[0].after.shape:
                 after = {shown.image: shown.after for shown in self.shown}
                 self.shown = [replace(s, after=after.get(s.image, s.after)) for s in earlier.shown]
-        if (forced := self.forced) and not (earlier and earlier.forced):
+        if not is_holding() and not (earlier and earlier.forced):
+            self.warn_if_forced()
+
+    def warn_if_forced(self) -> None:
+        if forced := self.forced:
             change, clipped, _ = self.values[:, forced].mean(1).tolist()
             warn(
                 f"The picture was mostly forced into the band ({name_images(forced)}): the last "

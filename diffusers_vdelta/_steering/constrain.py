@@ -15,6 +15,7 @@ from .._pipelines.parts import find_scheduler, holders
 from .._targets.classes.target import ClassTarget
 from .._targets.target import Targets
 from .context import ConstrainContext
+from .tries import call_with_tries, check_tries
 
 
 @dataclass
@@ -25,6 +26,7 @@ class _Original:
     scheduler: SchedulerMixin
     places: list[tuple[DiffusionPipeline, str]]  # the attributes that hold the scheduler
     contexts: list[ConstrainContext] = field(default_factory=list)
+    tries: dict[ConstrainContext, int] = field(default_factory=dict)
 
     def install(self, pipe: DiffusionPipeline) -> None:
         """Give `pipe` the innermost context's scheduler, or restore it if none is open."""
@@ -42,12 +44,16 @@ _ENTERED = ContextVar[tuple[ConstrainContext, ...]]("entered", default=())
 
 @contextmanager
 def constrain(
-    pipe: DiffusionPipeline, target: Targets | ClassTarget, **options: Any
+    pipe: DiffusionPipeline, target: Targets | ClassTarget, *, tries: int = 1, **options: Any
 ) -> Iterator[VDeltaLog]:
     """Within the block, every image that `pipe` returns is in the band. Yields the last run's log.
 
     `options` are those of `VDeltaScheduler.wrap`; `vae` defaults to the pipeline's own.
+
+    With `tries=n`, an image that comes out of the model outside its band is sampled again, up to
+    n times in all. The try that was nearest to the band before any pixel pass is returned.
     """
+    tries = check_tries(tries)
     with _LOCK:
         if (scheduler := find_scheduler(pipe)) is None:
             raise TypeError(
@@ -65,6 +71,7 @@ def constrain(
         context = ConstrainContext(pipe, scheduler, original.places, target, options)
         _ORIGINALS[id(pipe)] = original
         original.contexts.append(context)
+        original.tries[context] = tries
         _ENTERED.set((*_ENTERED.get(), context))
     try:
         original.install(pipe)
@@ -74,6 +81,7 @@ def constrain(
             context.close()
             _ENTERED.set(tuple(one for one in _ENTERED.get() if one is not context))
             original.contexts.remove(context)
+            del original.tries[context]
             if not original.contexts:
                 del _ORIGINALS[id(pipe)]
             original.install(pipe)
@@ -92,7 +100,10 @@ def _constrained(stock: type[DiffusionPipeline]) -> type:
         with _LOCK:
             original = _ORIGINALS.get(id(self))  # None for a copy of the pipeline
             context = original.contexts[-1] if original else None
-        return context.call(call, args, kwargs) if context else call(*args, **kwargs)
+            tries = original.tries[context] if original and context else 1
+        if context is None:
+            return call(*args, **kwargs)
+        return call_with_tries(context, tries, call, args, kwargs)
 
     members = {"__call__": __call__, "__module__": stock.__module__, "_vdelta_stock": stock}
     return type(stock.__name__, (stock,), members)

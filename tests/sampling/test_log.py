@@ -13,6 +13,9 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from diffusers_vdelta import (
     BlockTarget,
+    ClassTarget,
+    ClipTarget,
+    HistogramTarget,
     VDeltaCallback,
     VDeltaLog,
     VDeltaScheduler,
@@ -188,6 +191,64 @@ def test_a_callback_with_its_own_target_on_a_pipeline_without_a_hook():
     assert callback.log.rows[-1]["E_block_after"] == pytest.approx(
         measure(images, other).E_block.item()
     )
+
+
+OTHER = BlockTarget.from_image(picture(seed=3), delta=0.002)
+KINDS = {
+    "list": ("flux", [TARGET, HistogramTarget.from_image(picture()) & OTHER]),
+    "keyframes": ("wan", ClipTarget({0: TARGET, 1: OTHER})),
+    "latents": ("sd_inpaint", BlockTarget.from_latents(picture(16, channels=4))),
+    "classes": ("lcm", ClassTarget([1, 3], lambda x: (x[:, 0, 0, 0] > 0.5).long())),
+}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_callback_and_the_wrapper_agree_on_the_result(kind):
+    name, target = KINDS[kind]
+    (pipe, arguments), callback = tiny.build(name), VDeltaCallback(target)
+    pipe.scheduler = VDeltaScheduler.wrap(
+        pipe.scheduler, target, "observe", None if kind == "latents" else pipe.vae, callback
+    )
+    pipe(**arguments | {"num_inference_steps": 2}, output_type="latent")
+    ours, theirs = callback.log.rows, pipe.scheduler.log.rows
+    assert len(ours) == len(theirs)
+    for row, expected in [*zip(ours, theirs, strict=True)][len(ours) // 2 :]:
+        assert row == pytest.approx(expected, abs=1e-6, nan_ok=True)
+
+
+@pytest.mark.filterwarnings("ignore:The run ends with")
+def test_they_agree_at_every_step_of_the_papers_rule():
+    pipe, callback = gaussian_pipeline(8), VDeltaCallback(TARGET)
+    pipe.scheduler = VDeltaScheduler.wrap(pipe.scheduler, TARGET, "sample", callback=callback)
+    pipe(2, seeded(), 3)
+    for row, expected in zip(callback.log, pipe.scheduler.log, strict=True):
+        for name in ("V_after", "E_block_after"):
+            assert row[name] == pytest.approx(expected[name], abs=1e-5)
+
+
+@pytest.mark.parametrize("mode", ["signal", "observe"])
+def test_under_constrain_both_end_with_the_returned_images(mode):
+    (pipe, arguments), callback = tiny.build("sd"), VDeltaCallback(TARGET)
+    with constrain(pipe, TARGET, mode=mode) as log:
+        pipe(**arguments | {"num_inference_steps": 2}, callback_on_step_end=callback)
+    assert (
+        callback.log.rows[-2:]
+        == pickle.loads(pickle.dumps(callback.log)).rows[-2:]
+        == log.rows[-2:]
+    )
+    assert all(row["V_before"] == row["V_after"] for row in callback.log.rows[:-2])
+
+
+def test_a_callback_keeps_its_log_when_steps_are_taken_twice():
+    callback = VDeltaCallback(TARGET)
+    for step, timestep in [(0, 9), (0, 9), (1, 5), (1, 5), (1, 4), (2, 0)]:
+        callback(step, timestep, picture())
+    assert [(row["step"], row["timestep"]) for row in callback.log] == [
+        (0, 9),
+        (1, 5),
+        (1, 4),
+        (2, 0),
+    ]
 
 
 @pytest.mark.filterwarnings("error:The picture was mostly forced")
