@@ -65,13 +65,14 @@ def small_unet(size: int, channels: int, widths: tuple[int, ...]) -> UNet2DModel
 
 
 def fit_denoiser(
-    unet: UNet2DModel, data: Tensor, minutes: float
+    unet: UNet2DModel, data: Tensor, minutes: float, clip_sample: bool = True
 ) -> tuple[UNet2DModel, DDPMScheduler]:
     """Train `unet` to predict v on `data`, which is in the model's own range."""
     scheduler = DDPMScheduler(
         beta_schedule="squaredcos_cap_v2",
         prediction_type="v_prediction",
         timestep_spacing="trailing",
+        clip_sample=clip_sample,
     )
 
     def loss(model: UNet2DModel, index: Tensor) -> Tensor:

@@ -29,6 +29,8 @@ class MiniaturePipeline(DiffusionPipeline):
 
     def velocity(self, z: Tensor, t: Tensor, labels: Tensor, guidance_scale: float) -> Tensor:
         """ε - x̂_0, with classifier-free guidance. The network predicts x̂_0."""
+        if guidance_scale == 1:
+            return (z - self.unet(z, t, labels).sample) / (t / 1000)
         both = torch.cat([labels, torch.full_like(labels, len(SCENES))])
         named, unnamed = self.unet(torch.cat([z, z]), t, both).sample.chunk(2)
         return (z - torch.lerp(unnamed, named, guidance_scale)) / (t / 1000)
@@ -44,14 +46,18 @@ class MiniaturePipeline(DiffusionPipeline):
         num_inference_steps: int = 20,
         guidance_scale: float = 2.0,
         generator: Any = None,
+        latents: Tensor | None = None,
+        sigmas: list[float] | None = None,
         output_type: str = "pil",
     ) -> ImagePipelineOutput:
         """With an `image`, it redraws that over the last share `strength` of the steps."""
         prompts = [prompt] if isinstance(prompt, str) else prompt
         labels = torch.tensor([SCENES.index(name) for name in prompts])
-        self.scheduler.set_timesteps(num_inference_steps)
+        self.scheduler.set_timesteps(num_inference_steps, sigmas=sigmas)
         timesteps = self.scheduler.timesteps
-        if image is None:
+        if latents is not None:
+            z = latents
+        elif image is None:
             z = randn_tensor((len(labels), 32, height // 8, width // 8), generator)
         else:
             start = round(num_inference_steps * (1 - strength))

@@ -18,7 +18,7 @@ _EXAMPLES = 100_000
 
 
 @torch.no_grad()
-def _latents(vae: Taef2, scene: str, short_side: int) -> list[Tensor]:
+def latents_of(vae: Taef2, scene: str, short_side: int) -> list[Tensor]:
     """Of the whole photograph, at four offsets within a latent's 8×8 pixels."""
     x = 2 * photograph(scene, short_side) - 1
     height, width = ((n - 4) // 8 * 8 for n in x.shape[1:])
@@ -26,9 +26,16 @@ def _latents(vae: Taef2, scene: str, short_side: int) -> list[Tensor]:
     return list(vae.encode(torch.stack(shifted)).latents)
 
 
+def crop(latents: list[list[Tensor]], i: int) -> Tensor:
+    """A random view of scene i modulo their number."""
+    z = latents[i % len(SCENES)][i // len(SCENES) % 4]
+    top, left = (int(torch.randint(n - _CROP + 1, ())) for n in z.shape[1:])
+    return z[:, top : top + _CROP, left : left + _CROP]
+
+
 def train(vae: Taef2, folder: Path, minutes: float, short_side: int, resume: bool) -> None:
     torch.manual_seed(int(resume))
-    latents = [_latents(vae, scene, short_side) for scene in SCENES]
+    latents = [latents_of(vae, scene, short_side) for scene in SCENES]
     unet = UNet2DModel(
         sample_size=_CROP,
         in_channels=32,
@@ -44,13 +51,8 @@ def train(vae: Taef2, folder: Path, minutes: float, short_side: int, resume: boo
     if resume:
         unet.load_state_dict(UNet2DModel.from_pretrained(folder).state_dict())
 
-    def crop(i: int) -> Tensor:
-        z = latents[i % len(SCENES)][i // len(SCENES) % 4]
-        top, left = (int(torch.randint(n - _CROP + 1, ())) for n in z.shape[1:])
-        return z[:, top : top + _CROP, left : left + _CROP]
-
     def loss(model: UNet2DModel, index: Tensor) -> Tensor:
-        x_0 = torch.stack([crop(i) for i in index.tolist()])
+        x_0 = torch.stack([crop(latents, i) for i in index.tolist()])
         labels = (index % len(SCENES)).masked_fill(torch.rand(len(index)) < 0.1, len(SCENES))
         u = torch.rand(len(index))
         sigma = 3 * u / (1 + 2 * u)  # as the scheduler spaces them
@@ -64,7 +66,7 @@ def train(vae: Taef2, folder: Path, minutes: float, short_side: int, resume: boo
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--vae", type=Path, required=True, help="the folder of TAEF2's weights")
-    parser.add_argument("--minutes", type=float, default=32)
+    parser.add_argument("--minutes", type=float, default=24)
     parser.add_argument("--short-side", type=int, default=2 * SIDE, help="of each photograph")
     parser.add_argument("--out", type=Path, default=MODELS / "miniature")
     parser.add_argument("--resume", action="store_true", help="train the model in --out further")
