@@ -1,1 +1,1 @@
-"""What a pipeline is: the map from its sample to the images it returns. Knows no target."""
+"""The map from a pipeline's sample to the images that it returns. It knows of no target."""

@@ -5,16 +5,15 @@ from dataclasses import dataclass, field, replace
 from torch import Tensor
 
 from .._io.images import working
-from .autoencoder import Unreadable
-from .axes import Axes
-from .caller import Caller
+from .autoencoder import UnreadableSample
+from .caller import CallInfo
 from .codec import Codec, is_codec
-from .layouts import Arranged, Doubled, Layout
+from .formats import LatentFormat, candidates, find_format
+from .layouts import Doubled, Layout, Rearranged
 from .masks import Inpainting, find_inpainting, find_postprocess
 from .parts import find_vae, uncompiled
-from .pinned import PinnedFrames, find_pins
-from .postprocess import Pinned, Postprocess
-from .reading import Reading, candidates, find_reading
+from .pinned import PinnedFrames, find_pinned
+from .postprocess import PinnedOutput, Postprocess
 from .scaling import guess_scaling
 from .sizes import Sizes, find_sizes
 
@@ -23,14 +22,16 @@ from .sizes import Sizes, find_sizes
 class PipelineAdapter:
     layout: Layout  # between the sample and (N, C, h, w)
     codec: Codec | None  # between that and images, for latents that are seen as pixels
-    postprocess: Postprocess = field(
-        default_factory=Postprocess
-    )  # between those and what is returned
+    postprocess: Postprocess = field(default_factory=Postprocess)  # from those to the output
     returned_frames: int | None = None  # of each video, where that is known
-    reading: Reading | None = None  # what the layout and the codec were made from
-    pins: PinnedFrames | None = None
+    latent_format: LatentFormat | None = None  # what the layout and the codec were made from
+    pinned: PinnedFrames | None = None
     inpainting: Inpainting | None = None
     is_part: bool = False  # the sample is only some of the frames of a longer video
+
+    @property
+    def pins(self) -> PinnedFrames | None:
+        return self.pinned
 
     def images(self, sample: Tensor) -> Tensor:
         """What the pipeline would show of `sample`: (N, C, H, W) in [0, 1]."""
@@ -41,7 +42,7 @@ class PipelineAdapter:
 
 def find_adapter(
     sample: Tensor,
-    caller: Caller,
+    caller: CallInfo,
     codec: Codec | None,
     *,
     channels: int | None = None,
@@ -54,9 +55,11 @@ def find_adapter(
     if channels:
         own = own if own and own.channels == channels else None
         sizes = find_sizes(caller, vae, bool(own and own.is_video), latent_size)
-        reading = find_reading(sample, channels, caller, own, sizes)
+        latent_format = find_format(sample, channels, caller, own, sizes)
         return PipelineAdapter(
-            _layout(sample, caller, Reading(reading.axes)), None, reading=reading
+            _layout(sample, caller, LatentFormat(latent_format.axes)),
+            None,
+            latent_format=latent_format,
         )
     codec = codec or (own if borrows_vae else None)
     if codec is None:
@@ -68,56 +71,58 @@ def find_adapter(
         )
     own = own or codec
     sizes = find_sizes(caller, own.vae, own.is_video, latent_size)
-    reading = find_reading(sample, own.channels, caller, own, sizes)
-    codec = _as_used(codec, own, reading, caller)
+    latent_format = find_format(sample, own.channels, caller, own, sizes)
+    codec = _configured(codec, own, latent_format, caller)
     codec.capabilities  # noqa: B018  (a VAE that cannot be called fails here, before the run)
-    return _latent_adapter(sample, caller, codec, reading, sizes)
+    return _latent_adapter(sample, caller, codec, latent_format, sizes)
 
 
-def _as_used(codec: Codec, own: Codec, reading: Reading, caller: Caller) -> Codec:
-    """A stand-in of another class, such as an `AutoencoderTiny`, goes by its own statistics."""
+def _configured(codec: Codec, own: Codec, latent_format: LatentFormat, caller: CallInfo) -> Codec:
+    """`codec` with the settings of the pipeline's `own`. A VAE of another class, such as an
+    `AutoencoderTiny`, keeps its own statistics."""
     if uncompiled(codec.vae) is uncompiled(own.vae):
-        return Codec(codec.vae, reading.usage)
-    if type(uncompiled(codec.vae)) is not type(uncompiled(own.vae)) or reading.usage is None:
-        return Codec(codec.vae, codec.usage)
-    scheduler, pattern = (
-        getattr(caller.pipe, "scheduler", None),
-        getattr(reading.axes, "pattern", ""),
-    )
-    scaling = guess_scaling(codec.vae, codec.channels, caller.hints, scheduler, pattern)
-    return Codec(codec.vae, replace(reading.usage, scaling=scaling))
+        return Codec(codec.vae, latent_format.settings)
+    if (
+        type(uncompiled(codec.vae)) is not type(uncompiled(own.vae))
+        or latent_format.settings is None
+    ):
+        return Codec(codec.vae, codec.settings)
+    scaling = guess_scaling(codec.vae, codec.channels, caller, latent_format.axes.pattern)
+    return Codec(codec.vae, replace(latent_format.settings, scaling=scaling))
 
 
 def _latent_adapter(
-    sample: Tensor, caller: Caller, codec: Codec, reading: Reading, sizes: Sizes
+    sample: Tensor, caller: CallInfo, codec: Codec, latent_format: LatentFormat, sizes: Sizes
 ) -> PipelineAdapter:
-    pins = find_pins(sample, reading.axes, reading.kept, caller, sizes)
-    layout = _layout(sample, caller, reading, pins, codec)
-    stride = 1 if codec.usage.stills else sizes.stride
+    pinned = find_pinned(sample, latent_format.axes, latent_format.kept, caller, sizes)
+    layout = _layout(sample, caller, latent_format, pinned, codec)
+    stride = 1 if codec.settings.stills else sizes.stride
     is_part = bool(stride and (sizes.length or 0) > layout.frames * stride)
     inpainting = find_inpainting(caller)
     if inpainting and is_part:  # any frame of the mask may be this part's
         inpainting = replace(inpainting, mask=inpainting.mask.amax(0, keepdim=True))
     postprocess = find_postprocess(caller, inpainting, layout.images, layout.frames)
-    if pins:
-        free = (~pins.where).float().repeat(layout.images).view(-1, 1, 1, 1)
-        postprocess = Pinned(postprocess, free.to(sample.device))
+    if pinned:
+        free = (~pinned.where).float().repeat(layout.images).view(-1, 1, 1, 1)
+        postprocess = PinnedOutput(postprocess, free.to(sample.device))
     returned = (layout.frames - 1) * stride + 1 if stride and layout.frames > 1 else None
-    return PipelineAdapter(layout, codec, postprocess, returned, reading, pins, inpainting, is_part)
+    return PipelineAdapter(
+        layout, codec, postprocess, returned, latent_format, pinned, inpainting, is_part
+    )
 
 
-def _pixel_adapter(sample: Tensor, caller: Caller, has_vae: bool) -> PipelineAdapter:
+def _pixel_adapter(sample: Tensor, caller: CallInfo, has_vae: bool) -> PipelineAdapter:
     sizes = find_sizes(caller, None, False)
     found = [axes for n in (3, 1) for axes in candidates(sample, n, caller, None, sizes)]
     axes = next((one for one in found if one.pattern in _PIXELS), None)
     if has_vae or axes is None:
-        raise Unreadable(
+        raise UnreadableSample(
             f"The target describes pixels, but the sample {tuple(sample.shape)} is a latent, and "
             "there is no VAE to decode it.",
             "Use constrain(pipe, target), pass vae=pipe.vae, or make the target with "
             "BlockTarget.from_latents.",
         )
-    layout, inpainting = _layout(sample, caller, Reading(axes)), find_inpainting(caller)
+    layout, inpainting = _layout(sample, caller, LatentFormat(axes)), find_inpainting(caller)
     postprocess = find_postprocess(caller, inpainting, layout.images, layout.frames)
     returned = layout.frames if layout.frames > 1 else None
     return PipelineAdapter(layout, None, postprocess, returned, inpainting=inpainting)
@@ -128,14 +133,14 @@ _PIXELS = ("b c h w", "b c f h w", "b f c h w")
 
 def _layout(
     sample: Tensor,
-    caller: Caller,
-    reading: Reading,
-    pins: PinnedFrames | None = None,
+    caller: CallInfo,
+    latent_format: LatentFormat,
+    pinned: PinnedFrames | None = None,
     codec: Codec | None = None,
 ) -> Layout:
-    axes, scaling = reading.axes, codec.usage.scaling if codec else None
-    if isinstance(axes, Axes) and axes.pattern == "b c h w" and (not scaling or scaling.is_uniform):
+    axes, scaling = latent_format.axes, codec.settings.scaling if codec else None
+    if axes.pattern == "b c h w" and (not scaling or scaling.is_uniform):
         labels = caller.variables.get("class_labels")
         doubled = caller.is_a("DiTPipeline") and labels is not None and len(sample) > len(labels)
         return Doubled(len(sample) // 2) if doubled else Layout(len(sample))
-    return Arranged(axes, reading.dropped, pins, scaling, sample.device)
+    return Rearranged(axes, latent_format.dropped, pinned, scaling, sample.device)

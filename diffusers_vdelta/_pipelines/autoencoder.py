@@ -10,13 +10,14 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 import torch
+from diffusers import ModelMixin
 from torch import Tensor
 
 from .parts import uncompiled
 from .watch import unwatched
 
 
-class Unreadable(ValueError):
+class UnreadableSample(ValueError):
     """There is no telling what picture a sample stands for. `cause` says why, with no advice."""
 
     def __init__(self, cause: str, cure: str = ""):
@@ -38,7 +39,7 @@ class VaeCapabilities:
 
 
 @contextmanager
-def _ready(vae: Any, draws: bool) -> Iterator[tuple[torch.device, torch.dtype]]:
+def _ready(vae: ModelMixin, draws: bool) -> Iterator[tuple[torch.device, torch.dtype]]:
     """The device and dtype for the VAE's input, with the VAE upcast if it asks for that."""
     upcast = vae.dtype == torch.float16 and vae.config.get("force_upcast")
     hook = getattr(vae, "_hf_hook", None)  # offloading moves the weights on demand
@@ -54,7 +55,7 @@ def _ready(vae: Any, draws: bool) -> Iterator[tuple[torch.device, torch.dtype]]:
             torch.nn.Module.to(vae, torch.float16)
 
 
-def _call(vae: Any, name: str, x: Tensor, extras: dict[str, Any]) -> Any:
+def _call(vae: ModelMixin, name: str, x: Tensor, extras: dict[str, Any]) -> Any:
     """Allegro's VAE only takes whole tiles, so a smaller input is made a tile by itself."""
     method, kernel = getattr(vae, name), vars(vae).get("kernel")
     # Our many sizes would each compile a function that the user has compiled for one.
@@ -78,12 +79,14 @@ def _parameters(method: Any) -> set[str]:
     return set(inspect.signature(method).parameters)
 
 
-def by_frame(vae: Any, video: Tensor) -> Tensor:
+def by_frame(vae: ModelMixin, video: Tensor) -> Tensor:
     """A decoded video as (B, F, C, H, W), which only Allegro's VAE gives by itself."""
     return video if "kernel" in vars(uncompiled(vae)) else video.transpose(1, 2)
 
 
-def decode(vae: Any, capabilities: VaeCapabilities, raw: Tensor, extras: dict[str, Any]) -> Tensor:
+def decode(
+    vae: ModelMixin, capabilities: VaeCapabilities, raw: Tensor, extras: dict[str, Any]
+) -> Tensor:
     """(B, F, C, h, w) to (B, F', colours, H, W), in the VAE's own range and dtype."""
     clips, frames = raw.shape[:2]
     if clips > 1 and not capabilities.batches:
@@ -108,7 +111,7 @@ def decode(vae: Any, capabilities: VaeCapabilities, raw: Tensor, extras: dict[st
     return x[:, : round((x.shape[1] - 1) * share) + 1] if frames < capabilities.least_latents else x
 
 
-def encode(vae: Any, capabilities: VaeCapabilities, x: Tensor) -> Tensor:
+def encode(vae: ModelMixin, capabilities: VaeCapabilities, x: Tensor) -> Tensor:
     """Stills (N, colours, H, W) to (N, C, h, w): the posterior's mode, which draws nothing."""
     if len(x) > 1 and not capabilities.batches:
         return torch.cat([encode(vae, capabilities, still) for still in x.split(1)])
@@ -121,7 +124,7 @@ def encode(vae: Any, capabilities: VaeCapabilities, x: Tensor) -> Tensor:
 
 
 def _try(
-    vae: Any, z: Tensor, has_time: bool, latents: int, extras: dict[str, Any]
+    vae: ModelMixin, z: Tensor, has_time: bool, latents: int, extras: dict[str, Any]
 ) -> VaeCapabilities:
     side = z.shape[-1]
     x = decode(vae, VaeCapabilities(has_time, side, 1), z.repeat(1, latents, 1, 1, 1), extras)
@@ -139,14 +142,14 @@ def _try(
     raise ValueError("its encoder does not give back the size that its decoder took")
 
 
-def _takes_batches(vae: Any, capabilities: VaeCapabilities, x: Tensor) -> bool:
+def _takes_batches(vae: ModelMixin, capabilities: VaeCapabilities, x: Tensor) -> bool:
     try:
         return len(encode(vae, capabilities, torch.cat([x, x]))) == 2
     except RuntimeError:
         return False
 
 
-def _is_foreign(vae: Any) -> bool:
+def _is_foreign(vae: ModelMixin) -> bool:
     return not type(uncompiled(vae)).__module__.startswith("diffusers.")
 
 
@@ -154,7 +157,7 @@ _CAPABILITIES: WeakKeyDictionary[Any, VaeCapabilities] = WeakKeyDictionary()
 
 
 def capabilities_of(
-    vae: Any, channels: int, is_video: bool, extras: dict[str, Any]
+    vae: ModelMixin, channels: int, is_video: bool, extras: dict[str, Any]
 ) -> VaeCapabilities:
     """Found once for each VAE, by trying ever larger inputs."""
     errors = []
@@ -170,7 +173,7 @@ def capabilities_of(
         except Exception as error:
             errors.append(f"{type(error).__name__}: {error!s:.200}")
     if vae not in _CAPABILITIES:
-        raise Unreadable(
+        raise UnreadableSample(
             f"{type(vae).__name__} cannot decode and encode a small picture ({errors[3]}).",
             "Pass another autoencoder of the same latents as vae=.",
         )

@@ -20,11 +20,14 @@ PATCHES = (1, 2, 4)
 
 
 class Arrangement(ABC):
+    """Where each latent is in a sample."""
+
     dims: tuple[int, ...]  # (B, F, C, H, W)
+    pattern: str  # empty for an order that no pattern describes
 
     @abstractmethod
     def spread(self, sample: Tensor) -> Tensor:
-        """With the axes b f c h p w q."""
+        """The latents of `sample`, with the axes b f c h p w q."""
 
     @abstractmethod
     def merge(self, z: Tensor) -> Tensor:
@@ -36,6 +39,8 @@ class Arrangement(ABC):
 
 @dataclass
 class Axes(Arrangement):
+    """An order that a pattern describes, with the size of each of its letters."""
+
     pattern: str
     sizes: dict[str, int]
     shape: torch.Size
@@ -64,7 +69,7 @@ class Gathered(Arrangement):
     """Any order at all: `index` (B, F, C, H, W) gives each latent's place in the flat sample."""
 
     def __init__(self, index: Tensor, shape: torch.Size):
-        self.index, self.shape, self.dims = index, shape, tuple(index.shape)
+        self.index, self.shape, self.dims, self.pattern = index, shape, tuple(index.shape), ""
 
     def spread(self, sample: Tensor) -> Tensor:
         return sample.flatten()[self.index][:, :, :, :, None, :, None]
@@ -95,7 +100,7 @@ def solve(pattern: str, shape: torch.Size, known: dict[str, int]) -> Axes | None
 def solutions(
     pattern: str, shape: torch.Size, channels: int, grids: list[Grid], frames: int | None
 ) -> Iterator[Axes]:
-    """With each patch size; and, where the shape leaves them open, with each grid and `frames`."""
+    """Every way in which `pattern` fits `shape`. `grids` and `frames` fill in unknown sizes."""
     if len(pattern.split()) != len(shape):
         return
     for patch in PATCHES[::-1] if "p" in pattern else (1,):

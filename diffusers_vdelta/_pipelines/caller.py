@@ -6,26 +6,25 @@ In a loop of the user's own there is no pipeline, and `wrap`'s options say what 
 """
 
 import inspect
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from types import FrameType
-from typing import Any
 
-from .bytecode import BytecodeHints, hints_of
+from .._protocols import Pipeline, Variables
+from .conventions import Conventions, conventions_of
 from .parts import is_modular, is_pipeline
 
 
 @dataclass
-class Caller:
-    pipe: Any = None
+class CallInfo:
+    pipe: Pipeline | None = None
     # The arguments of its `__call__`, a modular pipeline's state, or else its locals.
-    variables: Mapping[str, Any] = field(default_factory=dict)
-    prepared: dict[str, Any] = field(default_factory=dict)  # the arguments of `prepare_latents`
-    denoised: dict[str, Any] = field(default_factory=dict)  # and those of the denoiser
+    variables: Variables = field(default_factory=dict)
+    prepared: Variables = field(default_factory=dict)  # the arguments of `prepare_latents`
+    denoised: Variables = field(default_factory=dict)  # and those of the denoiser
     crop: tuple[int, int, int, int] | None = None  # the box of `padding_mask_crop`
-    is_watched: bool = False
+    is_watched: bool = False  # False if all of this was read from the call stack
 
-    def __deepcopy__(self, memo: Any) -> "Caller":
+    def __deepcopy__(self, memo: object) -> "CallInfo":
         return self  # pipelines copy their scheduler, and must not be copied with it
 
     def is_a(self, *words: str) -> bool:
@@ -33,11 +32,14 @@ class Caller:
         return any(word in cls.__name__ for cls in type(self.pipe).__mro__ for word in words)
 
     @property
-    def hints(self) -> BytecodeHints:
-        return BytecodeHints() if self.pipe is None else hints_of(self.pipe)
+    def conventions(self) -> Conventions:
+        return conventions_of(self.pipe)
 
 
-def pipeline_of(frame: FrameType) -> Any:
+Caller = CallInfo
+
+
+def pipeline_of(frame: FrameType) -> Pipeline | None:
     """The pipeline whose method runs in `frame`, or None."""
     if frame.f_code.co_varnames[:1] != ("self",):
         return None
@@ -45,9 +47,10 @@ def pipeline_of(frame: FrameType) -> Any:
     return owner if is_pipeline(owner) else None
 
 
-def find_caller() -> Caller:
+def find_caller() -> CallInfo:
     """The innermost pipeline on the call stack."""
-    pipe, variables, frame = None, dict[str, Any](), inspect.currentframe()
+    pipe, frame = None, inspect.currentframe()
+    variables: Variables = {}
     while frame := frame and frame.f_back:
         found = pipeline_of(frame)
         if found is not None and (pipe is None or found is pipe):
@@ -58,4 +61,4 @@ def find_caller() -> Caller:
         "timestep": variables.get("timestep"),
         "hidden_states": variables.get("latent_model_input"),
     }
-    return Caller(pipe, variables, denoised=denoised)
+    return CallInfo(pipe, variables, denoised=denoised)

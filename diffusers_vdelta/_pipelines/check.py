@@ -1,22 +1,22 @@
-"""Checking a reading against what the pipeline really decoded, and learning a better one."""
+"""Checking a format against what the pipeline really decoded, and learning a better one."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import max_pool2d
 
+from .._protocols import Variables
 from .adapter import PipelineAdapter
 from .axes import Arrangement, Axes, every_order
-from .caller import Caller
-from .codec import Codec, Usage
+from .caller import CallInfo
+from .codec import Codec, DecodeSettings
+from .formats import LatentFormat, LearnedFormat, candidates, guess_dropped, guess_settings
 from .masks import find_inpainting
-from .reading import Lesson, Reading, candidates, guess_dropped, guess_usage
 from .scaling import Scaling
 from .sizes import find_sizes
-from .watch import Decode
+from .watch import DecodeCall
 
 _BLOCKS = 64  # of 2×2 latents, at which the two are compared
 _ROUNDING = 0.02  # the relative error that half precision can cause
@@ -25,15 +25,15 @@ _RELATED = 0.9  # the squared correlation above which one frame is made from ano
 
 
 @dataclass
-class Decoded:
-    """The latents that went into the VAE, at a few points: (frames in all, C, 4, blocks)."""
+class DecodedLatents:
+    """The latents that went into the VAE, at a few points: (decoded frames, C, 4, blocks)."""
 
     values: Tensor
     rows: Tensor
     columns: Tensor
     size: tuple[int, int]
     tolerance: float
-    extras: dict[str, Any]  # the further arguments of `decode`
+    extras: Variables  # the further arguments of `decode`
 
     def points(self, axes: Arrangement, sample: Tensor) -> Tensor:
         """The sample at the same points: (B, F, C, 4, blocks)."""
@@ -43,14 +43,16 @@ class Decoded:
         return spread[:, :, :, rows // p, rows % p, columns // q, columns % q].float().cpu()
 
     def errors(self, raw: Tensor) -> Tensor:
-        """(B, F, frames in all), relative to the spread of the decoded frame."""
+        """The distance of each frame of `raw` from each decoded one, relative to the spread of the
+        latter: (B, F, decoded frames)."""
         flat = self.values.flatten(1)
         distance = torch.cdist(raw.flatten(2).double(), flat[None].double()).float()
         spread = (flat - flat.mean(1, keepdim=True)).norm(dim=1) + 0.2 * flat.norm(dim=1)
         return distance / spread.clamp_min(1e-6)
 
-    def likeness(self, z: Tensor) -> Tensor:
-        """The same shape: the squared correlation, which no scaling of a channel changes."""
+    def correlation(self, z: Tensor) -> Tensor:
+        """The squared correlation of each frame of `z` with each decoded one: (B, F, decoded
+        frames). No scaling of a channel changes it."""
         few = z.shape[-1] < 4
         ours, theirs = (
             torch.nn.functional.normalize(v - v.mean(-1, keepdim=True), dim=-1)
@@ -59,14 +61,14 @@ class Decoded:
         return torch.einsum("bfcpk,mcpk->bfmcp", ours, theirs).square().mean((3, 4))
 
 
-def gather(decodes: list[Decode], caller: Caller) -> Decoded | None:
-    """None if there is too little to compare, as under a very small mask."""
+def gather(decodes: list[DecodeCall], caller: CallInfo) -> DecodedLatents | None:
+    """Sample the decoded latents. None if there are too few to compare, as under a small mask."""
     shape = decodes[-1].latents.shape
     planes = [d.latents for d in decodes if d.latents.shape[-2:] == shape[-2:]]
     planes = [z.transpose(1, 2).flatten(0, 1) if z.ndim == 5 else z for z in planes]
     height, width = shape[-2:]
     usable = torch.ones(max(height // 2, 1), max(width // 2, 1), dtype=torch.bool)
-    blends = len(shape) == 4 or shape[2] == 1 or caller.hints.uses("add_noise", "scale_noise")
+    blends = len(shape) == 4 or shape[2] == 1 or caller.is_a("Inpaint")
     if blends and (inpainting := find_inpainting(caller)):
         blended = ~inpainting.drawn((height, width))  # the source is put back there
         blended = max_pool2d(blended[None].float(), 4, 2, 1)[0]
@@ -81,55 +83,63 @@ def gather(decodes: list[Decode], caller: Caller) -> Decoded | None:
     noise = caller.variables.get("decode_noise_scale") or caller.variables.get("decode_timestep")
     noise = float(torch.as_tensor(noise or 0.0).max())  # LTX mixes that much in
     tolerance = _ROUNDING + 1.5 * noise * (1 + 1 / float(values.std().clamp_min(1e-3)))
-    return Decoded(values, rows, columns, (height, width), tolerance, decodes[-1].extras)
+    return DecodedLatents(values, rows, columns, (height, width), tolerance, decodes[-1].extras)
 
 
-def _raw(reading: Reading, z: Tensor, decoded: Decoded) -> Tensor:
+def _raw(latent_format: LatentFormat, z: Tensor, decoded: DecodedLatents) -> Tensor:
     """The kept frames of `z`, as the VAE should get them."""
-    assert reading.usage is not None
-    z = z[:, reading.kept]
-    both = reading.usage.scaling.tiled(z.shape[1], *decoded.size)
+    assert latent_format.settings is not None
+    z = z[:, latent_format.kept]
+    both = latent_format.settings.scaling.tiled(z.shape[1], *decoded.size)
     scale, shift = (one[:, :, decoded.rows, decoded.columns].cpu() for one in both)
     return z * scale + shift
 
 
-def holds(
-    reading: Reading, adapter: PipelineAdapter | None, sample: Tensor, decoded: Decoded
+def matches(
+    latent_format: LatentFormat,
+    adapter: PipelineAdapter | None,
+    sample: Tensor,
+    decoded: DecodedLatents,
 ) -> bool:
-    """Whether the VAE got each frame that `reading` expects, and none that it drops."""
-    if reading.axes.dims[2:] != (decoded.values.shape[1], *decoded.size):
+    """Whether the VAE got each frame that `latent_format` expects, and none that it drops."""
+    if latent_format.axes.dims[2:] != (decoded.values.shape[1], *decoded.size):
         return False
-    if reading.usage and not decoded.extras.items() <= reading.usage.extras.items():
+    if (
+        latent_format.settings
+        and not decoded.extras.items() <= latent_format.settings.extras.items()
+    ):
         return False
-    z = decoded.points(reading.axes, sample)[: adapter.layout.images if adapter else None]
+    z = decoded.points(latent_format.axes, sample)[: adapter.layout.images if adapter else None]
     z = z[z.flatten(1).isfinite().all(1)]  # NaN is reported by the run
     if not len(z):
         return True
-    errors = decoded.errors(_raw(reading, z, decoded)).nan_to_num(torch.inf).amin(2)
-    likeness = decoded.likeness(z).nan_to_num()
-    pins = adapter.pins if adapter else None
-    if pins:
-        errors = errors[:, ~pins.where[pins.outside :]]
+    errors = decoded.errors(_raw(latent_format, z, decoded)).nan_to_num(torch.inf).amin(2)
+    correlation = decoded.correlation(z).nan_to_num()
+    pinned = adapter.pinned if adapter else None
+    if pinned:
+        errors = errors[:, ~pinned.where[pinned.outside :]]
     close = errors < decoded.tolerance
-    best, frame = likeness.max(1)  # for each decoded frame, which of ours it is
-    dropped = (frame < reading.kept.start) | (frame >= reading.kept.stop)
+    best, frame = correlation.max(1)  # for each decoded frame, which of ours it is
+    dropped = (frame < latent_format.kept.start) | (frame >= latent_format.kept.stop)
     if not close.any(1).all() or (dropped & (best > 0.999)).any():
         return False
-    if pins:
+    if pinned:
         return bool((errors < max(_NUDGE, decoded.tolerance)).all())
-    replaced = likeness[:, reading.kept].amax(2) < _RELATED
+    replaced = correlation[:, latent_format.kept].amax(2) < _RELATED
     return bool((close | (replaced & (len(decoded.values) == close.numel()))).all())
 
 
-def foreign_frames(adapter: PipelineAdapter, sample: Tensor, decoded: Decoded) -> Tensor | None:
+def foreign_frames(
+    adapter: PipelineAdapter, sample: Tensor, decoded: DecodedLatents
+) -> Tensor | None:
     """(F,): which decoded frames of a video are not made from the sample, and so were given."""
     frames, rest = divmod(len(decoded.values), adapter.layout.images)
-    if adapter.reading is None or rest or frames < 2:
+    if adapter.latent_format is None or rest or frames < 2:
         return None
-    z = decoded.points(adapter.reading.axes, sample)[:1]
-    errors = decoded.errors(_raw(adapter.reading, z, decoded))[0, :, :frames].amin(0)
-    likeness = decoded.likeness(z)[0, :, :frames].amax(0)
-    return (likeness < _RELATED) & (errors > decoded.tolerance)
+    z = decoded.points(adapter.latent_format.axes, sample)[:1]
+    errors = decoded.errors(_raw(adapter.latent_format, z, decoded))[0, :, :frames].amin(0)
+    correlation = decoded.correlation(z)[0, :, :frames].amax(0)
+    return (correlation < _RELATED) & (errors > decoded.tolerance)
 
 
 def _fits(z: Tensor, raw: Tensor) -> Iterator[Scaling]:
@@ -145,8 +155,12 @@ def _fits(z: Tensor, raw: Tensor) -> Iterator[Scaling]:
 
 
 def learn(
-    sample: Tensor, decodes: list[Decode], decoded: Decoded, caller: Caller, codec: Codec
-) -> Lesson | None:
+    sample: Tensor,
+    decodes: list[DecodeCall],
+    decoded: DecodedLatents,
+    caller: CallInfo,
+    codec: Codec,
+) -> LearnedFormat | None:
     """The order and the scaling, if there are any, that turn `sample` into what was decoded."""
     sizes, channels = find_sizes(caller, codec.vae, codec.is_video), decoded.values.shape[1]
     sizes.stated.insert(0, decoded.size)
@@ -157,13 +171,13 @@ def learn(
 
     def match(axes: Axes) -> float:
         z = few.points(axes, sample)[:1, :, :16]
-        return round(float(few.likeness(z).nan_to_num().max()), 2)
+        return round(float(few.correlation(z).nan_to_num().max()), 2)
 
     if (axes := max(orders, key=match, default=None)) is None or channels != codec.channels:
         return None
     z = decoded.points(axes, sample)
-    likeness, source = decoded.likeness(z).nan_to_num().max(2)
-    found = (likeness > _RELATED).all(0).nonzero().flatten().tolist()
+    correlation, source = decoded.correlation(z).nan_to_num().max(2)
+    found = (correlation > _RELATED).all(0).nonzero().flatten().tolist()
     if not found:
         return None
     kept = slice(found[0], found[-1] + 1)
@@ -171,10 +185,12 @@ def learn(
     last = decodes[-1]
     stills = last.latents.ndim == 5 and last.latents.shape[2] == 1 and len(found) > 1
     for scaling in _fits(z[:, kept], decoded.values[source[:, kept]]):
-        guess = guess_usage(codec, caller, scaling)
-        usage = Usage(scaling, guess.extras | last.extras, guess.colours, stills)
-        if holds(Reading(axes, usage, dropped), None, sample, decoded):
+        guess = guess_settings(codec, caller, scaling)
+        settings = DecodeSettings(scaling, {**guess.extras, **last.extras}, guess.colours, stills)
+        if matches(LatentFormat(axes, settings, dropped), None, sample, decoded):
             as_guessed = dropped == guess_dropped(axes, caller, sizes)
-            lesson = Lesson(axes.pattern, axes.sizes["p"], usage, None if as_guessed else dropped)
-            return replace(lesson, grids=[decoded.size])
+            learned = LearnedFormat(
+                axes.pattern, axes.sizes["p"], settings, None if as_guessed else dropped
+            )
+            return replace(learned, grids=[decoded.size])
     return None

@@ -1,13 +1,15 @@
 """`describe_pipeline`: what an author can say of a pipeline, so that nothing has to be guessed."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 from weakref import WeakKeyDictionary
 
 from torch import Tensor
 
-ToLatents = Callable[[Any, Tensor, Mapping[str, Any]], Tensor]
+from .._protocols import Pipeline, Variables
+
+ToLatents = Callable[[Any, Tensor, Variables], Tensor]
 
 
 @dataclass(frozen=True)
@@ -46,5 +48,5 @@ def describe_pipeline(
     _DESCRIBED[vars(cls).get("_vdelta_stock", cls)] = Description(latents, vae, scheduler)
 
 
-def description_of(pipe: Any) -> Description:
+def description_of(pipe: Pipeline | None) -> Description:
     return next((_DESCRIBED[c] for c in type(pipe).__mro__ if c in _DESCRIBED), Description())

@@ -1,14 +1,13 @@
 """The small model that ships in the package."""
 
 from pathlib import Path
-from typing import Any
 
 from diffusers import DDPMPipeline, DDPMScheduler, UNet2DModel
 
 FOLDER = Path(__file__).parents[1] / "_model"
 
 
-def embedded_pipeline() -> Any:
+def embedded_pipeline() -> DDPMPipeline:
     """A `DDPMPipeline` for 28×28 grey clothes, trained on Zalando Research's Fashion-MNIST.
 
     It needs no network. 25 steps are enough.

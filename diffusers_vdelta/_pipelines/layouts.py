@@ -1,4 +1,4 @@
-"""The way from a pipeline's sample to (N, C, H, W), and back for a change."""
+"""Unpacking a pipeline's sample to (N, C, H, W), and packing a change of that."""
 
 from dataclasses import dataclass
 
@@ -36,8 +36,8 @@ class Doubled(Layout):
         return torch.cat([change, change])
 
 
-class Arranged(Layout):
-    """The frames that are decoded, and only those, however the sample holds them.
+class Rearranged(Layout):
+    """Any order of axes. Only the frames that the pipeline decodes are unpacked.
 
     A codec scales each channel alike everywhere. Where the pipeline's scaling also differs by frame
     or within a patch, `unpack` makes up the difference, so it is affine while `pack` is linear.
@@ -47,15 +47,15 @@ class Arranged(Layout):
         self,
         axes: Arrangement,
         dropped: tuple[int, int] = (0, 0),
-        pins: PinnedFrames | None = None,
+        pinned: PinnedFrames | None = None,
         scaling: Scaling | None = None,
         device: torch.device | None = None,
     ):
         images, frames, _, height, width = axes.dims
-        self._outside = pins.outside if pins else 0
+        self._outside = pinned.outside if pinned else 0
         super().__init__(images, frames - sum(dropped) + self._outside)
-        self._axes, self._dropped, self._pins = axes, dropped, pins
-        self._pinned = pins.where.view(-1, 1, 1, 1).to(device) if pins else None
+        self._axes, self._dropped, self._pinned = axes, dropped, pinned
+        self._where = pinned.where.view(-1, 1, 1, 1).to(device) if pinned else None
         self._rest: tuple[Tensor, Tensor] | None = None
         if scaling and not scaling.is_uniform and scaling.covers(self.frames):
             (scale, shift), plain = scaling.tiled(self.frames, height, width), scaling.by_channel()
@@ -65,8 +65,8 @@ class Arranged(Layout):
     def unpack(self, x: Tensor) -> Tensor:
         z = self._axes.view(x)
         z = z[:, self._dropped[0] : z.shape[1] - self._dropped[1]]
-        if self._pins and self._pinned is not None:
-            z = self._pins.values.to(z).where(self._pinned, _pad_frames(z, self._outside, 0))
+        if self._pinned and self._where is not None:
+            z = self._pinned.values.to(z).where(self._where, _pad_frames(z, self._outside, 0))
         if self._rest:
             z = z * self._rest[0] + self._rest[1]
         return z.flatten(0, 1)
@@ -75,8 +75,8 @@ class Arranged(Layout):
         z = change.unflatten(0, (self.images, self.frames))
         if self._rest:
             z = z / self._rest[0]
-        if self._pinned is not None:
-            z = z.masked_fill(self._pinned, 0)[:, self._outside :]
+        if self._where is not None:
+            z = z.masked_fill(self._where, 0)[:, self._outside :]
         return self._axes.merge(_pad_frames(z, *self._dropped))
 
 

@@ -1,7 +1,6 @@
-"""The inpainting mask of a call, and the canvas that follows from its arguments."""
+"""The inpainting mask of a call, and the postprocessing that follows from its arguments."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import torch
@@ -9,16 +8,16 @@ from PIL import Image
 from torch import Tensor
 from torch.nn.functional import interpolate
 
-from .caller import Caller
+from .caller import CallInfo
 from .parts import is_modular
-from .postprocess import Box, Cropped, Masked, Pasted, Postprocess, cut, resized
+from .postprocess import Box, CenterCrop, MaskedOutput, PastedCrop, Postprocess, cut, resized
 from .sizes import Grid
 
 _MASKS = ("mask_image", "control_mask", "mask_video", "mask")
 _SOURCES = ("image", "control_image")
 
 
-def _pictures(value: Any, mode: str) -> Tensor | None:
+def _pictures(value: object, mode: str) -> Tensor | None:
     """Any of diffusers' forms of images as (M, 1 or 3, H, W) in [0, 1], on the CPU."""
     if isinstance(value, list | tuple):
         parts = [_pictures(one, mode) for one in value]
@@ -44,7 +43,7 @@ def _pictures(value: Any, mode: str) -> Tensor | None:
     return x.mean(1, keepdim=True) if mode == "L" else x
 
 
-def _argument(caller: Caller, names: tuple[str, ...], mode: str) -> Tensor | None:
+def _argument(caller: CallInfo, names: tuple[str, ...], mode: str) -> Tensor | None:
     """On the stack, or in a modular state, a tensor of that name may be the pipeline's own."""
     for name in names:
         value = caller.variables.get(name)
@@ -56,7 +55,7 @@ def _argument(caller: Caller, names: tuple[str, ...], mode: str) -> Tensor | Non
     return None
 
 
-def _crop(caller: Caller) -> Box | None:
+def _crop(caller: CallInfo) -> Box | None:
     box = caller.crop or caller.variables.get("crops_coords")
     return (int(box[0]), int(box[1]), int(box[2]), int(box[3])) if box else None
 
@@ -84,7 +83,7 @@ class Inpainting:
         return resized(mask.amin(0, keepdim=True), size)[0, 0] > 0.99
 
 
-def find_inpainting(caller: Caller) -> Inpainting | None:
+def find_inpainting(caller: CallInfo) -> Inpainting | None:
     if overlay := caller.variables.get("mask_overlay_kwargs"):  # modular, with resized inputs
         given = {"mask_image": overlay.get("original_mask"), "image": overlay.get("original_image")}
         caller = replace(caller, variables={**overlay, **given}) if all(given.values()) else caller
@@ -93,7 +92,7 @@ def find_inpainting(caller: Caller) -> Inpainting | None:
     if caller.is_a("RePaint"):  # the one pipeline whose mask is black where it draws
         mask = 1 - mask
     source, box = _argument(caller, _SOURCES, "RGB"), _crop(caller)
-    if box and source is not None and caller.hints.pastes:
+    if box and source is not None and caller.conventions.pastes_crop:
         return Inpainting(mask, resized(source, (mask.shape[2], mask.shape[3])), box)
     if box:
         mask, source = cut(mask, box), None if source is None else cut(source, box)
@@ -101,23 +100,23 @@ def find_inpainting(caller: Caller) -> Inpainting | None:
     return None if mask.all() else Inpainting(mask, source, None)
 
 
-def _asked_aspect(caller: Caller) -> float | None:
+def _asked_aspect(caller: CallInfo) -> float | None:
     variables = caller.variables
-    if not variables.get("use_resolution_binning"):
-        return None
-    if not any("resize_and_crop" in name for name in caller.hints.rest):
+    if not (variables.get("use_resolution_binning") and caller.conventions.crops_to_size):
         return None
     height, width = (variables.get(f"orig_{n}") or variables.get(n) for n in ("height", "width"))
     return width / height if height and width else None
 
 
 def find_postprocess(
-    caller: Caller, inpainting: Inpainting | None, images: int, frames: int
+    caller: CallInfo, inpainting: Inpainting | None, images: int, frames: int
 ) -> Postprocess:
     if inpainting is None:
-        return Cropped(aspect) if (aspect := _asked_aspect(caller)) else Postprocess()
+        return CenterCrop(aspect) if (aspect := _asked_aspect(caller)) else Postprocess()
     mask = inpainting.rows(inpainting.mask, images, frames)
     if inpainting.source is None or frames > 1:
-        return Masked(mask)
+        return MaskedOutput(mask)
     source = inpainting.rows(inpainting.source, images, frames)
-    return Pasted(mask, source, inpainting.box) if inpainting.box else Masked(mask, source)
+    return (
+        PastedCrop(mask, source, inpainting.box) if inpainting.box else MaskedOutput(mask, source)
+    )

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .axes import Arrangement, Axes
-from .caller import Caller
+from .caller import CallInfo
 from .sizes import Sizes
 
 _CLEAN = 0.15  # Cosmos gives its pinned frames a tenth of the first timestep; others give them 0
@@ -19,15 +19,15 @@ class PinnedFrames:
     outside: int = 0  # how many frames at the start are not in the sample
 
 
-def _timesteps(caller: Caller) -> Tensor | None:
-    """The denoiser is told which tokens are given, by a lower timestep for each."""
+def _timesteps(caller: CallInfo) -> Tensor | None:
+    """The timestep of each token, if they differ: that of a given token is lower."""
     t = caller.denoised.get("timestep")
     if not isinstance(t, Tensor) or t.ndim < 2 or t.is_meta or t[0].numel() < 2:
         return None
     return t[0].detach().flatten().float().cpu()
 
 
-def held_tokens(caller: Caller, count: int) -> Tensor | None:
+def held_tokens(caller: CallInfo, count: int) -> Tensor | None:
     t = _timesteps(caller)
     return t < t.max() if t is not None and len(t) == count else None
 
@@ -45,8 +45,8 @@ def _before_the_sample(sample: Tensor, axes: Arrangement, sizes: Sizes) -> Tenso
     return Axes(axes.pattern, axes.sizes | {"f": count}, before.shape).view(before)
 
 
-def find_pins(
-    sample: Tensor, axes: Arrangement, kept: slice, caller: Caller, sizes: Sizes
+def find_pinned(
+    sample: Tensor, axes: Arrangement, kept: slice, caller: CallInfo, sizes: Sizes
 ) -> PinnedFrames | None:
     if (before := _before_the_sample(sample, axes, sizes)) is not None:
         values = torch.cat([before, axes.view(sample.detach())], 1).float()

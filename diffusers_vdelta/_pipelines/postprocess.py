@@ -56,8 +56,8 @@ def _put(x: Tensor, box: Box, size: Grid) -> Tensor:
 
 
 @dataclass
-class Cropped(Postprocess):
-    """Drawn at a size that the model knows, and cut down to the shape that was asked for."""
+class CenterCrop(Postprocess):
+    """The image is drawn at a size that the model knows, and cut to the shape asked for."""
 
     aspect: float
 
@@ -70,7 +70,7 @@ class Cropped(Postprocess):
         return pad(change, edges, mode="replicate")
 
 
-class Masked(Postprocess):
+class MaskedOutput(Postprocess):
     """Only what is under `mask` is drawn. Both it and `source` have 1 or N rows."""
 
     def __init__(self, mask: Tensor, source: Tensor | None = None):
@@ -94,7 +94,7 @@ class Masked(Postprocess):
         return (x if source is None else source + mask * (x - source)), mask
 
 
-class Pasted(Masked):
+class PastedCrop(MaskedOutput):
     """The decoded image is shrunk into `box` of the source, and shows only under the mask."""
 
     def __init__(self, mask: Tensor, source: Tensor, box: Box):
@@ -129,8 +129,8 @@ class Pasted(Masked):
 
 
 @dataclass
-class Pinned(Postprocess):
-    """Another canvas, on which some frames are not free. `free` is (N, 1, 1, 1)."""
+class PinnedOutput(Postprocess):
+    """The output of `inner`, of which some frames may not change. `free` is (N, 1, 1, 1)."""
 
     inner: Postprocess
     free: Tensor

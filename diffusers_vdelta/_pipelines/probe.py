@@ -12,7 +12,8 @@ _BASE = 16  # digits this small survive a function that computes in half precisi
 
 
 def probe(function: Callable[[Tensor], Tensor], sample: Tensor) -> tuple[Gathered, Scaling]:
-    """Zeros show the shift, a constant the scale, and the digits of each index where it went."""
+    """Call `function` on zeros to find its shift, on a constant to find its scale, and on the
+    digits of each value's index to find where that value goes."""
 
     def ask(x: Tensor) -> Tensor:
         raw = function(x.float().view(sample.shape).clone())
@@ -39,6 +40,7 @@ def probe(function: Callable[[Tensor], Tensor], sample: Tensor) -> tuple[Gathere
             "The function given to describe_pipeline may only rearrange, drop, scale and shift "
             "the sample's values, alike for every image. Leave out all else, such as noise."
         )
+    scale, shift = scale.cpu(), shift.cpu()
     scaling = Scaling(scale[0], shift[0])
     plain = scaling.by_channel()
     same = scale.allclose(plain.scale, atol=1e-5) and shift.allclose(plain.shift, atol=1e-5)

@@ -85,7 +85,7 @@ def _stored(new: Tensor, image: Any, is_signed: bool) -> Any:
 
 
 @dataclass
-class Returned:
+class ReturnedImages:
     """`pictures` is a list of images, a list of clips, or an array of 4 or 5 axes."""
 
     pictures: Any
@@ -109,7 +109,7 @@ class Returned:
         x = torch.cat([shown(frame, self.is_signed) for frame in self.frames])
         return x.unflatten(0, (len(self.pictures), -1))
 
-    def stored(self, plain: Tensor) -> "Returned":
+    def stored(self, plain: Tensor) -> "ReturnedImages":
         """The inverse of `plain`, for pictures that are not plain."""
         pairs = zip(plain.flatten(0, 1).split(1), self.frames, strict=True)
         frames = [_stored(new, frame, self.is_signed) for new, frame in pairs]
@@ -127,24 +127,28 @@ def _is_image(value: Any) -> bool:
     return isinstance(value, Image.Image)
 
 
-def find_pictures(output: Any, is_one_clip: bool) -> Returned | None:
+def find_pictures(output: Any, is_one_clip: bool) -> ReturnedImages | None:
     """None if `output` is not pictures. A single video may come without its batch axis."""
     if _is_image(output):
-        return Returned([output], lambda new: new[0])
+        return ReturnedImages([output], lambda new: new[0])
     if not (isinstance(output, list) or (_is_array(output) and output.ndim > 3)) or not len(output):
         return None
     if _is_image(output[0]):
         if is_one_clip and len(output) > 1:
-            return Returned(output[None] if _is_array(output) else [output], lambda new: new[0])
-        return Returned(output, lambda new: new)
+            return ReturnedImages(
+                output[None] if _is_array(output) else [output], lambda new: new[0]
+            )
+        return ReturnedImages(output, lambda new: new)
     if isinstance(output, list) and _is_array(output[0]):
         stack: Any = torch.stack if isinstance(output[0], Tensor) else np.stack
         same = all(one.shape == output[0].shape for one in output)
         inner = find_pictures(stack(output), False) if same else None
-        return inner and Returned(inner.pictures, lambda new: list(inner.restore(new)))
+        return inner and ReturnedImages(inner.pictures, lambda new: list(inner.restore(new)))
     if isinstance(output, list):
         clips = all(isinstance(clip, list) and len(clip) == len(output[0]) > 0 for clip in output)
-        return Returned(output, lambda new: new) if clips and _is_image(output[0][0]) else None
+        return (
+            ReturnedImages(output, lambda new: new) if clips and _is_image(output[0][0]) else None
+        )
     if output.ndim == 5 and output.shape[1] == 3 and not _is_image(output[0, 0]):
-        return Returned(output.swapaxes(1, 2), lambda new: new.swapaxes(1, 2))
-    return Returned(output, lambda new: new) if _is_image(output[0, 0]) else None
+        return ReturnedImages(output.swapaxes(1, 2), lambda new: new.swapaxes(1, 2))
+    return ReturnedImages(output, lambda new: new) if _is_image(output[0, 0]) else None

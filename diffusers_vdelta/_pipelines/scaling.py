@@ -2,17 +2,18 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from .bytecode import BytecodeHints
+from .._protocols import Autoencoder
+from .caller import CallInfo
+from .parts import find_scheduler
 
 
 @dataclass
 class Scaling:
-    """Both are (F or 1, C or 1, p, q), and repeat across the picture."""
+    """Both are (F or 1, C or 1, p, q) on the CPU, and repeat across the picture."""
 
     scale: Tensor
     shift: Tensor
@@ -39,17 +40,19 @@ class Scaling:
         return scale, shift
 
 
-def _statistic(vae: Any, name: str, channels: int) -> Tensor | None:
+def _statistic(vae: Autoencoder, name: str, channels: int) -> Tensor | None:
     """From the config or a buffer, for each channel and perhaps each frame."""
     value = vae.config[name] if name in vae.config else getattr(vae, name, None)
     if value is None or (value := torch.as_tensor(value).float()).numel() % channels:
         return None
-    return value.reshape(channels, -1).T[..., None, None]
+    return value.cpu().reshape(channels, -1).T[..., None, None]
 
 
-def _batch_norm(vae: Any, channels: int, pattern: str) -> Scaling:
+def _batch_norm(bn: torch.nn.BatchNorm2d, eps: float, channels: int, pattern: str) -> Scaling:
     """FLUX.2's kind, with statistics for each value of a patch, in the order of a token."""
-    std = (vae.bn.running_var.float() + vae.config.get("batch_norm_eps", 1e-4)).sqrt()
+    assert bn.running_mean is not None and bn.running_var is not None
+    mean, variance = torch.stack([bn.running_mean, bn.running_var]).float().cpu()
+    std = (variance + eps).sqrt()
     side = math.isqrt(len(std) // channels)
 
     def tile(values: Tensor) -> Tensor:
@@ -57,28 +60,24 @@ def _batch_norm(vae: Any, channels: int, pattern: str) -> Scaling:
             return values.view(1, side, side, channels).permute(0, 3, 1, 2)
         return values.view(1, channels, side, side)
 
-    return Scaling(tile(std), tile(vae.bn.running_mean.float()))
+    return Scaling(tile(std), tile(mean))
 
 
-def guess_scaling(
-    vae: Any, channels: int, hints: BytecodeHints, scheduler: Any = None, pattern: str = ""
-) -> Scaling:
-    """From the statistics that the script uses; with no script, from all that the VAE has."""
-
-    def uses(*words: str) -> bool:
-        return hints.uses(*words) or not hints.tail
-
-    def setting(name: str, default: float) -> float:
-        return (vae.config.get(name) if uses(name) else None) or default
-
-    if hasattr(getattr(vae, "bn", None), "running_mean") and uses("running_mean", "bn_mean"):
-        return _batch_norm(vae, channels, pattern)
-    scale = torch.ones(1, 1, 1, 1) / setting("scaling_factor", 1)
-    if "scaling_factor" not in vae.config:
-        scale *= setting("scale_factor", 1)
-    if hints.uses("sigma_data"):
-        scale /= getattr(scheduler, "config", {}).get("sigma_data") or 1
-    mean, std = (_statistic(vae, f"latents_{name}", channels) for name in ("mean", "std"))
-    if mean is not None and std is not None and uses("latents_mean"):
-        return Scaling(std * scale.item(), mean)
-    return Scaling(scale, torch.tensor(float(setting("shift_factor", 0))))
+def guess_scaling(vae: Autoencoder, channels: int, caller: CallInfo, pattern: str = "") -> Scaling:
+    """From those of the VAE's statistics that the pipeline's family uses."""
+    uses, config = caller.conventions.uses, vae.config
+    if uses("batch_norm") and isinstance(bn := getattr(vae, "bn", None), torch.nn.BatchNorm2d):
+        return _batch_norm(bn, config.get("batch_norm_eps", 1e-4), channels, pattern)
+    scale = 1.0
+    if uses("scaling_factor") and "scaling_factor" in config:
+        scale = 1 / (config["scaling_factor"] or 1)
+    elif uses("scaling_factor"):  # Paella's VQ model multiplies
+        scale = config.get("scale_factor") or 1
+    if uses("sigma_data"):
+        scale /= getattr(find_scheduler(caller.pipe), "config", {}).get("sigma_data") or 1
+    if uses("latents_mean"):
+        mean, std = (_statistic(vae, f"latents_{name}", channels) for name in ("mean", "std"))
+        if mean is not None and std is not None:
+            return Scaling(std * scale, mean)
+    shift = config.get("shift_factor") if uses("shift_factor") else None
+    return Scaling(torch.full((1, 1, 1, 1), float(scale)), torch.tensor(float(shift or 0)))

@@ -1,12 +1,12 @@
-"""What a call says of the size of its latents, which a row of tokens does not show."""
+"""The size of a call's latents, from its arguments. A row of tokens does not show it."""
 
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any
 
 from torch import Tensor
 
-from .caller import Caller
+from .._protocols import Autoencoder, Pipeline, Variables
+from .caller import CallInfo
 
 Grid = tuple[int, int]
 
@@ -24,29 +24,31 @@ class Sizes:
     length: int | None = None  # of the whole video, which may be sampled in parts
 
 
-def _whole(value: Any) -> int | None:
+def _whole(value: object) -> int | None:
     return int(value) if isinstance(value, Integral) and int(value) > 0 else None
 
 
-def _ratio(pipe: Any, vae: Any, names: tuple[str, ...]) -> int | None:
+def _ratio(pipe: Pipeline | None, vae: Autoencoder | None, names: tuple[str, ...]) -> int | None:
     config = getattr(vae, "config", {})
     values = [getattr(pipe, f"vae_{name}", None) for name in names]
     values += [config.get(name) or getattr(vae, "__dict__", {}).get(name) for name in names]
     return next(filter(None, map(_whole, values)), None)
 
 
-def _frames(source: Any) -> int | None:
+def _frames(source: Variables) -> int | None:
     return _whole(source.get("num_frames")) or _whole(source.get("video_length"))
 
 
-def _pairs(source: Any) -> list[tuple[str, Grid]]:
+def _pairs(source: Variables) -> list[tuple[str, Grid]]:
     """Every `height` with its `width`, and the prefix of their names; the plain ones first."""
     prefixes = sorted((k.removesuffix("height") for k in source if k.endswith("height")), key=len)
     found = ((p, _whole(source[f"{p}height"]), _whole(source.get(f"{p}width"))) for p in prefixes)
     return [(prefix, (h, w)) for prefix, h, w in found if h and w]
 
 
-def find_sizes(caller: Caller, vae: Any, is_video: bool, latent_size: Any = None) -> Sizes:
+def find_sizes(
+    caller: CallInfo, vae: Autoencoder | None, is_video: bool, latent_size: Grid | None = None
+) -> Sizes:
     factor = _ratio(caller.pipe, vae, (*_SPACE, "scale_factor")) or 1
     stated: list[Grid] = [(latent_size[0], latent_size[1])] if latent_size else []
     possible: list[Grid] = []

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
 from .postprocess import resized
-from .returned import Returned, planes, shown
+from .returned import ReturnedImages, planes, shown
 
 _SIDE = 32
 
@@ -39,8 +39,8 @@ def _mismatch(returned: Tensor, expected: Tensor, clips: int, free: Tensor | Non
     return float(errors.view(clips, -1).amin(1).max())
 
 
-def judge(
-    returned: Returned, expected: list[Tensor], free: Tensor | None
+def verify(
+    returned: ReturnedImages, expected: list[Tensor], free: Tensor | None
 ) -> tuple[bool | None, bool]:
     """Whether the pictures are in [-1, 1], or None for an unknown range; and whether they match
     the thumbnails `expected`, if there are any."""

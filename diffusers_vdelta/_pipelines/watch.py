@@ -3,7 +3,7 @@
 import functools
 import inspect
 import threading
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -11,25 +11,31 @@ from typing import Any
 
 from torch import Tensor
 
-from .caller import Caller, find_caller
-from .parts import decoders, denoisers, family, uncompiled
+from .._protocols import Autoencoder, Pipeline, Variables
+from .caller import CallInfo, find_caller
+from .parts import decoders, family, transformers, uncompiled
 
 # A model can be shared by pipelines in several threads, so each reports to its own thread's watch.
-_CURRENT: ContextVar["Watch | None"] = ContextVar("watch", default=None)
+_CURRENT: ContextVar["CallWatcher | None"] = ContextVar("watch", default=None)
 _LOCK = threading.Lock()
 _SPIES: dict[tuple[int, str], list[Any]] = {}  # how many watch a method, and what it replaced
 
 
 @dataclass
-class Decode:
-    vae: Any
+class DecodeCall:
+    vae: Autoencoder
     latents: Tensor
-    extras: dict[str, Any]
+    extras: Variables
     output: Tensor
 
 
-def named_arguments(function: Any, args: Any, kwargs: Any, defaults: bool = True) -> dict[str, Any]:
-    """Arguments that do not fit are left for the call itself to refuse."""
+def named_arguments(
+    function: Callable[..., object],
+    args: Sequence[object],
+    kwargs: Variables,
+    defaults: bool = True,
+) -> dict[str, Any]:
+    """The arguments of a call by name. If they do not fit, the call itself will say so."""
     try:
         call = inspect.signature(function).bind_partial(*args, **kwargs)
     except (TypeError, ValueError):
@@ -39,52 +45,57 @@ def named_arguments(function: Any, args: Any, kwargs: Any, defaults: bool = True
     return {**call.arguments, **kwargs}
 
 
-class Watch:
-    def __init__(self, pipe: Any, variables: Mapping[str, Any], progress: Callable[[], Any]):
+class CallWatcher:
+    """Records what one call of a pipeline passes to its components, while `on` is entered."""
+
+    def __init__(self, pipe: Pipeline, variables: Variables, progress: Callable[[], object]):
         """`progress()` changes with each step. `pipe` is the one that runs the loop."""
-        self.caller = Caller(pipe, variables, is_watched=True)
-        self._progress, self._decoded_at, self._decodes = progress, None, list[Decode]()
+        self.caller = CallInfo(pipe, variables, is_watched=True)
+        self._progress, self._decodes = progress, list[DecodeCall]()
+        self._decoded_at: object = None
 
     @property
-    def decodes(self) -> list[Decode]:
-        """Those since the last step."""
+    def decodes(self) -> list[DecodeCall]:
+        """The calls of a VAE's `decode` since the last step."""
         if self._decoded_at != self._progress():
             self._decoded_at, self._decodes = self._progress(), []
         return self._decodes
 
-    def _prepare_latents(self, owner: Any, arguments: dict[str, Any], result: Any) -> None:
+    def _prepare_latents(self, owner: object, arguments: Variables, result: object) -> None:
         self.caller.prepared = {k: v for k, v in arguments.items() if isinstance(v, int)}
 
-    def _get_crop_region(self, owner: Any, arguments: dict[str, Any], result: Any) -> None:
+    def _get_crop_region(
+        self, owner: object, arguments: Variables, result: tuple[int, int, int, int]
+    ) -> None:
         self.caller.crop = result
 
-    def _decode(self, vae: Any, arguments: dict[str, Any], result: Any) -> None:
+    def _decode(self, vae: Autoencoder, arguments: Variables, result: object) -> None:
         latents = next((one for one in arguments.values() if isinstance(one, Tensor)), None)
         output = result if isinstance(result, Tensor) else getattr(result, "sample", None)
         output = result[0] if isinstance(result, tuple) else output
         if latents is not None and isinstance(output, Tensor):
             extras = {k: v for k, v in arguments.items() if isinstance(v, int | float | str)}
             extras = {k: v for k, v in extras.items() if k not in ("return_dict", "num_frames")}
-            self.decodes.append(Decode(vae, latents.detach(), extras, output.detach()))
+            self.decodes.append(DecodeCall(vae, latents.detach(), extras, output.detach()))
 
-    def _denoise(self, module: Any, args: Any, kwargs: dict[str, Any]) -> None:
+    def _denoise(self, module: object, args: object, kwargs: Variables) -> None:
         if _CURRENT.get() is self:
             names = ("timestep", "hidden_states", "height", "width", "num_frames")
             self.caller.denoised = {name: kwargs[name] for name in names if name in kwargs}
 
     @contextmanager
-    def on(self, pipe: Any) -> Iterator[None]:
+    def on(self, pipe: Pipeline) -> Iterator[None]:
         with ExitStack() as stack:
             stack.callback(_CURRENT.reset, _CURRENT.set(self))
             for one in family(pipe):
-                spied = [(one, "prepare_latents")]
+                spied: list[tuple[object, str]] = [(one, "prepare_latents")]
                 spied += [(uncompiled(vae), "decode") for vae in decoders(one)]
                 spied += [(v, "get_crop_region") for k, v in vars(one).items() if "processor" in k]
                 for owner, name in spied:
                     if callable(getattr(owner, name, None)):
                         stack.enter_context(_spy(owner, name))
                 # A hook on a model that was compiled in place would become part of its graph.
-                for model in (m for m in denoisers(one) if m._compiled_call_impl is None):
+                for model in (m for m in transformers(one) if m._compiled_call_impl is None):
                     stack.enter_context(
                         model.register_forward_pre_hook(self._denoise, with_kwargs=True)
                     )
@@ -92,7 +103,7 @@ class Watch:
 
 
 @contextmanager
-def _spy(owner: Any, name: str) -> Iterator[None]:
+def _spy(owner: object, name: str) -> Iterator[None]:
     """Report the calls of a method to the current watch, then leave `owner` as it was."""
     key, attributes = (id(owner), name), vars(owner)
     with _LOCK:
@@ -111,9 +122,9 @@ def _spy(owner: Any, name: str) -> Iterator[None]:
                     attributes[name] = own
 
 
-def _reporting(owner: Any, name: str, method: Any) -> Any:
+def _reporting(owner: object, name: str, method: Callable[..., object]) -> Callable[..., object]:
     @functools.wraps(method)
-    def spy(*args: Any, **kwargs: Any) -> Any:
+    def spy(*args: object, **kwargs: object) -> object:
         result = method(*args, **kwargs)
         if (watch := _CURRENT.get()) is not None:
             arguments = named_arguments(method, args, kwargs, defaults=False)
@@ -133,10 +144,10 @@ def unwatched() -> Iterator[None]:
         _CURRENT.reset(token)
 
 
-def current_watch() -> Watch | None:
+def current_watch() -> CallWatcher | None:
     return _CURRENT.get()
 
 
-def current_caller() -> Caller:
+def current_caller() -> CallInfo:
     watch = _CURRENT.get()
     return find_caller() if watch is None else watch.caller

@@ -1,21 +1,22 @@
 """One pass through a pipeline's `__call__` under `constrain`: its runs, and their check."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+from diffusers import SchedulerMixin
 from torch import Tensor
 
 from .._logging.log import VDeltaLog
 from .._pipelines.adapter import PipelineAdapter
-from .._pipelines.autoencoder import Unreadable
+from .._pipelines.autoencoder import UnreadableSample
 from .._pipelines.caller import find_caller
-from .._pipelines.check import foreign_frames, gather, holds, learn
+from .._pipelines.check import foreign_frames, gather, learn, matches
 from .._pipelines.codec import Codec, is_codec
 from .._pipelines.describe import description_of
+from .._pipelines.formats import LEARNED, NoLayout
 from .._pipelines.parts import find_vae, uncompiled
-from .._pipelines.reading import LESSONS, NoLayout
-from .._pipelines.watch import Decode, Watch
+from .._pipelines.watch import CallWatcher, DecodeCall
+from .._protocols import Pipeline, Variables
 from .._schedulers.families import Arguments
 from .._targets.binding import latent_channels
 from .._targets.classes.target import ClassTarget
@@ -33,19 +34,21 @@ def _has_keyframes(target: Any) -> bool:
 class PipelineCall:
     def __init__(
         self,
-        pipe: Any,
-        variables: Mapping[str, Any],
+        pipe: Pipeline,
+        variables: Variables,
         options: Options,
         has_pixel_pass: bool,
         shown: VDeltaLog,
     ):
         self.options = replace(options, has_pixel_pass=has_pixel_pass)
-        self.watch = Watch(pipe, variables, lambda: (self.runs, self._run and self._run.steps))
+        self.watch = CallWatcher(
+            pipe, variables, lambda: (self.runs, self._run and self._run.steps)
+        )
         self.trouble: str | None = None  # why the picture was not steered as it should be
         self.given: Tensor | None = None  # (F,): the latent frames that were not sampled
         self.runs, self._shown = 0, shown
         self._run: Run | None = None  # the latest
-        self._is_hopeless = False  # no reading of the sample would help
+        self._is_hopeless = False  # learning the sample's format would not help
 
     @property
     def log(self) -> VDeltaLog:
@@ -60,25 +63,25 @@ class PipelineCall:
         return None if self._run is None or self._run.final is None else self._run.final.detach()
 
     @property
-    def decodes(self) -> list[Decode]:
+    def decodes(self) -> list[DecodeCall]:
         """Those of the pipeline's VAE since the last step, if it is one that we can call too."""
         vae = uncompiled(find_vae(self.watch.caller.pipe))
         if not is_codec(vae):
             return []
         return [one for one in self.watch.decodes if one.vae is vae and one.latents.ndim > 3]
 
-    def start_run(self, scheduler: Any, arguments: Arguments) -> Run:
+    def start_run(self, scheduler: SchedulerMixin, arguments: Arguments) -> Run:
         options, caller = self.options, self.watch.caller
         if is_side_copy(scheduler, caller.pipe):
             return IdleRun(options, arguments)
         try:
             adapter = adapter_for(options, arguments, caller)
             if adapter.is_part and _has_keyframes(options.target):
-                raise Unreadable(
+                raise UnreadableSample(
                     "The video is sampled in parts, and there is no telling where each lies among "
                     "the keyframes."
                 )
-        except Unreadable as error:
+        except UnreadableSample as error:
             if latent_channels(options.target):
                 raise
             self.trouble, self._run = error.cause, IdleRun(options, arguments)
@@ -99,24 +102,25 @@ class PipelineCall:
         if sample is None:
             self.trouble = self.trouble or "No step of the pipeline's scheduler ran."
             return False
-        if adapter and adapter.pins:
-            self.given = adapter.pins.where
+        if adapter and adapter.pinned:
+            self.given = adapter.pinned.where
         vae, decodes = find_vae(caller.pipe), self.decodes
         if not decodes or sample.is_meta or (decoded := gather(decodes, caller)) is None:
             return False
-        reading = adapter and adapter.reading
-        if adapter and (not reading or not reading.usage):
+        latent_format = adapter and adapter.latent_format
+        if adapter and (not latent_format or not latent_format.settings):
             return False
-        if adapter and reading and holds(reading, adapter, sample, decoded):
+        if adapter and latent_format and matches(latent_format, adapter, sample, decoded):
             if self.given is None and self.runs == len(decodes) == 1:
                 self.given = foreign_frames(adapter, sample, decoded)
             return False
         is_described = description_of(caller.pipe).latents is not None
         can_learn = may_learn and not is_described and not self._is_hopeless
-        if can_learn and (lesson := learn(sample, decodes, decoded, caller, Codec(vae))):
-            LESSONS[caller.pipe] = lesson
+        if can_learn and (learned := learn(sample, decodes, decoded, caller, Codec(vae))):
+            assert caller.pipe is not None
+            LEARNED[caller.pipe] = learned
             # A latent target is held on the scheduler's own scale.
-            same = reading and getattr(reading.axes, "pattern", None) == lesson.pattern
+            same = latent_format and latent_format.axes.pattern == learned.pattern
             return not (adapter and adapter.codec is None and same)
         self.trouble = self.trouble or (
             f"The latents {tuple(decodes[-1].latents.shape)} that the pipeline decoded are not "

@@ -3,10 +3,14 @@
 from collections.abc import Callable
 from typing import Any
 
+import torch
+from diffusers import SchedulerMixin
+from torch import Tensor
+
 from .._schedulers.families import Arguments
 from .run import Run
 
-Start = Callable[[Any, Arguments], Run]
+Start = Callable[[SchedulerMixin, Arguments], Run]
 
 
 class MultiStageRun:
@@ -16,7 +20,7 @@ class MultiStageRun:
     to ask for the clean estimate, and then with `pred_original_sample` to move on.
     """
 
-    def __init__(self, run: Run, start: Start, asks_first: bool, shape: Any):
+    def __init__(self, run: Run, start: Start, asks_first: bool, shape: torch.Size | None):
         self._run, self._start, self._asks_first, self._shape = run, start, asks_first, shape
         self.batch, self._skips = run.batch, False
 
@@ -25,7 +29,7 @@ class MultiStageRun:
             raise AttributeError(name)
         return getattr(self._run, name)
 
-    def before_step(self, scheduler: Any, arguments: dict[str, Any]) -> None:
+    def before_step(self, scheduler: SchedulerMixin, arguments: dict[str, Any]) -> None:
         self._skips = self._asks_first and arguments.get("pred_original_sample") is None
         if self._skips:
             return
@@ -34,6 +38,8 @@ class MultiStageRun:
             scheduler.log = self._run.log
         self._run.before_step(scheduler, arguments)
 
-    def after_step(self, scheduler: Any, arguments: Arguments, outputs: list[Any]) -> None:
+    def after_step(
+        self, scheduler: SchedulerMixin, arguments: Arguments, outputs: list[Tensor]
+    ) -> None:
         if not self._skips:
             self._run.after_step(scheduler, arguments, outputs)

@@ -3,11 +3,15 @@
 from functools import partial
 from typing import Any
 
+from diffusers import SchedulerMixin
+from torch import Tensor
+
 from .._pipelines.adapter import PipelineAdapter, find_adapter
-from .._pipelines.caller import Caller, find_caller
+from .._pipelines.caller import CallInfo, find_caller
 from .._pipelines.layouts import Layout
 from .._pipelines.parts import find_scheduler
 from .._pipelines.watch import current_caller
+from .._protocols import Pipeline
 from .._schedulers.families import Arguments
 from .._schedulers.step import Step
 from .._targets.binding import latent_channels
@@ -26,11 +30,13 @@ class IdleRun(Run):
         sample = arguments["sample"]
         super().__init__(options, sample, PipelineAdapter(Layout(len(sample)), None))
 
-    def _act(self, scheduler: Any, arguments: Arguments, step: Step, outputs: list[Any]) -> None:
+    def _act(
+        self, scheduler: SchedulerMixin, arguments: Arguments, step: Step, outputs: list[Tensor]
+    ) -> None:
         pass
 
 
-def is_side_copy(scheduler: Any, pipe: Any) -> bool:
+def is_side_copy(scheduler: SchedulerMixin, pipe: Pipeline | None) -> bool:
     """Pipelines step a video's sound with a copy of their scheduler, after its pictures."""
     own = find_scheduler(pipe)
     if own is scheduler or type(own) is not type(scheduler):
@@ -38,7 +44,7 @@ def is_side_copy(scheduler: Any, pipe: Any) -> bool:
     return own._vdelta_run is not None or (len(own.timesteps) == 1 and len(own.log) > 0)
 
 
-def adapter_for(options: Options, arguments: Arguments, caller: Caller) -> PipelineAdapter:
+def adapter_for(options: Options, arguments: Arguments, caller: CallInfo) -> PipelineAdapter:
     return find_adapter(
         arguments["sample"],
         caller,
@@ -50,13 +56,17 @@ def adapter_for(options: Options, arguments: Arguments, caller: Caller) -> Pipel
 
 
 def make_run(
-    scheduler: Any, options: Options, arguments: Arguments, adapter: PipelineAdapter, caller: Caller
+    scheduler: SchedulerMixin,
+    options: Options,
+    arguments: Arguments,
+    adapter: PipelineAdapter,
+    caller: CallInfo,
 ) -> Run:
     kind = ClassRun if isinstance(options.target, ClassTarget) else BandRun
     return kind(scheduler, options, arguments, adapter, caller)
 
 
-def _start(options: Options, scheduler: Any, arguments: Arguments) -> Run:
+def _start(options: Options, scheduler: SchedulerMixin, arguments: Arguments) -> Run:
     if options.block is not None:
         return options.block.start_run(scheduler, options, arguments)
     caller = find_caller()
@@ -65,15 +75,15 @@ def _start(options: Options, scheduler: Any, arguments: Arguments) -> Run:
     return make_run(scheduler, options, arguments, adapter_for(options, arguments, caller), caller)
 
 
-def start_run(scheduler: Any, options: Options, arguments: Arguments) -> Any:
+def start_run(scheduler: SchedulerMixin, options: Options, arguments: Arguments) -> Any:
     """A `Run`, or for a video a `MultiStageRun` of them."""
     sample, start = arguments["sample"], partial(_start, options)
     if sample.ndim != 5:
         return start(scheduler, arguments)
-    relay = vars(scheduler).get("_vdelta_run")
-    if not isinstance(relay, MultiStageRun):
-        asks_first = "pred_original_sample" in current_caller().hints.tail
+    stages = vars(scheduler).get("_vdelta_run")
+    if not isinstance(stages, MultiStageRun):
+        asks_first = current_caller().conventions.steps_twice
         run = IdleRun(options, arguments) if asks_first else start(scheduler, arguments)
-        relay = MultiStageRun(run, start, asks_first, None if asks_first else sample.shape)
-    relay.batch = len(sample)
-    return relay
+        stages = MultiStageRun(run, start, asks_first, None if asks_first else sample.shape)
+    stages.batch = len(sample)
+    return stages

@@ -4,8 +4,8 @@ from diffusers_vdelta._steering import context
 
 
 @pytest.fixture
-def attempts(monkeypatch):
-    """Each pass through a `__call__` under `constrain`, with its lens and last sample."""
+def calls(monkeypatch):
+    """Each pass through a `__call__` under `constrain`, with its adapter and last sample."""
     made, stock = [], context.PipelineCall
     monkeypatch.setattr(
         context, "PipelineCall", lambda *args: made.append(stock(*args)) or made[-1]

@@ -27,15 +27,15 @@ def clips(pipe, arguments):
 
 @pytest.mark.filterwarnings("ignore:.*(mostly forced|as a pinned frame)")
 @pytest.mark.parametrize("name", NAMES)
-def test_the_contract(name, attempts):
+def test_the_contract(name, calls):
     pipe, arguments = build(name)
     before = type(pipe), pipe.scheduler, dict(pipe.config)
     stock, draws = clips(pipe, arguments), torch.get_rng_state()
     with constrain(pipe, TARGET, mode="observe"):
         assert torch.equal(clips(pipe, arguments), stock)
     assert torch.equal(torch.get_rng_state(), draws)
-    (attempt,) = attempts  # right at the first try
-    adapter, sample = attempt.adapter, attempt.final
+    (call,) = calls  # right at the first try
+    adapter, sample = call.adapter, call.final
 
     # What we see is what is returned: of a video, the last frame that each latent frame covers.
     torch.manual_seed(1)
@@ -60,7 +60,7 @@ def test_the_contract(name, attempts):
         steered = clips(pipe, arguments)
     free = [i for i in range(stock.shape[1]) if i not in pinned]
     assert worst_block(steered[:, free].flatten(0, 1).clamp(0, 1), TARGET) <= 1
-    assert len(attempts) == 2
-    assert not torch.equal(attempts[1].final, sample)
+    assert len(calls) == 2
+    assert not torch.equal(calls[1].final, sample)
     assert [row["step"] for row in log].count(log.rows[-1]["step"]) == stock.shape[:2].numel()
     assert (type(pipe), pipe.scheduler, dict(pipe.config)) == before

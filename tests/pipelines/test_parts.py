@@ -15,7 +15,7 @@ from diffusers_vdelta import (
     constrain,
     measure,
 )
-from diffusers_vdelta._pipelines.postprocess import Cropped
+from diffusers_vdelta._pipelines.postprocess import CenterCrop
 from tests import tiny
 from tests.pipelines.builds import BUILDS, build, ddim, embeds, mask, photo
 from tests.pipelines.painter import HALVER
@@ -56,36 +56,36 @@ def inpainter(padding):
 
 @pytest.mark.parametrize("padding", SIZES)
 def test_a_target_from_the_source_describes_the_returned_picture(padding):
-    pipe, call = inpainter(padding)
-    stock = np.array(call()[0]).astype(int)
+    pipe, draw = inpainter(padding)
+    stock = np.array(draw()[0]).astype(int)
     with constrain(pipe, BlockTarget.from_image(SOURCE, channels="each")):
-        assert np.abs(np.array(call()[0]) - stock)[INSIDE].mean() < 1
+        assert np.abs(np.array(draw()[0]) - stock)[INSIDE].mean() < 1
 
 
 @pytest.mark.parametrize("padding", SIZES)
-def test_only_the_mask_is_steered_and_corrected(padding, attempts):
-    pipe, call = inpainter(padding)
+def test_only_the_mask_is_steered_and_corrected(padding, calls):
+    pipe, draw = inpainter(padding)
     wanted = to_tensor([SOURCE])
     wanted[..., 24:48, 34:64] *= 0.75
     wanted[..., 48:72, 64:94] *= 1.2
-    target, stock = BlockTarget.from_image(wanted, delta=0.002), call()
+    target, stock = BlockTarget.from_image(wanted, delta=0.002), draw()
     with constrain(pipe, target):
-        images = call()
+        images = draw()
     assert worst_block(images, target) <= 1
     assert np.array_equal(np.array(images[0])[~INSIDE], np.array(stock[0])[~INSIDE])
-    (attempt,) = attempts
-    before_the_pass = measure(attempt.adapter.images(attempt.final), target).max_deviation
+    (call,) = calls
+    before_the_pass = measure(call.adapter.images(call.final), target).max_deviation
     assert before_the_pass < 0.4 * measure(stock, target).max_deviation
 
 
 @pytest.mark.parametrize("padding", SIZES)
 def test_a_band_that_the_mask_cannot_reach_is_reported(padding):
-    pipe, call = inpainter(padding)
+    pipe, draw = inpainter(padding)
     masses = np.ones((4, 4))
     masses[0, 0] = 4
-    stock = call()
+    stock = draw()
     with constrain(pipe, BlockTarget.from_masses(masses)), pytest.warns(VDeltaWarning) as seen:
-        images = call()
+        images = draw()
     assert any("band" in str(warning.message) for warning in seen)
     assert np.array_equal(np.array(images[0])[~INSIDE], np.array(stock[0])[~INSIDE])
 
@@ -116,13 +116,13 @@ def test_a_pinned_frame_is_left_as_it_is_decoded(name):
 
 
 @pytest.mark.parametrize("name", [needing("wan22_5b_from_image")])
-def test_a_pinned_frame_is_found_afterwards_if_the_denoiser_cannot_be_watched(name, attempts):
+def test_a_pinned_frame_is_found_afterwards_if_the_denoiser_cannot_be_watched(name, calls):
     pipe, arguments = build(name)
     pipe.transformer._compiled_call_impl = pipe.transformer._call_impl  # as after `.compile()`
     with constrain(pipe, BlockTarget.from_image(photo()), mode="observe"):
         pipe(**arguments)
-    (attempt,) = attempts
-    assert (attempt.adapter.pins, attempt.given.tolist()) == (None, [True, False, False])
+    (call,) = calls
+    assert (call.adapter.pinned, call.given.tolist()) == (None, [True, False, False])
 
 
 @pytest.mark.skipif(not hasattr(d, "CosmosTextToWorldPipeline"), reason="a newer diffusers")
@@ -145,9 +145,9 @@ def test_keyframes_are_not_repeated_in_each_part_of_a_long_video(name):
 
 def test_a_picture_that_is_cut_down_is_steered_as_it_is_returned():
     x = picture(16, 24)
-    canvas, cut = Cropped(3.0), PixArtImageProcessor.resize_and_crop_tensor(x, 24, 8)
-    assert torch.equal(canvas.place(x)[0], cut)
-    assert torch.allclose(canvas.place(x + canvas.lift(cut**2, x))[0], cut + cut**2)
+    crop, cut = CenterCrop(3.0), PixArtImageProcessor.resize_and_crop_tensor(x, 24, 8)
+    assert torch.equal(crop.place(x)[0], cut)
+    assert torch.allclose(crop.place(x + crop.lift(cut**2, x))[0], cut + cut**2)
 
 
 @pytest.mark.parametrize("name", list(map(needing, ["flux2_edit", "ltx2", "modular_flux2"])))

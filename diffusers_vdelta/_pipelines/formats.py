@@ -1,16 +1,16 @@
-"""A reading of a sample: which latents the pipeline will decode, and how it scales them."""
+"""The format of a sample: which latents the pipeline will decode, and how it scales them."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any
 from weakref import WeakKeyDictionary
 
 from torch import Tensor
 
-from .autoencoder import Unreadable
+from .._protocols import Pipeline
+from .autoencoder import UnreadableSample
 from .axes import Arrangement, Axes, solutions, solve
-from .caller import Caller
-from .codec import Codec, Usage
+from .caller import CallInfo
+from .codec import Codec, DecodeSettings
 from .describe import description_of
 from .pinned import held_tokens
 from .probe import probe
@@ -24,14 +24,14 @@ _LAST_FRAME = ("b f c 1 h w", "b fc 1 h w")  # a picture, after its references
 _PLAIN = ("b c h w", "b cpq h w", "b c f h w", "b f c h w", "b hw cpq", "b fhw cpq")
 
 
-class NoLayout(Unreadable):
-    """Nothing that is known fits the sample. What the pipeline decodes may yet show its order."""
+class NoLayout(UnreadableSample):
+    """No known pattern fits the sample. Its order can still be learned from what is decoded."""
 
 
 @dataclass
-class Reading:
+class LatentFormat:
     axes: Arrangement
-    usage: Usage | None = None  # None without a VAE
+    settings: DecodeSettings | None = None  # None without a VAE
     dropped: tuple[int, int] = (0, 0)  # frames at either end that are not decoded
 
     @property
@@ -40,36 +40,38 @@ class Reading:
 
 
 @dataclass
-class Lesson:
-    """What a run has shown of a pipeline, in a form that holds for other sizes."""
+class LearnedFormat:
+    """The format that a pipeline turned out to have, in a form that holds for other sizes."""
 
     pattern: str
     patch: int
-    usage: Usage
+    settings: DecodeSettings
     dropped: tuple[int, int] | None  # None if the guess was right
     grids: list[Grid] = field(default_factory=list)
 
 
-LESSONS: WeakKeyDictionary[Any, Lesson] = WeakKeyDictionary()
+LEARNED: WeakKeyDictionary[Pipeline, LearnedFormat] = WeakKeyDictionary()
 
 
-def _patterns(caller: Caller, codec: Codec | None, sizes: Sizes) -> list[str]:
-    """Where two fit a sample equally well, the earlier is taken."""
-    hints, is_video = caller.hints, codec is not None and codec.is_video
+def _patterns(caller: CallInfo, codec: Codec | None, sizes: Sizes) -> list[str]:
+    """The patterns to try. Where two fit a sample equally well, the earlier is taken."""
+    own, is_video = caller.conventions.pattern, codec is not None and codec.is_video
     images, videos = list(_IMAGES), list(_VIDEOS)
-    if hints.tail and hints.permutes == is_video:  # against the order that the VAE takes
-        videos[:2] = videos[1::-1]
-    if hints.uses("running_mean") and not hints.uses("unpatchify"):
-        images.insert(0, "b hw pqc")
+    if own in videos:
+        videos.sort(key=lambda pattern: pattern != own)
+    elif own:
+        images.insert(0, own)
     if not is_video and codec is not None:
         videos = ["bf c h w"] * bool(sizes.frames) + videos[:3]
     found = (videos + images if sizes.frames else images + videos) + list(_LAST_FRAME)
-    if codec is None or not (hints.uses("unpatchify") or hasattr(codec.vae, "bn")):
+    if codec is None or not hasattr(codec.vae, "bn"):
         found.remove("b cpq h w")  # it would pass off the wrong VAE as the right one
     return found if codec and caller.pipe is not None else [one for one in found if one in _PLAIN]
 
 
-def _with_conditions(sample: Tensor, channels: int, caller: Caller, sizes: Sizes) -> Iterator[Axes]:
+def _with_conditions(
+    sample: Tensor, channels: int, caller: CallInfo, sizes: Sizes
+) -> Iterator[Axes]:
     """Videos whose tokens have those of keyframes or references after them, or before them."""
     if sample.ndim != 3 or not sizes.frames:
         return
@@ -84,7 +86,7 @@ def _with_conditions(sample: Tensor, channels: int, caller: Caller, sizes: Sizes
 
 
 def candidates(
-    sample: Tensor, channels: int, caller: Caller, codec: Codec | None, sizes: Sizes
+    sample: Tensor, channels: int, caller: CallInfo, codec: Codec | None, sizes: Sizes
 ) -> list[Axes]:
     """The known arrangements that fit the sample, those first that agree with the call."""
     grids = sizes.stated + sizes.possible
@@ -95,54 +97,61 @@ def candidates(
     ]
     found += _with_conditions(sample, channels, caller, sizes)
 
-    def doubt(axes: Axes) -> int:
+    def disagreement(axes: Axes) -> int:
         patch, (frames, _, *grid) = axes.sizes["p"], axes.dims[1:]
         stated = any([n // patch * patch for n in one] == grid for one in sizes.stated)
         has_tokens = "hw" in axes.pattern or "bf" in axes.pattern
         odd = frames != (sizes.frames or 1) and (has_tokens or bool(sizes.frames))
         return 2 * (not stated) + (odd and (has_tokens or axes.sizes["f"] == 1))
 
-    return sorted(found, key=doubt)
+    return sorted(found, key=disagreement)
 
 
-def guess_dropped(axes: Arrangement, caller: Caller, sizes: Sizes) -> tuple[int, int]:
+def guess_dropped(axes: Arrangement, caller: CallInfo, sizes: Sizes) -> tuple[int, int]:
     """References and padding come first, and are cut off before decoding."""
     frames = axes.dims[1]
-    if getattr(axes, "pattern", "") in _LAST_FRAME:
+    if axes.pattern in _LAST_FRAME:
         return frames - 1, 0
-    if not (sizes.frames and caller.hints.slices):
+    if not (sizes.frames and caller.conventions.drops_frames):
         return 0, 0
     spare = frames - sizes.frames if sizes.padding is None else sizes.padding
     return (spare if 0 < spare < frames else 0), 0
 
 
-def guess_usage(codec: Codec, caller: Caller, scaling: Scaling) -> Usage:
-    usage, pipe = Usage(scaling), caller.pipe
-    if caller.hints.uses("force_not_quantize"):
-        usage.extras["force_not_quantize"] = True
+def guess_settings(codec: Codec, caller: CallInfo, scaling: Scaling) -> DecodeSettings:
+    settings = DecodeSettings(scaling)
+    if not caller.conventions.quantizes:
+        settings.extras["force_not_quantize"] = True
     if codec.vae.config.get("timestep_conditioning"):
         level = caller.variables.get("decode_timestep")
-        usage.extras["temb"] = level[0] if isinstance(level, list) else level
-    if hasattr(pipe, "pixel_mean") and hasattr(pipe, "pixel_std"):
-        usage.colours = (pipe.pixel_std, pipe.pixel_mean)
-    return usage
+        settings.extras["temb"] = level[0] if isinstance(level, list) else level
+    std, mean = (getattr(caller.pipe, f"pixel_{name}", None) for name in ("std", "mean"))
+    if std is not None and mean is not None:
+        settings.colours = (std, mean)
+    return settings
 
 
-def _as_taught(sample: Tensor, channels: int, caller: Caller, sizes: Sizes) -> Reading | None:
-    if caller.pipe is None or (lesson := LESSONS.get(caller.pipe)) is None:
+def _as_learned(
+    sample: Tensor, channels: int, caller: CallInfo, sizes: Sizes
+) -> LatentFormat | None:
+    if caller.pipe is None or (learned := LEARNED.get(caller.pipe)) is None:
         return None
-    grids = sizes.stated + lesson.grids + sizes.possible
-    for axes in solutions(lesson.pattern, sample.shape, channels, grids, sizes.frames):
-        dropped = lesson.dropped or guess_dropped(axes, caller, sizes)
+    grids = sizes.stated + learned.grids + sizes.possible
+    for axes in solutions(learned.pattern, sample.shape, channels, grids, sizes.frames):
+        dropped = learned.dropped or guess_dropped(axes, caller, sizes)
         frames = axes.dims[1] - sum(dropped)
-        if axes.sizes["p"] == lesson.patch and frames > 0 and lesson.usage.scaling.covers(frames):
-            return Reading(axes, lesson.usage, dropped)
+        if (
+            axes.sizes["p"] == learned.patch
+            and frames > 0
+            and learned.settings.scaling.covers(frames)
+        ):
+            return LatentFormat(axes, learned.settings, dropped)
     return None
 
 
-def find_reading(
-    sample: Tensor, channels: int, caller: Caller, codec: Codec | None, sizes: Sizes
-) -> Reading:
+def find_format(
+    sample: Tensor, channels: int, caller: CallInfo, codec: Codec | None, sizes: Sizes
+) -> LatentFormat:
     """As the pipeline is described, else as an earlier run has shown, else by the best guess."""
     if latents := description_of(caller.pipe).latents:
         gathered, scaling = probe(lambda x: latents(caller.pipe, x, caller.variables), sample)
@@ -151,19 +160,20 @@ def find_reading(
                 f"The function given to describe_pipeline returns {gathered.dims[2]} channels, "
                 f"where {channels} are needed. Return what the VAE's decode takes."
             )
-        return Reading(gathered, guess_usage(codec, caller, scaling) if codec else None)
-    if taught := _as_taught(sample, channels, caller, sizes):
-        return taught
+        return LatentFormat(gathered, guess_settings(codec, caller, scaling) if codec else None)
+    if learned := _as_learned(sample, channels, caller, sizes):
+        return learned
     axes = next(iter(candidates(sample, channels, caller, codec, sizes)), None)
     if axes is None:
         raise _no_layout(sample, channels)
-    reading = Reading(axes, None, guess_dropped(axes, caller, sizes))
+    latent_format = LatentFormat(axes, None, guess_dropped(axes, caller, sizes))
     if codec:
-        scheduler = getattr(caller.pipe, "scheduler", None)
-        scaling = guess_scaling(codec.vae, channels, caller.hints, scheduler, axes.pattern)
+        scaling = guess_scaling(codec.vae, channels, caller, axes.pattern)
         covers = scaling.covers(axes.dims[1])
-        reading.usage = guess_usage(codec, caller, scaling if covers else scaling.by_channel())
-    return reading
+        latent_format.settings = guess_settings(
+            codec, caller, scaling if covers else scaling.by_channel()
+        )
+    return latent_format
 
 
 def _no_layout(sample: Tensor, channels: int) -> NoLayout:
