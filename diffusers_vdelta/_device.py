@@ -5,11 +5,39 @@ non-blocking copy late and does not keep it alive, so every copy here blocks: up
 a run, not once a step.
 """
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 
 import torch
 from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool2d
+
+
+def on_host(x: Tensor) -> bool:
+    """Whether reading `x` costs no wait."""
+    return x.device.type == "cpu"
+
+
+def fork_rng(device: torch.device) -> AbstractContextManager[object]:
+    """Put the global generators of the host and of `device` back afterwards."""
+    if device.type in ("cpu", "meta"):
+        return torch.random.fork_rng([], device_type="cpu")
+    return torch.random.fork_rng([device], device_type=device.type)
+
+
+def rng_snapshot() -> Callable[[], None]:
+    """A function that sets the global generators of the host, CUDA and MPS back to now."""
+    states: list[tuple[Callable[[Tensor], object], Tensor]]
+    states = [(one.set_state, one.get_state()) for one in torch.cuda.default_generators]
+    states.append((torch.set_rng_state, torch.get_rng_state()))
+    if torch.backends.mps.is_available():
+        states.append((torch.mps.set_rng_state, torch.mps.get_rng_state()))
+
+    def restore() -> None:
+        for set_state, state in states:
+            set_state(state)
+
+    return restore
 
 
 def exact(x: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from .._io.images import working
 from .autoencoder import UnreadableSample
-from .caller import CallInfo
+from .caller import CallInfo, decode_chunk
 from .codec import Codec, is_codec
 from .formats import LatentFormat, candidates, find_format
 from .layouts import Doubled, Layout, Rearranged
@@ -72,23 +72,26 @@ def find_adapter(
     own = own or codec
     sizes = find_sizes(caller, own.vae, own.is_video, latent_size)
     latent_format = find_format(sample, own.channels, caller, own, sizes)
-    codec = _configured(codec, own, latent_format, caller)
+    codec = _configured(codec, own, latent_format, caller, sizes)
     codec.capabilities  # noqa: B018  (a VAE that cannot be called fails here, before the run)
+    codec.scale_and_shift(sample.device)  # uploaded now, so that no later step waits for it
     return _latent_adapter(sample, caller, codec, latent_format, sizes)
 
 
-def _configured(codec: Codec, own: Codec, latent_format: LatentFormat, caller: CallInfo) -> Codec:
-    """`codec` with the settings of the pipeline's `own`. A VAE of another class, such as an
-    `AutoencoderTiny`, keeps its own statistics."""
-    if uncompiled(codec.vae) is uncompiled(own.vae):
-        return Codec(codec.vae, latent_format.settings)
-    if (
-        type(uncompiled(codec.vae)) is not type(uncompiled(own.vae))
-        or latent_format.settings is None
-    ):
-        return Codec(codec.vae, codec.settings)
-    scaling = guess_scaling(codec.vae, codec.channels, caller, latent_format.axes.pattern)
-    return Codec(codec.vae, replace(latent_format.settings, scaling=scaling))
+def _configured(
+    codec: Codec, own: Codec, latent_format: LatentFormat, caller: CallInfo, sizes: Sizes
+) -> Codec:
+    """`codec`, set to decode as the pipeline does with its `own`. A VAE of another class, such as
+    an `AutoencoderTiny`, keeps its own statistics."""
+    vae, settings, upcasts = codec.vae, latent_format.settings, caller.conventions.upcasts
+    assert settings is not None
+    if uncompiled(vae) is not uncompiled(own.vae):
+        upcasts = upcasts or None
+        scaling = guess_scaling(vae, codec.channels, caller, latent_format.axes.pattern)
+        is_alike = type(uncompiled(vae)) is type(uncompiled(own.vae))
+        settings = replace(settings, scaling=scaling) if is_alike else codec.settings
+    length = sizes.length if caller.conventions.cuts_length else None
+    return Codec(vae, settings, upcasts, decode_chunk(caller), length)
 
 
 def _latent_adapter(
@@ -106,6 +109,8 @@ def _latent_adapter(
         free = (~pinned.where).float().repeat(layout.images).view(-1, 1, 1, 1)
         postprocess = PinnedOutput(postprocess, free.to(sample.device))
     returned = (layout.frames - 1) * stride + 1 if stride and layout.frames > 1 else None
+    if caller.conventions.cuts_length and returned:
+        returned = sizes.length
     return PipelineAdapter(
         layout, codec, postprocess, returned, latent_format, pinned, inpainting, is_part
     )

@@ -1,10 +1,11 @@
-"""Calling any diffusers autoencoder on a few small frames, with no side effect."""
+"""Calling any diffusers autoencoder, at any size and at any moment of a run."""
 
 import copy
 import inspect
 import itertools
-from collections.abc import Iterator
-from contextlib import contextmanager
+import math
+from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -13,6 +14,9 @@ import torch
 from diffusers import ModelMixin
 from torch import Tensor
 
+from .._device import fork_rng
+from .._protocols import Variables
+from .offload import Converted, execution_device, room_for
 from .parts import uncompiled
 from .watch import unwatched
 
@@ -30,49 +34,17 @@ class VaeCapabilities:
     """What a VAE needs of its input, and what it gives."""
 
     has_time: bool  # it takes (B, C, F, H, W)
-    least_side: int
-    least_latents: int  # latent frames
+    least_side: int = 1
+    least_latents: int = 1  # latent frames
     least_frames: int = 1  # that it encodes
     colours: int = 3
     draws: bool = True  # it draws from the global generator
     batches: bool = True  # Hunyuan Video 1.5's fails on more than one clip
+    memory: float = 0  # about how many values a call holds at once, for each value of its image
+    growth: float = 0  # values of the image for each value of its latents
 
 
-@contextmanager
-def _ready(vae: ModelMixin, draws: bool) -> Iterator[tuple[torch.device, torch.dtype]]:
-    """The device and dtype for the VAE's input, with the VAE upcast if it asks for that."""
-    upcast = vae.dtype == torch.float16 and vae.config.get("force_upcast")
-    hook = getattr(vae, "_hf_hook", None)  # offloading moves the weights on demand
-    device = torch.device(getattr(hook, "execution_device", None) or vae.device)
-    devices, kind = ([], "cpu") if device.type in ("cpu", "meta") else ([device], device.type)
-    try:
-        if upcast:
-            torch.nn.Module.to(vae, torch.float32)
-        with torch.no_grad(), unwatched(), torch.random.fork_rng(devices, draws, device_type=kind):
-            yield device, vae.dtype
-    finally:
-        if upcast:
-            torch.nn.Module.to(vae, torch.float16)
-
-
-def _call(vae: ModelMixin, name: str, x: Tensor, extras: dict[str, Any]) -> Any:
-    """Allegro's VAE only takes whole tiles, so a smaller input is made a tile by itself."""
-    method, kernel = getattr(vae, name), vars(vae).get("kernel")
-    # Our many sizes would each compile a function that the user has compiled for one.
-    method = getattr(method, "_torchdynamo_orig_callable", method)
-    if kernel and x.ndim == 5:
-        space, time = vae.spatial_compression_ratio, vae.config.temporal_compression_ratio
-        ratios = (time, space, space) if name == "decode" else (1, 1, 1)
-        size = tuple(n * ratio for n, ratio in zip(x.shape[2:], ratios, strict=True))
-        if any(n < least for n, least in zip(size, kernel, strict=True)):
-            twin = copy.copy(vae)
-            twin.kernel, twin.stride, twin.use_tiling = size, size, True
-            method = getattr(type(vae), name).__get__(twin)
-    result = method(x, **extras)
-    return result if isinstance(result, Tensor) else result[0]
-
-
-def _parameters(method: Any) -> set[str]:
+def _parameters(method: Callable[..., object]) -> set[str]:
     """In older diffusers, the decorator of `decode` hides its signature."""
     if getattr(method, "__name__", "") == "wrapper":
         method = inspect.getclosurevars(method).nonlocals.get("method", method)
@@ -84,80 +56,143 @@ def by_frame(vae: ModelMixin, video: Tensor) -> Tensor:
     return video if "kernel" in vars(uncompiled(vae)) else video.transpose(1, 2)
 
 
-def decode(
-    vae: ModelMixin, capabilities: VaeCapabilities, raw: Tensor, extras: dict[str, Any]
-) -> Tensor:
-    """(B, F, C, h, w) to (B, F', colours, H, W), in the VAE's own range and dtype."""
-    clips, frames = raw.shape[:2]
-    if clips > 1 and not capabilities.batches:
-        return torch.cat([decode(vae, capabilities, clip, extras) for clip in raw.split(1)])
-    if frames < capabilities.least_latents:
-        raw = raw[:, torch.arange(capabilities.least_latents).clamp(max=frames - 1)]
-    wanted = _parameters(type(uncompiled(vae)).decode)
-    with _ready(vae, capabilities.draws) as (device, dtype):
-        extras = dict(extras)
-        if "num_frames" in wanted:
-            extras["num_frames"] = raw.shape[1]
-        if "temb" in wanted and vae.config.get("timestep_conditioning"):
-            level = extras.get("temb") or 0.0
-            extras["temb"] = torch.full((clips,), level, device=device, dtype=dtype)
+def is_tiny(vae: ModelMixin) -> bool:
+    return any(cls.__name__.startswith("AutoencoderTiny") for cls in type(uncompiled(vae)).__mro__)
+
+
+def _call_in_tiles(vae: ModelMixin, name: str, x: Tensor) -> Any:
+    """Allegro's VAE only takes whole tiles, and leaves black whatever they do not cover."""
+    space, time = vae.spatial_compression_ratio, vae.config.temporal_compression_ratio
+    ratios = (time, space, space) if name == "decode" else (1, 1, 1)
+    size = [n * ratio for n, ratio in zip(x.shape[2:], ratios, strict=True)]
+    twin = copy.copy(vae)
+    twin.use_tiling, twin.kernel = True, tuple(map(min, size, vae.kernel))
+    twin.stride = tuple(map(min, size, vae.stride))
+    for axis, tiling in enumerate(zip(size, twin.kernel, twin.stride, ratios, strict=True), 2):
+        length, kernel, stride, ratio = tiling
+        if spare := (kernel - length) % stride // ratio:
+            x = torch.cat([x, *[x.narrow(axis, -1, 1)] * spare], axis)
+    result = getattr(type(vae), name)(twin, x)[0]
+    return result[:, : size[0], :, : size[1], : size[2]] if name == "decode" else result
+
+
+@dataclass(frozen=True)
+class VaeRunner:
+    """Calls a VAE as its pipeline would. The VAE, and the global generators, stay as they were."""
+
+    vae: ModelMixin
+    capabilities: VaeCapabilities
+    extras: Variables  # further arguments of `decode`
+    upcasts: bool | None = True  # obey `force_upcast`; None: only once float16 has overflowed
+    chunk: int | None = None  # the most images or clips in one call
+
+    def _call(self, name: str, x: Tensor, extras: Variables, pixels: float) -> Tensor:
+        """`pixels` counts the values on the image's side of the call."""
+        may_overflow = self.vae.dtype == torch.float16 and self.vae.config.get("force_upcast")
+        result = self._call_in(name, x, extras, pixels, bool(may_overflow and self.upcasts))
+        if may_overflow and self.upcasts is None and not result.isfinite().all():
+            return self._call_in(name, x, extras, pixels, True)
+        return result
+
+    def _call_in(
+        self, name: str, x: Tensor, extras: Variables, pixels: float, upcast: bool
+    ) -> Tensor:
+        device, dtype = execution_device(self.vae), torch.float32 if upcast else self.vae.dtype
+        needs = 0 if is_tiny(self.vae) else pixels * self.capabilities.memory * dtype.itemsize
+        x = x.to(dtype).to(device)
+        if "temb" in extras:
+            extras = {**extras, "temb": x.new_full((len(x),), extras["temb"] or 0.0)}
+        with ExitStack() as stack:
+            stack.enter_context(torch.no_grad())
+            stack.enter_context(unwatched())
+            if self.capabilities.draws:
+                stack.enter_context(fork_rng(device))
+            vae = stack.enter_context(room_for(self.vae, needs))
+            if upcast:
+                stack.enter_context(Converted(upcast=True))
+            if "kernel" in vars(vae) and x.ndim == 5:
+                result = _call_in_tiles(vae, name, x)
+            else:
+                # Our many sizes would each compile a function that the user has compiled for one.
+                method = getattr(vae, name)
+                result = getattr(method, "_torchdynamo_orig_callable", method)(x, **extras)
+                result = result if isinstance(result, Tensor) else result[0]
+            return result if isinstance(result, Tensor) else result.mode()
+
+    def _chunks(self, x: Tensor) -> tuple[Tensor, ...]:
+        return x.split((self.chunk or len(x)) if self.capabilities.batches else 1)
+
+    def decode(self, raw: Tensor) -> Tensor:
+        """(B, F, C, h, w) to (B, F', colours, H, W), in the VAE's own range and dtype."""
+        (clips, frames), least = raw.shape[:2], self.capabilities.least_latents
+        if frames < least:
+            raw = torch.cat([raw, *[raw[:, -1:]] * (least - frames)], 1)
+        wanted = _parameters(type(uncompiled(self.vae)).decode)
+        extras = {name: value for name, value in self.extras.items() if name in wanted}
+        if "temb" in wanted and self.vae.config.get("timestep_conditioning"):
+            extras.setdefault("temb", None)
         if "generator" in wanted:
             extras["generator"] = torch.Generator().manual_seed(0)
-        raw = raw.transpose(1, 2) if capabilities.has_time else raw.flatten(0, 1)
-        extras = {k: v for k, v in extras.items() if k in wanted}
-        x = _call(vae, "decode", raw.to(device, dtype), extras)
-    x = by_frame(vae, x) if capabilities.has_time else x.unflatten(0, (clips, -1))
-    share = (frames - 1) / max(capabilities.least_latents - 1, frames - 1, 1)
-    return x[:, : round((x.shape[1] - 1) * share) + 1] if frames < capabilities.least_latents else x
+        has_time, parts = self.capabilities.has_time, []
+        for z in self._chunks(raw.transpose(1, 2) if has_time else raw.flatten(0, 1)):
+            if "num_frames" in wanted:  # Stable Video Diffusion's takes each chunk for a clip
+                extras["num_frames"] = len(z) if frames > 1 and self.chunk else raw.shape[1]
+            is_clip = has_time and frames > 1
+            pixels = math.inf if is_clip else z.numel() * self.capabilities.growth
+            parts.append(self._call("decode", z, extras, pixels))
+        x = torch.cat(parts) if len(parts) > 1 else parts[0]
+        x = by_frame(self.vae, x) if has_time else x.unflatten(0, (clips, -1))
+        if frames < least:
+            x = x[:, : round((x.shape[1] - 1) * (frames - 1) / (least - 1)) + 1]
+        return x
+
+    def encode(self, x: Tensor) -> Tensor:
+        """Stills (N, colours, H, W) to (N, C, h, w): the posterior's mode, which draws nothing."""
+        if self.capabilities.has_time:
+            x = x.unsqueeze(2).repeat(1, 1, self.capabilities.least_frames, 1, 1)
+        raw = torch.cat([self._call("encode", one, {}, one.numel()) for one in self._chunks(x)])
+        return raw[:, :, 0] if self.capabilities.has_time else raw
 
 
-def encode(vae: ModelMixin, capabilities: VaeCapabilities, x: Tensor) -> Tensor:
-    """Stills (N, colours, H, W) to (N, C, h, w): the posterior's mode, which draws nothing."""
-    if len(x) > 1 and not capabilities.batches:
-        return torch.cat([encode(vae, capabilities, still) for still in x.split(1)])
-    if capabilities.has_time:
-        x = x.unsqueeze(2).repeat(1, 1, capabilities.least_frames, 1, 1)
-    with _ready(vae, capabilities.draws) as (device, dtype):
-        raw = _call(vae, "encode", x.to(device, dtype), {})
-    raw = raw if isinstance(raw, Tensor) else raw.mode()
-    return raw[:, :, 0] if capabilities.has_time else raw
+def _memory(vae: ModelMixin) -> float:
+    """A decoder holds about eight tensors as large as the input of its last convolution."""
+    modules = getattr(vae, "decoder", vae).modules()
+    layers = [one for one in modules if isinstance(one, torch.nn.Conv2d | torch.nn.Conv3d)]
+    return 8 * layers[-1].in_channels / layers[-1].out_channels if layers else math.inf
 
 
-def _try(
-    vae: ModelMixin, z: Tensor, has_time: bool, latents: int, extras: dict[str, Any]
-) -> VaeCapabilities:
-    side = z.shape[-1]
-    x = decode(vae, VaeCapabilities(has_time, side, 1), z.repeat(1, latents, 1, 1, 1), extras)
+def _try(runner: VaeRunner, z: Tensor, latents: int) -> VaeCapabilities:
+    """The capabilities, if the VAE decodes `latents` frames like `z` and encodes the result."""
+    vae, x = runner.vae, runner.decode(z.repeat(1, latents, 1, 1, 1))
     draws = hasattr(vae, "decoder_scheduler") or any(vae.config.get("decoder_inject_noise") or ())
+    draws |= not type(uncompiled(vae)).__module__.startswith("diffusers.")
     for frames in dict.fromkeys((1, x.shape[1])):
-        capabilities = VaeCapabilities(
-            has_time, side, latents, frames, x.shape[2], draws or _is_foreign(vae)
+        found = VaeCapabilities(
+            runner.capabilities.has_time, z.shape[-1], latents, frames, x.shape[2], draws
         )
+        encode = replace(runner, capabilities=found).encode
         try:
-            if encode(vae, capabilities, x[:, 0]).shape == z[0].shape:
-                return replace(capabilities, batches=_takes_batches(vae, capabilities, x[:, 0]))
+            if encode(x[:, 0]).shape == z[0].shape:
+                batches, growth = _takes_batches(encode, x[:, 0]), x.numel() / z.numel()
+                return replace(found, batches=batches, memory=_memory(vae), growth=growth)
         except Exception:
             if frames == x.shape[1]:
                 raise
     raise ValueError("its encoder does not give back the size that its decoder took")
 
 
-def _takes_batches(vae: ModelMixin, capabilities: VaeCapabilities, x: Tensor) -> bool:
+def _takes_batches(encode: Callable[[Tensor], Tensor], x: Tensor) -> bool:
     try:
-        return len(encode(vae, capabilities, torch.cat([x, x]))) == 2
+        return len(encode(torch.cat([x, x]))) == 2
     except RuntimeError:
         return False
 
 
-def _is_foreign(vae: ModelMixin) -> bool:
-    return not type(uncompiled(vae)).__module__.startswith("diffusers.")
-
-
-_CAPABILITIES: WeakKeyDictionary[Any, VaeCapabilities] = WeakKeyDictionary()
+_CAPABILITIES: WeakKeyDictionary[ModelMixin, VaeCapabilities] = WeakKeyDictionary()
 
 
 def capabilities_of(
-    vae: ModelMixin, channels: int, is_video: bool, extras: dict[str, Any]
+    vae: ModelMixin, channels: int, is_video: bool, extras: Variables
 ) -> VaeCapabilities:
     """Found once for each VAE, by trying ever larger inputs."""
     errors = []
@@ -166,8 +201,8 @@ def capabilities_of(
         if vae in _CAPABILITIES:
             break
         try:
-            z = torch.zeros(1, 1, channels, side, side)
-            _CAPABILITIES[vae] = _try(vae, z, has_time, latents, extras)
+            runner = VaeRunner(vae, VaeCapabilities(has_time), extras, upcasts=False)
+            _CAPABILITIES[vae] = _try(runner, torch.zeros(1, 1, channels, side, side), latents)
         except torch.OutOfMemoryError:
             raise
         except Exception as error:

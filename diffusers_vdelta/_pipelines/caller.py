@@ -6,8 +6,10 @@ In a loop of the user's own there is no pipeline, and `wrap`'s options say what 
 """
 
 import inspect
+import re
 from dataclasses import dataclass, field
 from types import FrameType
+from weakref import WeakKeyDictionary
 
 from .._protocols import Pipeline, Variables
 from .conventions import Conventions, conventions_of
@@ -37,6 +39,18 @@ class CallInfo:
 
 
 Caller = CallInfo
+
+
+# For a pipeline that was seen to decode in several calls, the most images or clips in one.
+SEEN_CHUNKS: WeakKeyDictionary[Pipeline, int] = WeakKeyDictionary()
+
+
+def decode_chunk(caller: CallInfo) -> int | None:
+    """How many images the pipeline decodes at once, by an argument such as `decode_chunk_size`."""
+    for name, value in caller.variables.items():
+        if re.search("(decod|vae).*(chunk|batch)", name) and type(value) is int and value > 0:
+            return value
+    return None if caller.pipe is None else SEEN_CHUNKS.get(caller.pipe)
 
 
 def pipeline_of(frame: FrameType) -> Pipeline | None:

@@ -1,19 +1,24 @@
 """A VAE as two functions between the scheduler's latents and images."""
 
-from collections.abc import Hashable
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeGuard
 
+import numpy as np
 import torch
 from diffusers import ModelMixin
 from torch import Tensor
 from torch.nn.functional import pad
 
 from .._protocols import Autoencoder
-from . import autoencoder
+from .autoencoder import VaeCapabilities, VaeRunner, capabilities_of, is_tiny
 from .caller import CallInfo
-from .parts import uncompiled
+from .offload import weights
 from .scaling import Scaling, guess_scaling
+
+_SAMPLED = 128  # values of each weight, for its fingerprint
+_LAYER_SETTINGS = ("padding_mode", "scaling", "_active_adapter", "_disable_adapters")  # and LoRA's
 
 
 def channels_of(vae: object) -> int | None:
@@ -33,21 +38,56 @@ class DecodeSettings:
 
     scaling: Scaling
     extras: dict[str, Any] = field(default_factory=dict)  # further arguments of `decode`
-    colours: tuple[Any, Any] | None = None  # image = scale · output + shift, if not the usual
+    # image = scale · output + shift for each colour, if not the usual
+    colours: tuple[Sequence[float], Sequence[float]] | None = None
     stills: bool = False  # a video VAE decodes each latent frame by itself
 
 
-class Codec:
-    """Latents are (N, C, h, w) and images (N, 1 or 3, H, W), nominally in [0, 1]; all float32."""
+def _fingerprint(vae: ModelMixin) -> int:
+    """A hash of some values of each weight, and of the layers' settings. It waits for the device.
 
-    def __init__(self, vae: object, settings: DecodeSettings | None = None):
+    Tensors' version counters would not do: `param.data.copy_` leaves them as they are, and
+    offloading replaces the tensors.
+    """
+    samples: dict[torch.device, list[Tensor]] = defaultdict(list)
+    settings: list[object] = []
+    for weight in weights(vae):
+        if isinstance(weight, str):
+            settings.append(weight)
+        elif not weight.is_meta and type(values := weight.detach()) is Tensor:
+            stride = values.numel() // _SAMPLED | 1  # odd, to vary the place within a kernel
+            samples[values.device].append(values.flatten()[::stride].float())
+    for module in vae.modules():
+        settings += [vars(module)[name] for name in _LAYER_SETTINGS if name in vars(module)]
+    parts = [torch.cat(parts).cpu().numpy() for parts in samples.values()]
+    return hash((np.sort(np.concatenate([[], *parts])).tobytes(), str(settings)))
+
+
+class Codec:
+    """Latents are (N, C, h, w) and images (N, 1 or 3, H, W), nominally in [0, 1]; all float32.
+
+    Args:
+        upcasts, chunk: as in `VaeRunner`.
+        length: the pipeline cuts its decoded videos down to so many frames.
+    """
+
+    def __init__(
+        self,
+        vae: object,
+        settings: DecodeSettings | None = None,
+        upcasts: bool | None = True,
+        chunk: int | None = None,
+        length: int | None = None,
+    ):
         if not is_codec(vae):
             raise TypeError(f"vae must be a diffusers autoencoder, got {type(vae).__name__}.")
         self.vae: ModelMixin = vae
         self.channels, self._settings = channels_of(vae) or 0, settings
-        self.is_tiny = any(c.__name__ == "AutoencoderTiny" for c in type(uncompiled(vae)).__mro__)
+        self._upcasts, self._chunk, self._length = upcasts, chunk, length
+        self.is_tiny = is_tiny(vae)
         modules = (getattr(vae, "encoder", None) or vae).modules()
         self.is_video = any(isinstance(module, torch.nn.Conv3d) for module in modules)
+        self._uploaded: dict[torch.device, Tensor] = {}
 
     def __deepcopy__(self, memo: object) -> "Codec":
         return self  # pipelines copy their scheduler, and must not copy the weights with it
@@ -57,10 +97,13 @@ class Codec:
         return self._settings or DecodeSettings(guess_scaling(self.vae, self.channels, CallInfo()))
 
     @property
-    def capabilities(self) -> autoencoder.VaeCapabilities:
-        return autoencoder.capabilities_of(
-            self.vae, self.channels, self.is_video, self.settings.extras
-        )
+    def capabilities(self) -> VaeCapabilities:
+        return capabilities_of(self.vae, self.channels, self.is_video, self.settings.extras)
+
+    @property
+    def _runner(self) -> VaeRunner:
+        extras = self.settings.extras
+        return VaeRunner(self.vae, self.capabilities, extras, self._upcasts, self._chunk)
 
     @property
     def least_side(self) -> int:
@@ -69,21 +112,23 @@ class Codec:
 
     @property
     def key(self) -> Hashable:
-        """Changes when the map does, for one VAE."""
-        settings = self.settings
-        scaling = settings.scaling.by_channel()
-        extras = settings.extras, settings.colours
-        numbers = [one.tolist() for one in (scaling.scale, scaling.shift) if not one.is_meta]
-        return f"{dict(self.vae.config)} {self.vae.dtype} {numbers} {extras}"
+        """Changes when the map between latents and images does. It may wait for the device."""
+        settings, scaling = self.settings, self.settings.scaling.by_channel()
+        usage = settings.extras, settings.colours, scaling.scale.tolist(), scaling.shift.tolist()
+        precision = self.vae.dtype, self.vae.dtype == torch.float16 and self._upcasts
+        return f"{dict(self.vae.config)} {precision} {usage}", _fingerprint(self.vae)
 
-    def _scale_and_shift(self, like: Tensor) -> tuple[Tensor, Tensor]:
+    def scale_and_shift(self, device: torch.device) -> tuple[Tensor | float, Tensor | float]:
+        """raw = scale · z + shift. Statistics for each channel are uploaded once."""
         scaling = self.settings.scaling.by_channel()
-        scale, shift = (
-            v.to(like.device, non_blocking=True) for v in (scaling.scale, scaling.shift)
-        )
+        if scaling.scale.numel() == 1:
+            return scaling.scale.item(), scaling.shift.item()
+        if device not in self._uploaded or self._settings is None:
+            self._uploaded[device] = torch.stack([scaling.scale, scaling.shift]).to(device)
+        scale, shift = self._uploaded[device]
         return scale, shift
 
-    def _colours(self, like: Tensor) -> tuple[Any, Any]:
+    def _colours(self, like: Tensor) -> tuple[Tensor | float, Tensor | float]:
         if self.settings.colours is None:  # Paella's VQ model is the one that works in [0, 1]
             return (1.0, 0.0) if hasattr(self.vae, "vquantizer") else (0.5, 0.5)
         scale, shift = (like.new_tensor(one).view(-1, 1, 1) for one in self.settings.colours)
@@ -101,14 +146,10 @@ class Codec:
     def decode(self, z: Tensor, frames: int = 1) -> Tensor:
         """One image for each latent. A video VAE decodes clips of `frames` latents, each of which
         is then represented by the last frame that it covers."""
-        scale, shift = self._scale_and_shift(z)
-        frames = (
-            1
-            if self.settings.stills or (self.capabilities.has_time and not self.is_video)
-            else frames
-        )
-        raw = (z * scale + shift).unflatten(0, (-1, frames))
-        x = autoencoder.decode(self.vae, self.capabilities, raw, self.settings.extras)
+        scale, shift = self.scale_and_shift(z.device)
+        if self.settings.stills or (self.capabilities.has_time and not self.is_video):
+            frames = 1
+        x = self._runner.decode((z * scale + shift).unflatten(0, (-1, frames)))[:, : self._length]
         if x.shape[1] != frames:
             x = x[:, torch.linspace(0, x.shape[1] - 1, frames, device=x.device).round().long()]
         return self.show(x.flatten(0, 1).to(z.device))
@@ -117,6 +158,6 @@ class Codec:
         """Each image as a still."""
         x = pad(x, (0, 0, 0, 0, 0, self.capabilities.colours - x.shape[1]), value=1.0)
         gain, level = self._colours(x)
-        raw = autoencoder.encode(self.vae, self.capabilities, (x - level) / gain)
-        scale, shift = self._scale_and_shift(x)
-        return (raw.to(x.device, torch.float32) - shift) / scale
+        raw = self._runner.encode((x - level) / gain)
+        scale, shift = self.scale_and_shift(x.device)
+        return (raw.to(x.device).float() - shift) / scale

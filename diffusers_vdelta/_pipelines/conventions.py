@@ -22,6 +22,7 @@ class Conventions:
     upcasts: bool | None = None  # whether it obeys the VAE's `force_upcast`, if that is known
     quantizes: bool = True  # False: it decodes with `force_not_quantize`
     drops_frames: bool = False  # spare frames at the start are cut off before decoding
+    cuts_length: bool = False  # it decodes more than `num_frames`, and returns the first of them
     pastes_crop: bool = True  # with `padding_mask_crop`, the crop is laid over the source
     crops_to_size: bool = True  # with `use_resolution_binning`, it returns the size asked for
     steps_twice: bool = False  # it calls `step` first for the clean estimate, and then to move on
@@ -40,7 +41,7 @@ _FRAMES_FIRST = replace(_SCALED, pattern="b f c h w")
 
 # Beginnings of class names, with SD for StableDiffusion. The longest one that fits counts.
 _TABLE = {
-    _SCALED: """Allegro AltDiffusion BlipDiffusion CogView CycleDiffusion DiT EasyAnimate Hunyuan
+    _SCALED: """AltDiffusion BlipDiffusion CogView CycleDiffusion DiT EasyAnimate Hunyuan
         Kandinsky6SR KandinskyS2V LDM LatentConsistency LEditsPP Lumina Marigold OmniGen PIA
         PaintByExample PixArt Sana SemanticSD SD SD3Inpaint StableCascade StableUnCLIP UniDiffuser
         Versatile Wuerstchen""",
@@ -49,6 +50,7 @@ _TABLE = {
         TextToVideoZeroSDXL""",
     replace(_SCALED, drops_frames=True): """AnimateDiff HunyuanVideoFramepack I2VGen Kandinsky5
         HunyuanVideoImageToVideo Kandinsky6 Latte TextToVideo VideoToVideo""",
+    replace(_SCALED, cuts_length=True): "Allegro",
     replace(_SCALED, crops_to_size=False): "HunyuanDiT",
     _FRAMES_FIRST: "CogVideoXFun CogVideoXVideoToVideo ConsisID StableVideoDiffusion",
     replace(_FRAMES_FIRST, drops_frames=True): "CogVideoX",

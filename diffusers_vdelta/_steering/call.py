@@ -9,7 +9,7 @@ from torch import Tensor
 from .._logging.log import VDeltaLog
 from .._pipelines.adapter import PipelineAdapter
 from .._pipelines.autoencoder import UnreadableSample
-from .._pipelines.caller import find_caller
+from .._pipelines.caller import SEEN_CHUNKS, decode_chunk, find_caller
 from .._pipelines.check import foreign_frames, gather, learn, matches
 from .._pipelines.codec import Codec, is_codec
 from .._pipelines.describe import description_of
@@ -95,7 +95,7 @@ class PipelineCall:
         self._shown._follow(self._run.log)
         return self._run
 
-    def check(self, may_learn: bool) -> bool:
+    def check(self, may_learn: bool, result: object = None) -> bool:
         """Compare the last run with what the VAE was given. True if the run went wrong in a way
         that has now been learned; if it went wrong in any other, `trouble` says how."""
         adapter, sample, caller = self.adapter, self.final, self.watch.caller
@@ -105,6 +105,8 @@ class PipelineCall:
         if adapter and adapter.pinned:
             self.given = adapter.pinned.where
         vae, decodes = find_vae(caller.pipe), self.decodes
+        if len(decodes) > 1 and caller.pipe is not None and not decode_chunk(caller):
+            SEEN_CHUNKS[caller.pipe] = max(len(one.latents) for one in decodes)
         if not decodes or sample.is_meta or (decoded := gather(decodes, caller)) is None:
             return False
         latent_format = adapter and adapter.latent_format

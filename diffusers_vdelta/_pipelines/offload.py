@@ -1,0 +1,151 @@
+"""Models whose weights accelerate or diffusers move on demand: where they compute, what their
+weights are, and how to call one without crowding the device."""
+
+import copy
+import itertools
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from accelerate.hooks import ModelHook, UserCpuOffloadHook
+from diffusers import ModelMixin
+from torch import Tensor
+from torch.nn import Module
+from torch.overrides import TorchFunctionMode
+
+from .._device import on_host
+from .parts import uncompiled
+
+_SPARE = 0.1  # of the denoiser's size: a call that needs no more than this runs beside it
+# With these, hooks and `Module.to` replace weights, or choose a dtype and a device themselves.
+_NOT_ARITHMETIC = {"__set__", "_has_compatible_shallow_copy_type", "copy_", "set_", "to", "type_as"}
+
+
+def _accelerate_hooks(module: Module) -> list[ModelHook]:
+    hook = vars(module).get("_hf_hook")
+    return [] if hook is None else list(getattr(hook, "hooks", [hook]))
+
+
+def _group(module: Module) -> Any:
+    """The `ModuleGroup` that this module loads under group offloading, or None."""
+    hooks = getattr(vars(module).get("_diffusers_hook"), "hooks", {})
+    return getattr(hooks.get("group_offloading"), "group", None)
+
+
+def _whole_model_hook(model: Module) -> ModelHook | None:
+    """That of `enable_model_cpu_offload`, or of a modular pipeline's `ComponentsManager`."""
+    hooks = _accelerate_hooks(uncompiled(model))
+    return next((h for h in hooks if {"prev_module_hook", "other_hooks"} & vars(h).keys()), None)
+
+
+def execution_device(model: ModelMixin) -> torch.device:
+    """Where `model` computes. Its weights may be on the CPU, on disk or on "meta" until then."""
+    for module in model.modules():
+        if group := _group(module):
+            return torch.device(group.onload_device)
+        for hook in _accelerate_hooks(module):
+            if (device := getattr(hook, "execution_device", None)) is not None:
+                return torch.device(device)
+    return model.device
+
+
+def is_offloaded_by_layer(model: Module) -> bool:
+    """Then its weights have left the device again before a backward pass can use them."""
+    return any(
+        _group(module) or any(getattr(h, "offload", 0) is True for h in _accelerate_hooks(module))
+        for module in model.modules()
+    )
+
+
+def onload(model: Module) -> None:
+    """Under model offloading, bring `model` back to the device, as a call of it would."""
+    if hook := _whole_model_hook(model):
+        hook.pre_forward(uncompiled(model))
+
+
+def weights(model: Module) -> Iterator[Tensor | str]:
+    """Each parameter and buffer, wherever it is kept; or else the file that holds it."""
+    files: dict[int, str] = {}
+    for group in filter(None, map(_group, model.modules())):
+        if getattr(group, "offload_to_disk_path", None):  # the tensors themselves are left empty
+            files |= dict.fromkeys(map(id, group.tensor_to_key), group.safetensors_file_path)
+    for module in model.modules():
+        stores = [getattr(hook, "weights_map", None) for hook in _accelerate_hooks(module)]
+        store = next((one for one in stores if one is not None), None)
+        for name, tensor in itertools.chain(module._parameters.items(), module._buffers.items()):
+            if tensor is not None and tensor.is_meta and store is not None:
+                yield store[name]
+            elif tensor is not None:
+                yield files.get(id(tensor), tensor)
+
+
+class Converted(TorchFunctionMode):
+    """Gives each operator copies of its operands on `device` and, with `upcast`, in float32.
+
+    A model then computes there while its weights stay as they are. Other threads see nothing of it.
+    """
+
+    def __init__(self, device: torch.device | None = None, upcast: bool = False):
+        super().__init__()
+        self._device, self._upcast = device, upcast
+
+    def _convert(self, value: object) -> object:
+        if isinstance(value, list | tuple) and value and isinstance(value[0], Tensor):
+            return type(value)(map(self._convert, value))
+        if not isinstance(value, Tensor):
+            return value
+        is_half = self._upcast and value.dtype == torch.float16
+        return value.to(self._device or value.device, torch.float32 if is_half else value.dtype)
+
+    def __torch_function__(
+        self, func: Callable[..., object], types: object, args: Any = (), kwargs: Any = None
+    ) -> object:
+        name, kwargs = getattr(func, "__name__", ""), kwargs or {}
+        operands = sum(isinstance(one, Tensor) for one in (*args, *kwargs.values()))
+        if name in _NOT_ARITHMETIC or (operands < 2 and name not in ("cat", "stack", "einsum")):
+            return func(*args, **kwargs)
+        in_place = name.startswith(("__i", "__setitem")) or name[-1:] == "_" != name[-2:-1]
+        args = (*args[:in_place], *map(self._convert, args[in_place:]))
+        return func(*args, **{key: self._convert(value) for key, value in kwargs.items()})
+
+
+def _is_loaded(model: Module) -> bool:
+    return not on_host(next(model.parameters()))
+
+
+def _loaded_before(hook: ModelHook) -> Iterator[UserCpuOffloadHook]:
+    """The earlier models of the pipeline's offload sequence that are on the device."""
+    while previous := getattr(hook, "prev_module_hook", None):
+        if _is_loaded(previous.model):
+            yield previous
+        hook = previous.hook
+
+
+@contextmanager
+def room_for(vae: ModelMixin, needs: float) -> Iterator[ModelMixin]:
+    """The VAE to call, for a call that `needs` so many bytes of the device.
+
+    Under model offloading, calling the VAE sends the denoiser to the CPU and leaves the VAE on the
+    device. A small call goes past that hook, and uploads one layer at a time. After a large one
+    the VAE goes back, so that the two are never on the device together.
+    """
+    if (hook := _whole_model_hook(vae)) is None:
+        yield vae
+        return
+    vae, others = uncompiled(vae), list(_loaded_before(hook))
+    if others and needs <= _SPARE * sum(p.nbytes for h in others for p in h.model.parameters()):
+        twin = copy.copy(vae)
+        for name in ("_hf_hook", "decode", "encode"):  # the last two would be bound to `vae`
+            vars(twin).pop(name, None)
+        with Converted(torch.device(hook.execution_device)):
+            yield twin
+        return
+    was_loaded = _is_loaded(vae)
+    for other in others:
+        other.offload()
+    try:
+        yield vae
+    finally:
+        if not was_loaded:
+            hook.init_hook(vae)
