@@ -192,7 +192,7 @@ _CAPABILITIES: WeakKeyDictionary[ModelMixin, VaeCapabilities] = WeakKeyDictionar
 
 
 def capabilities_of(
-    vae: ModelMixin, channels: int, is_video: bool, extras: Variables
+    vae: ModelMixin, channels: int, is_video: bool, extras: Variables, upcasts: bool | None
 ) -> VaeCapabilities:
     """Found once for each VAE, by trying ever larger inputs."""
     errors = []
@@ -201,7 +201,7 @@ def capabilities_of(
         if vae in _CAPABILITIES:
             break
         try:
-            runner = VaeRunner(vae, VaeCapabilities(has_time), extras, upcasts=False)
+            runner = VaeRunner(vae, VaeCapabilities(has_time), extras, upcasts)
             _CAPABILITIES[vae] = _try(runner, torch.zeros(1, 1, channels, side, side), latents)
         except torch.OutOfMemoryError:
             raise

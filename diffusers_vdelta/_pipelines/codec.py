@@ -98,7 +98,9 @@ class Codec:
 
     @property
     def capabilities(self) -> VaeCapabilities:
-        return capabilities_of(self.vae, self.channels, self.is_video, self.settings.extras)
+        return capabilities_of(
+            self.vae, self.channels, self.is_video, self.settings.extras, self._upcasts
+        )
 
     @property
     def _runner(self) -> VaeRunner:
