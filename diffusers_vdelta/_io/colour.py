@@ -138,6 +138,12 @@ def _icc_space(profile: bytes, mode: str) -> _Space | None:
         return None
 
 
+def is_srgb(profile: bytes) -> bool:
+    """Whether an ICC profile describes sRGB, under whatever name."""
+    space = _icc_space(profile, "L" if profile[16:20] == b"GRAY" else "RGB")
+    return space.unless_srgb() is None if space else b"sRGB" in profile[:1024].replace(b"\0", b"")
+
+
 @cache
 def _srgb() -> ImageCms.ImageCmsProfile:
     return ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB"))

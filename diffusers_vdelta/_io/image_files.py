@@ -5,13 +5,14 @@ import struct
 import warnings
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
 from PIL import Image
 
 from .files import PathLike
+from .metadata import Metadata
 from .pillow import pillow_samples
 from .samples import MAX_PIXELS, TooLargeError, check_pixels
 
@@ -23,43 +24,61 @@ _SUFFIXES = _RAW | {
     *(".pcx", ".pfm", ".pgm", ".png", ".pnm", ".ppm", ".psd", ".qoi", ".svg", ".tga", ".tif"),
     *(".tiff", ".webp", ".xcf"),
 }
+_VIDEOS = {
+    *(".3gp", ".avi", ".flv", ".m2ts", ".m4v", ".mkv", ".mov", ".mp4", ".mpeg", ".mpg", ".mts"),
+    *(".mxf", ".ogv", ".webm", ".wmv", ".y4m"),
+}
+_VIDEO = re.compile(
+    rb"....ftyp(isom|iso\d|mp4\d|avc1|M4V |qt  )|\x1a\x45\xdf\xa3|RIFF....AVI ", re.S
+)
 _TIFF = re.compile(rb"II[*+]\0|MM\0[*+]")
 _HEIF = re.compile(rb"....ftyp(hei[cxms]|hev[cxms]|m[is]f1)(?!.*avif)", re.DOTALL)
 _OTHERS = re.compile(rb"\x89PNG|\xff\xd8\xff|GIF8[79]a|RIFF....WEBP|....ftypavif", re.DOTALL)
 
 
 def _start(path: Path) -> bytes:
-    with path.open("rb") as file:
-        return file.read(32)
+    with suppress(OSError):  # the decoder will report it
+        if path.is_file():
+            with path.open("rb") as file:
+                return file.read(32)
+    return b""
+
+
+def is_video(path: Path) -> bool:
+    """By its first bytes, since a downloaded ".gif" is often an MP4, or else by its name."""
+    start = _start(path)
+    if any(kind.match(start) for kind in (_TIFF, _HEIF, _OTHERS)):
+        return False
+    return path.suffix.lower() in _VIDEOS or bool(_VIDEO.match(start))
 
 
 def _is_picture(path: Path) -> bool:
     """By its name or, since downloads often lack a suffix, by its first bytes."""
-    if path.name.startswith(".") or path.is_dir():
-        return False
     if path.suffix.lower() in _SUFFIXES:
         return True
-    try:
-        start = _start(path) if path.is_file() else b""
-    except OSError:
-        return False
+    start = _start(path)
     return any(kind.match(start) for kind in (_TIFF, _HEIF, _OTHERS))
 
 
-def image_files(path: PathLike) -> Iterator[Path]:
-    """The pictures in a folder, by name, without hidden or other files; or the one file."""
+def image_files(path: PathLike, videos: bool = False) -> Iterator[Path]:
+    """The pictures in a folder, by name, and its `videos` if asked; or the one file."""
     path = Path(path)
     if not path.is_dir():
         yield path
         return
-    names = sorted(file.name for file in path.iterdir() if _is_picture(file))
+    shown = (file for file in path.iterdir() if not file.name.startswith(".") and not file.is_dir())
+    names = sorted(
+        file.name
+        for file in shown
+        if _is_picture(file) or (videos and file.suffix.lower() in _VIDEOS)
+    )
     if not names:
         raise ValueError(f"{path} holds no images. Name a folder of PNG, JPEG or similar files.")
     yield from (path / name for name in names)
 
 
 @contextmanager
-def _explained(name: str) -> Iterator[None]:
+def explained(name: str) -> Iterator[None]:
     """Turn any decoder's error for a damaged file into a ValueError that names the file."""
     try:
         yield
@@ -96,7 +115,7 @@ def decode_file(path: PathLike) -> np.ndarray:
         raise ValueError(f"{name} is a folder. Name one image, or use BlockTarget.from_images.")
     if not path.exists():
         raise FileNotFoundError(f"{name} does not exist. Check the path.")
-    with _explained(name), warnings.catch_warnings():
+    with explained(name), warnings.catch_warnings():
         warnings.simplefilter("ignore", Image.DecompressionBombWarning)
         if path.suffix.lower() in _RAW:  # it would open as a TIFF of its own thumbnail
             raise ValueError("it is a camera's raw file")
@@ -110,6 +129,22 @@ def decode_file(path: PathLike) -> np.ndarray:
             return pillow_samples(image).shown()
 
 
+def file_metadata(path: Path) -> Metadata:
+    """Of a file that `decode_file` reads."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of damaged EXIF, or of many pixels
+        try:
+            with _open(path, _start(path)) as image:
+                found = Metadata.of(image)
+                if image.format not in ("GIF", "PNG", "WEBP") and getattr(image, "n_frames", 1) > 1:
+                    found.uncopied.append("further pages or frames")
+                return found
+        except (OSError, SyntaxError):  # a TIFF that only tifffile reads
+            from .tiff import tiff_metadata
+
+            return tiff_metadata(path)
+
+
 def decode_pil(image: Image.Image, name: str = "The image") -> np.ndarray:
     """As `decode_file`: upright, in sRGB, and of the frame that it is at."""
     check_pixels(image.height, image.width, name)
@@ -117,5 +152,5 @@ def decode_pil(image: Image.Image, name: str = "The image") -> np.ndarray:
     untouched = image.format == "TIFF" and getattr(image, "tile", None) and not image.tell()
     if untouched and path and Path(path).is_file():
         return decode_file(path)
-    with _explained(name):
+    with explained(name):
         return pillow_samples(image).shown()

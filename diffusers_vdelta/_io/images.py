@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,11 @@ import torch
 from PIL import Image, ImageColor
 from torch import Tensor
 
+from .._warnings import warn
 from .files import PathLike
-from .image_files import decode_file, decode_pil
+from .formats import decode_frame
+from .image_files import decode_pil, file_metadata
+from .metadata import Metadata
 from .samples import STRIP_PIXELS, check_pixels
 
 Picture = Image.Image | np.ndarray | Tensor
@@ -112,11 +116,17 @@ class Strips:
     """
 
     def __init__(
-        self, image: ImageLike, background: Colour, bounded: bool, check: bool, keep_alpha: bool
+        self,
+        image: ImageLike,
+        background: Colour,
+        bounded: bool,
+        check: bool,
+        keep_alpha: bool,
+        frame: int = 0,
     ):
         name = str(image) if isinstance(image, str | os.PathLike) else "The image"
         self._background = [] if keep_alpha else _colour(background)
-        raw, self.channels_last = _raw(image)
+        raw, self.channels_last = _raw(image, frame)
         if not raw.is_floating_point() and raw.dtype not in _WHITE:
             raise ValueError(
                 f"{name} is {raw.dtype}, which has no agreed white. Convert it to uint8, to "
@@ -174,10 +184,14 @@ class Strips:
         return max(0.0, 1 - opaque / alpha.numel() / _WHITE.get(self.dtype, 1))
 
 
-def _raw(image: ImageLike) -> tuple[Tensor, bool]:
+def _raw(image: ImageLike, frame: int) -> tuple[Tensor, bool]:
     """The values as they are stored, and whether their channels come last."""
     if isinstance(image, str | os.PathLike):
-        return as_tensor(decode_file(image)), True
+        return as_tensor(decode_frame(Path(image), frame)), True
+    if frame != 0:
+        raise ValueError(
+            "frame= picks a frame of a video file. Pass its path, or the frame itself."
+        )
     if isinstance(image, Image.Image):
         return as_tensor(decode_pil(image)), True
     if not isinstance(image, np.ndarray | Tensor):
@@ -192,10 +206,14 @@ def _raw(image: ImageLike) -> tuple[Tensor, bool]:
 
 
 def read_strips(
-    image: ImageLike, background: Colour = None, bounded: bool = True, keep_alpha: bool = False
+    image: ImageLike,
+    background: Colour = None,
+    bounded: bool = True,
+    keep_alpha: bool = False,
+    frame: int = 0,
 ) -> Strips:
-    """As `read`, for images that may be too large to hold as floats."""
-    return Strips(image, background, bounded, True, keep_alpha)
+    """As `read`, for images that may be too large to hold as floats, or a `frame` of a video."""
+    return Strips(image, background, bounded, True, keep_alpha, frame)
 
 
 def read(
@@ -223,11 +241,27 @@ def read(
         y = (y if dtype.is_floating_point else (y * _WHITE[dtype]).round_()).to(dtype)
         y = y[(0,) * (4 - axes)]
         y = y.movedim(-3, -1).contiguous() if last else y
-        if is_array:
+        if isinstance(image, np.ndarray | Tensor):
             return y if is_tensor else y.numpy()
-        return Image.fromarray(y.squeeze(-1).numpy())
+        return _pil_image(y.squeeze(-1).numpy(), image, source.dtype.itemsize > dtype.itemsize)
 
     return Batch(x, dtype, restore, 0.0 if x.is_meta else source.transparent, alpha)
+
+
+def _pil_image(
+    samples: np.ndarray, source: PathLike | Image.Image, is_reduced: bool
+) -> Image.Image:
+    """With the metadata of `source` in its `info`, and a warning of what it cannot keep."""
+    name = "the image" if isinstance(source, Image.Image) else source
+    found = Metadata.of(source) if isinstance(source, Image.Image) else file_metadata(Path(source))
+    if (
+        lost := found.uncopied
+        + ["depth beyond 8 bits (out= saves a file that has it)"] * is_reduced
+    ):
+        warn(f"The result does not keep the {', '.join(lost)} of {name}.")
+    image = Image.fromarray(samples)
+    image.info.update(found.info)
+    return image
 
 
 def read_latents(latents: object) -> Batch:

@@ -1,6 +1,7 @@
 """Decode TIFF files with tifffile: Pillow cannot open some kinds, and misreads others."""
 
 from collections.abc import Callable
+from pathlib import Path
 
 import numpy as np
 import tifffile
@@ -8,6 +9,7 @@ from PIL import Image
 
 from .colour import Convert, from_profile, stored, white_of
 from .files import PathLike
+from .metadata import Metadata
 from .pillow import pillow_samples
 from .samples import Samples, check_pixels
 
@@ -82,6 +84,16 @@ def _check(page: tifffile.TiffPage, kind: str) -> None:
         raise ValueError("its inks are not CMYK")
     if page.photometric == _YCBCR and page.compression == 1 and page.subsampling != (1, 1):
         raise ValueError("uncompressed YCbCr with subsampled colour is not supported")
+
+
+def tiff_metadata(path: PathLike) -> Metadata:
+    """For a TIFF whose pixels Pillow cannot open. It can still read the tags."""
+    image, tags = Image.new("L", (1, 1)), Image.Exif()
+    with Path(path).open("rb") as file:
+        tags.load_from_fp(file)
+        image.format, image.getexif = "TIFF", lambda: tags  # type: ignore[method-assign]
+        image.info = {"icc_profile": tags.get(34675), "xmp": tags.get(700)}
+        return Metadata.of(image)
 
 
 def decode_tiff(path: PathLike, name: str, open_image: Callable[[], Image.Image]) -> np.ndarray:

@@ -10,7 +10,7 @@ import pytest
 import tifffile
 from PIL import Image, ImageCms, ImageOps
 
-from diffusers_vdelta import BlockTarget, enforce
+from diffusers_vdelta import BlockTarget, VDeltaWarning, enforce
 from diffusers_vdelta._io.images import read
 from tests.io.test_images import linear_light_profile
 
@@ -253,7 +253,8 @@ def test_ids_survive_an_srgb_profile_and_a_signed_type(tmp_path):
 
 def test_deep_colour_comes_back_as_a_pil_image(tmp_path):
     tiff(RGB, 2)(tmp_path / "a.tif")
-    result = enforce(tmp_path / "a.tif", BlockTarget.from_image(RGB, (1, 2)))
+    with pytest.warns(VDeltaWarning, match="depth beyond 8 bits"):
+        result = enforce(tmp_path / "a.tif", BlockTarget.from_image(RGB, (1, 2)))
     assert np.abs(np.array(result) / 255 - RGB).max() < COARSE
 
 

@@ -1,0 +1,180 @@
+"""Read and write animated GIF, WebP and PNG.
+
+Pillow's own writers hold every frame in memory, and merge frames that are equal. So it encodes
+one frame at a time, and the files are put together here.
+"""
+
+import io
+import struct
+from collections.abc import Iterable, Iterator, Sequence
+from fractions import Fraction
+from functools import cached_property
+from itertools import accumulate, pairwise
+from pathlib import Path
+
+import numpy as np
+from PIL import GifImagePlugin, Image
+
+from .._warnings import warn
+from .image_files import explained, file_metadata
+from .media import Media, WriteOptions, Writer, check_frames, to_frame, to_samples
+from .metadata import Metadata
+from .pillow import pillow_samples
+from .png import write_png
+from .samples import check_pixels
+from .stills import LOSSY
+
+SUFFIXES = (".gif", ".webp", ".png", ".apng")
+_BROWSER_DELAY = 100  # milliseconds for which browsers show a frame that asks for none
+
+
+class Animation(Media):
+    def __init__(self, path: Path):
+        self.path = path
+        self._image: Image.Image | None = None
+        with explained(str(path)), Image.open(path) as image:
+            check_pixels(image.height, image.width, str(path))
+            self._first = int(bool(image.info.get("default_image")))  # not a part of the animation
+            count = getattr(image, "n_frames", 1)
+            check_frames(count, path)
+            self.loop, self._delays = image.info.get("loop"), []
+            for index in range(self._first, count):
+                image.seek(index)
+                check_pixels(image.height, image.width, str(path))
+                image.load()
+                self._delays.append(image.info.get("duration") or _BROWSER_DELAY)
+                if image.has_transparency_data and not self.has_alpha:
+                    self.has_alpha = np.asarray(image.convert("RGBA"))[..., 3].min().item() < 255
+            if image.format == "GIF" and not _has_trailer(path):
+                raise ValueError("it is truncated")
+            self.size = pillow_samples(image).shown().shape[:2]
+
+    @cached_property
+    def times(self) -> Sequence[Fraction]:
+        seconds = (Fraction(delay / 1000).limit_denominator(65535) for delay in self._delays)
+        return list(accumulate(seconds, initial=Fraction(0)))
+
+    def frame(self, index: int) -> np.ndarray:
+        with explained(str(self.path)):
+            if self._image is None or self._image.tell() > index + self._first:
+                self.close()
+                self._image = Image.open(self.path)
+            self._image.seek(index + self._first)
+            frame = to_frame(pillow_samples(self._image).shown())
+        colour, alpha = (frame[:-1], frame[-1:]) if len(frame) in (2, 4) else (frame, None)
+        parts = [colour] * (3 // len(colour))
+        if self.has_alpha:
+            parts.append(np.ones_like(colour[:1]) if alpha is None else alpha)
+        return np.concatenate(parts)
+
+    @cached_property
+    def metadata(self) -> Metadata:
+        return file_metadata(self.path)
+
+    def close(self) -> None:
+        if self._image is not None:
+            self._image.close()
+        self._image = None
+
+
+def _has_trailer(path: Path) -> bool:
+    """Pillow takes a GIF that was cut off between two frames for a shorter one."""
+    with path.open("rb") as file:
+        file.seek(max(0, path.stat().st_size - 4096))
+        return file.read().rstrip(b"\0\r\n ").endswith(b";")
+
+
+class AnimationWriter(Writer):
+    def __init__(self, path: Path, sources: Sequence[Media], options: WriteOptions):
+        super().__init__(path, sources, options)
+        if options.lossless and self.suffix == ".gif":
+            raise ValueError(f"{path} cannot be lossless. Name a .png or .webp file.")
+        self.is_exact |= self.suffix.endswith("png")
+
+    def _delays(self, per_second: int) -> list[int]:
+        """In the format's unit, rounded so that the errors do not add up."""
+        ticks = [round(time * per_second) for time in self.times]
+        return [max(end - start, 1) for start, end in pairwise(ticks)]
+
+    def write(self, path: Path, frames: Iterable[np.ndarray], quality: int) -> None:
+        samples, source = (to_samples(frame, 8) for frame in frames), self.sources[0]
+        plays = 1 if source.loop is None else source.loop
+        if self.suffix == ".gif":
+            self._write_gif(path, samples, quality)
+        elif self.suffix == ".webp":
+            self._write_webp(path, samples, -1 if self.is_exact else quality, plays)
+        else:
+            options = source.metadata.save_options("PNG", self.options.signature)
+            write_png(path, samples, options, [b - a for a, b in pairwise(self.times)], plays)
+
+    def _write_gif(self, path: Path, frames: Iterator[np.ndarray], quality: int) -> None:
+        source, has_soft_edges = self.sources[0], False
+        with path.open("wb") as file:
+            file.write(b"GIF89a" + struct.pack("<HH3x", *self.size[::-1]))
+            if source.loop is not None and len(self.times) > 2:
+                file.write(b"!\xff\x0bNETSCAPE2.0\3\1" + struct.pack("<Hx", source.loop))
+            file.write(_gif_comment(source.metadata.text.get("comment", "")))
+            options = {"disposal": 2, "transparency": 255} if self.has_alpha else {}
+            for samples, delay in zip(frames, self._delays(100), strict=True):
+                has_soft_edges |= bool((samples[..., 3:] % 255).any())
+                image = _with_palette(samples, dither=quality > 1)
+                parts = GifImagePlugin.getdata(
+                    image, (0, 0), duration=10 * delay, include_color_table=True, **options
+                )
+                file.writelines(parts)
+                parts.clear()  # older versions of Pillow keep the list
+            file.write(_gif_comment(self.options.signature) + b";")
+        if has_soft_edges and not quality:
+            warn(f"{self.path} cannot keep partial transparency. Name a .png or .webp file.")
+
+    def _write_webp(
+        self, path: Path, frames: Iterator[np.ndarray], quality: int, plays: int
+    ) -> None:
+        saved = self.sources[0].metadata.save_options("WEBP")
+        exif, xmp = (v if isinstance(v := saved.get(k), bytes) else b"" for k in ("exif", "xmp"))
+        flags = 2 | 4 * bool(xmp) | 8 * bool(exif) | 16 * self.has_alpha
+        size = b"".join((side - 1).to_bytes(3, "little") for side in self.size[::-1])
+        with path.open("wb") as file:
+            file.write(b"RIFF\0\0\0\0WEBP" + _riff(b"VP8X", struct.pack("<I", flags) + size))
+            file.write(_riff(b"ANIM", struct.pack("<4xH", plays)))
+            for samples, delay in zip(frames, self._delays(1000), strict=True):
+                Image.fromarray(samples).save(one := io.BytesIO(), "WEBP", **LOSSY["WEBP"][quality])
+                chunks = one.getvalue()[12:]
+                chunks = chunks[18:] if chunks.startswith(b"VP8X") else chunks
+                replaces = b"\2"  # the frame is not blended with the one before
+                header = bytes(6) + size + delay.to_bytes(3, "little") + replaces
+                file.write(_riff(b"ANMF", header + chunks))
+            signature = self.options.signature.encode()
+            for name, data in ((b"EXIF", exif[6:]), (b"XMP ", xmp), (b"ISFT", signature)):
+                file.write(_riff(name, data) if data else b"")
+            length = file.tell() - 8
+            file.seek(4)
+            file.write(struct.pack("<I", length))
+
+
+def _riff(name: bytes, data: bytes) -> bytes:
+    return name + struct.pack("<I", len(data)) + data + bytes(len(data) % 2)
+
+
+def _gif_comment(text: str) -> bytes:
+    data = text.encode()
+    parts = [data[i : i + 255] for i in range(0, len(data), 255)]
+    return b"!\xfe" + b"".join(bytes([len(p)]) + p for p in parts) + b"\0" if data else b""
+
+
+def _with_palette(samples: np.ndarray, dither: bool) -> Image.Image:
+    """The colours are exact if they are few enough. With alpha, index 255 is transparent."""
+    colours, has_alpha = samples[..., :3], samples.shape[2] == 4
+    shown = samples[..., 3] >= 128 if has_alpha else np.ones(samples.shape[:2], bool)
+    found, inverse = np.unique(colours[shown] @ np.array([1 << 16, 1 << 8, 1]), return_inverse=True)
+    indices = np.full(shown.shape, 255, np.uint8)
+    if len(found) <= 256 - has_alpha:
+        palette, indices[shown] = (found[:, None] >> [16, 8, 0]).astype("u1").tobytes(), inverse
+    else:
+        image = Image.fromarray(colours[shown][None]).quantize(256 - has_alpha)
+        palette, indices[shown] = bytes(image.getpalette() or ()), np.asarray(image)[0]
+        if dither:
+            indices[shown] = np.asarray(Image.fromarray(colours).quantize(palette=image))[shown]
+    image = Image.fromarray(indices)
+    image.putpalette(palette[:768].ljust(768, b"\0"))
+    return image

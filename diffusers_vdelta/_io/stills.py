@@ -1,0 +1,132 @@
+"""Read and write files of one picture, with its alpha, its depth and its metadata."""
+
+import struct
+from collections.abc import Iterable, Sequence
+from fractions import Fraction
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+import tifffile
+from PIL import Image
+
+from .image_files import decode_file, file_metadata
+from .media import Media, WriteOptions, Writer, to_frame, to_samples
+from .metadata import Metadata
+from .png import write_png
+
+FORMATS = {
+    **dict.fromkeys((".jpg", ".jpeg", ".jpe", ".jfif"), "JPEG"),
+    **dict.fromkeys((".tif", ".tiff"), "TIFF"),
+    **dict.fromkeys((".heic", ".heif"), "HEIF"),
+    **{".png": "PNG", ".webp": "WEBP", ".avif": "AVIF", ".bmp": "BMP", ".tga": "TGA"},
+    **{".ppm": "PPM", ".jp2": "JPEG2000"},
+}
+# The options of each lossy format, for each quality.
+LOSSY: dict[str, list[dict[str, object]]] = {
+    "JPEG": [{"quality": quality, "subsampling": 0} for quality in (95, 98, 100)],
+    "WEBP": [{"quality": 95}, {"quality": 100}, {"lossless": True, "exact": True}],
+    "AVIF": [{"quality": quality, "subsampling": "4:4:4"} for quality in (85, 95, 100)],
+    "HEIF": [{"quality": quality, "chroma": 444} for quality in (75, 90, 100)],
+}
+
+
+class Still(Media):
+    """Its pixels are held from the first read until it is closed."""
+
+    def __init__(self, path: Path):
+        self.path = path
+        self._samples: np.ndarray | None = None
+        samples = self._decoded()
+        if samples.dtype.kind != "f" and samples.dtype not in (np.uint8, np.uint16):
+            raise ValueError(
+                f"{path} is {samples.dtype}, which has no agreed white. Convert it to 8 or 16 bits."
+            )
+        if samples.dtype.kind == "f" and not -1e-6 <= samples.min() <= samples.max() <= 1 + 1e-6:
+            raise ValueError(f"{path} has values beyond [0, 1], as HDR does. Export it in sRGB.")
+        height, width, channels = samples.shape
+        self.size, self.bits = (height, width), min(8 * samples.itemsize, 32)
+        self.has_alpha, self.channels = channels in (2, 4), 1 if channels < 3 else 3
+
+    def _decoded(self) -> np.ndarray:
+        if self._samples is None:
+            self._samples = decode_file(self.path)
+        return self._samples
+
+    @property
+    def times(self) -> Sequence[Fraction]:
+        return (Fraction(0), Fraction(0))
+
+    def frame(self, index: int) -> np.ndarray:
+        return to_frame(self._decoded())
+
+    @cached_property
+    def metadata(self) -> Metadata:
+        return file_metadata(self.path)
+
+    def close(self) -> None:
+        self._samples = None
+
+
+class StillWriter(Writer):
+    def __init__(self, path: Path, sources: Sequence[Media], options: WriteOptions):
+        super().__init__(path, sources, options)
+        self._format, source = FORMATS[self.suffix], sources[0]
+        Image.init()
+        if self._format == "AVIF" and "AVIF" not in Image.SAVE:
+            raise ValueError(f"Writing {path} needs Pillow 11.3: pip install --upgrade pillow")
+        if options.lossless and self._format in LOSSY and self._format != "WEBP":
+            raise ValueError(f"{path} cannot be lossless. Name a .png, .tif or .webp file.")
+        self.is_exact |= self._format not in LOSSY
+        self.has_alpha &= self._format not in ("JPEG", "BMP", "PPM")
+        self.channels = 3 if self._format in ("WEBP", "AVIF", "HEIF") else source.channels
+        if source.bits > 8 and self._format in ("PNG", "TIFF"):
+            self.bits = 32 if source.bits == 32 and self._format == "TIFF" else 16
+
+    def write(self, path: Path, frames: Iterable[np.ndarray], quality: int) -> None:
+        (samples,) = (to_samples(frame, self.bits) for frame in frames)
+        try:
+            self._save(path, samples, self.sources[0].metadata, quality)
+        except (ValueError, TypeError, struct.error):  # too long or odd: it is reported as lost
+            self._save(path, samples, Metadata(), quality)
+
+    def _save(self, path: Path, samples: np.ndarray, metadata: Metadata, quality: int) -> None:
+        options = metadata.save_options(self._format, self.options.signature)
+        if self._format in LOSSY:
+            options |= LOSSY[self._format][-1 if self.is_exact else quality]
+        if self.bits > 8 and self._format == "PNG":
+            return write_png(path, [samples], options)
+        if self.bits > 8 and samples.shape[2] > 1:
+            return _write_deep_tiff(path, samples, metadata)
+        image = Image.fromarray(samples[..., 0] if samples.shape[2] == 1 else samples)
+        if self._format != "HEIF":
+            return image.save(path, self._format, **options)
+        try:
+            import pillow_heif
+        except ImportError as error:
+            raise OSError("HEIC needs the package pillow-heif: pip install pillow-heif") from error
+        pillow_heif.from_pillow(image).save(path, **options)
+
+
+def _write_deep_tiff(path: Path, samples: np.ndarray, metadata: Metadata) -> None:
+    """Of EXIF, tifffile writes only the top level, which has the author and the copyright."""
+    exif = Image.Exif()
+    exif.load(metadata.exif)
+    tags: list[tuple[int, str, int, bytes, bool]] = [
+        (tag, "s", 0, text.encode(), True) for tag, text in exif.items() if isinstance(text, str)
+    ]
+    for tag, data in ((700, metadata.xmp), (34675, metadata.profile)):
+        tags += [(tag, "B", len(data), data, True)] if data else []
+    named = {tag[0]: tag[3] for tag in tags if tag[0] in (270, 305)}  # they have own arguments
+    tifffile.imwrite(
+        path,
+        samples,
+        photometric="rgb" if samples.shape[2] > 2 else "minisblack",
+        planarconfig="contig",
+        extrasamples=["unassalpha"] * (samples.shape[2] in (2, 4)),
+        resolution=metadata.dpi,
+        description=named.get(270),
+        software=named.get(305, False),
+        metadata=None,
+        extratags=[tag for tag in tags if tag[0] not in named],
+    )

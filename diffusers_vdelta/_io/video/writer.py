@@ -1,0 +1,183 @@
+"""Encode frames as a video with the timestamps, rotation, colour tags and sound of its source."""
+
+import math
+from collections.abc import Iterable, Sequence
+from contextlib import closing
+from fractions import Fraction
+from itertools import accumulate, pairwise
+from pathlib import Path
+from typing import NamedTuple
+
+import av
+import numpy as np
+from av.container import OutputContainer
+from av.video.stream import VideoStream
+
+from ..._warnings import warn
+from ..media import QUALITIES, Media, WriteOptions, Writer
+from .planes import BT601, BT709, FULL, LIMITED, UNSPECIFIED, PixelFormat
+from .reader import Video
+from .tracks import Tracks
+
+_CONTAINERS = {".mp4": "mp4", ".m4v": "mp4", ".mov": "mov", ".mkv": "matroska", ".webm": "webm"}
+_CRF = (16, 10, 4)  # for each quality, on the scale of x264
+_QUIET_X265 = "log-level=none"
+_MP4_TAGS = {
+    *("title", "artist", "album", "comment", "copyright", "date", "description", "genre"),
+    "creation_time",
+}
+
+
+class _Encoding(NamedTuple):
+    codec: str
+    planar: str  # the format in which frames are made
+    options: dict[str, str]
+    packed: str | None = None  # the format that the codec takes, if it is another
+
+
+class VideoWriter(Writer):
+    def __init__(self, path: Path, sources: Sequence[Media], options: WriteOptions):
+        super().__init__(path, sources, options)
+        self._container = _CONTAINERS[self.suffix]
+        self._like = sources[0] if isinstance(sources[0], Video) else None
+        videos = [source for source in sources if isinstance(source, Video)]
+        self._tracks = Tracks(videos, path, self._container)
+        self._depth = max(source.bits for source in sources)
+        self.has_alpha &= self._container != "mp4"
+        stored = PixelFormat(self._encoding(0).planar)
+        self.bits, self.has_alpha = stored.bits, stored.has_alpha
+
+    def _encoding(self, quality: int) -> _Encoding:
+        """The source's depth and subsampling, in the most usual codec that has them."""
+        container, like, alpha = self._container, self._like, "a" * self.has_alpha
+        deep = "10le" * (self._depth > 8)
+        if self.options.lossless:
+            return self._lossless_encoding()
+        subsampling = like.format.subsampling if like and not like.format.is_rgb else "420"
+        is_odd = any(side % 2 for side in self.size) and container != "webm"  # H.264 has no such
+        if is_odd or quality == QUALITIES - 1 or subsampling not in ("420", "422"):
+            subsampling = "444"
+        codec, crf = like.codec if like else "", _CRF[quality]
+        if container == "webm":
+            options = {"crf": str(crf + 4), "b": "0", "cpu-used": "4", "row-mt": "1"}
+            planar = "yuva420p" if alpha else f"yuv{subsampling}p{deep}"
+            has_it = planar in {one.name for one in av.Codec("libvpx-vp9", "w").video_formats or ()}
+            return _Encoding("libvpx-vp9", planar if has_it else f"yuv{subsampling}p", options)
+        if container == "mov" and (alpha or codec == "prores"):
+            is_444 = alpha or subsampling == "444"
+            planar = f"yuv{alpha}444p10le" if is_444 else "yuv422p10le"
+            return _Encoding("prores_ks", planar, {"profile": "4444" if is_444 else "hq"})
+        if container == "matroska" and (alpha or codec == "ffv1"):
+            return _Encoding("ffv1", f"yuv{alpha}{subsampling}p{deep}", {})
+        options = {"crf": str(crf), "preset": "veryfast"}
+        if codec == "hevc" and min(self.size) >= 64:  # x265 refuses smaller frames
+            options["x265-params"] = _QUIET_X265
+            return _Encoding("libx265", f"yuv{subsampling}p{deep}", options)
+        return _Encoding("libx264", f"yuv{subsampling}p{deep}", options)
+
+    def _lossless_encoding(self) -> _Encoding:
+        """In RGB, since the way through YCbCr rounds."""
+        alpha, deep = "a" * self.has_alpha, "10le" if self._depth <= 10 else "12le"
+        if self._container == "matroska" and self._depth > 8:
+            return _Encoding("ffv1", f"gbr{alpha}p{deep}", {})
+        if self._container == "matroska":
+            return _Encoding("ffv1", f"gbr{alpha}p", {}, "bgra" if alpha else "bgr0")
+        if self._container == "webm":
+            return _Encoding("libvpx-vp9", "gbrp", {"lossless": "1", "cpu-used": "4"})
+        if alpha:
+            return _Encoding("png", "gbrap", {}, "rgba")
+        if self._depth > 8 and min(self.size) >= 64:
+            return _Encoding("libx265", f"gbrp{deep}", {"x265-params": f"{_QUIET_X265}:lossless=1"})
+        return _Encoding("libx264rgb", "gbrp", {"qp": "0", "preset": "veryfast"}, "rgb24")
+
+    def _add_video(
+        self, output: OutputContainer, encoding: _Encoding, times: list[Fraction]
+    ) -> tuple[VideoStream, PixelFormat]:
+        like = self._like
+        rate = like.rate if like else (len(times) - 1) / (times[-1] - times[0])
+        stream = output.add_stream(encoding.codec, rate.limit_denominator(65535), encoding.options)
+        assert isinstance(stream, VideoStream)
+        codec = stream.codec_context
+        codec.pix_fmt, codec.thread_type = encoding.packed or encoding.planar, "AUTO"
+        codec.height, codec.width = (
+            like.as_stored(np.empty(self.size, bool)).shape if like else self.size
+        )
+        ticks = math.lcm(like.time_base.denominator if like else 1, *(t.denominator for t in times))
+        codec.time_base = stream.time_base = Fraction(1, ticks if ticks < 1 << 24 else 90000)
+        if encoding.codec == "libx265":
+            codec.codec_tag = "hvc1" if self._container != "matroska" else "\0\0\0\0"  # for Apple
+        if self.options.signature:
+            stream.metadata["handler_name"] = self.options.signature
+
+        matrix, (value_range, primaries, transfer) = BT709, (LIMITED, BT709, BT709)
+        if like:
+            primaries, transfer = like.colour_tags[1:]
+            stream.set_display_matrix(like.display_matrix)
+            if like.pixel_aspect:
+                codec.sample_aspect_ratio = like.pixel_aspect
+        if encoding.planar.startswith("gbr"):
+            matrix, value_range = 0, FULL
+        elif like and not like.format.is_rgb:
+            matrix = like.format.matrix if like.format.matrix not in (0, 3) else UNSPECIFIED
+            value_range = FULL if like.format.is_full_range else like.colour_tags[0]
+            if matrix == UNSPECIFIED and (codec.width >= 1280 or codec.height > 576):
+                matrix = BT601  # at this size, players would guess BT.709 and show other colours
+        if encoding.codec == "prores_ks" and value_range == FULL:
+            value_range = LIMITED  # it has no other
+        codec.colorspace, codec.color_range = matrix, value_range
+        codec.color_primaries, codec.color_trc = primaries, transfer
+        return stream, PixelFormat(encoding.planar, matrix, value_range == FULL)
+
+    def write(self, path: Path, frames: Iterable[np.ndarray], quality: int) -> None:
+        tags, options = self._like.tags if self._like else {}, {}
+        if self._container in ("mp4", "mov"):
+            has_own_names = bool({key.lower() for key in tags} - _MP4_TAGS)
+            options["movflags"] = "+faststart" + "+use_metadata_tags" * has_own_names
+        else:
+            options["avoid_negative_ts"] = "disabled"  # or the sound's lead-in shifts every frame
+        try:
+            name = str(path.absolute())
+            with av.open(name, "w", self._container, container_options=options) as output:
+                output.metadata.update(tags)
+                if self._like and len(self.sources) == 1:
+                    with self._like.open() as source:
+                        output.set_chapters(source.chapters())
+                self._encode(output, frames, self._encoding(quality))
+        except av.FFmpegError as error:
+            raise OSError(error.errno, error.strerror) from error
+        if self._encoding(quality).planar != self._encoding(0).planar:
+            warn(f"{self.path} needed full-size chroma (4:4:4), which some players cannot show.")
+
+    def _encode(
+        self, output: OutputContainer, frames: Iterable[np.ndarray], encoding: _Encoding
+    ) -> None:
+        times = self.times
+        stream, pixel_format = self._add_video(output, encoding, times)
+        self._tracks.add_to(output)
+        codec, base = stream.codec_context, stream.codec_context.time_base
+        assert base is not None
+        stamps = [round(time / base) for time in times]
+        durations = {start: end - start for start, end in pairwise(stamps)}
+
+        def mux(frame: av.VideoFrame | None) -> None:
+            for packet in stream.encode(frame):
+                packet.duration = durations.get(packet.pts or 0, 0)
+                output.mux(packet)
+
+        firsts = accumulate(map(len, self.sources), initial=0)
+        starts = zip(self.sources, firsts, strict=False)
+        videos = [(one, times[first]) for one, first in starts if isinstance(one, Video)]
+        with closing(self._tracks.packets(videos)) as others:
+            for pixels, stamp in zip(frames, stamps[:-1], strict=True):
+                frame = pixel_format.write(self._like.as_stored(pixels) if self._like else pixels)
+                frame.pts, frame.time_base = stamp, base
+                frame.colorspace, frame.color_range = codec.colorspace, codec.color_range
+                frame.color_primaries, frame.color_trc = codec.color_primaries, codec.color_trc
+                mux(frame)
+                for time, packet in others:
+                    output.mux(packet)
+                    if time > stamp * base:
+                        break
+            mux(None)
+            for _, packet in others:
+                output.mux(packet)
