@@ -22,16 +22,20 @@ if TYPE_CHECKING:
     from ._targets.classes.classifier import ImageClassifier
     from ._targets.classes.target import ClassTarget, class_weights, resample
     from ._targets.clip.target import ClipTarget
+    from ._targets.constraint import Constraint
     from ._targets.functions import enforce, measure, optimal_masses, project
     from ._targets.histogram.target import HistogramTarget
+    from ._targets.target import Target
 
 __all__ = [
     "BlockTarget",
     "ClassTarget",
     "ClipTarget",
+    "Constraint",
     "HistogramTarget",
     "ImageClassifier",
     "Metrics",
+    "Target",
     "VDeltaCallback",
     "VDeltaLog",
     "VDeltaScheduler",
@@ -60,6 +64,8 @@ _MODULES = {
     "._targets.classes.classifier": ["ImageClassifier"],
     "._targets.functions": ["enforce", "measure", "optimal_masses", "project"],
     "._targets.histogram.target": ["HistogramTarget"],
+    "._targets.constraint": ["Constraint"],
+    "._targets.target": ["Target"],
     "._targets.clip.target": ["ClipTarget"],
     "._pipelines.describe": ["describe_pipeline"],
     "._schedulers.describe": ["describe_scheduler"],

@@ -6,7 +6,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from .._logging.figures import save
-from .._maths.partition import resize_labels
+from .._maths.resize import resize_labels
 from .._targets.block.partitions import GridBlocks
 from .._targets.histogram.counts import ROWS
 from .tally import Pool

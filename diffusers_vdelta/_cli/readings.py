@@ -9,16 +9,15 @@ import torch
 from torch import Tensor
 
 from .._io.images import Strips
-from .._maths.band import Band
-from .._maths.metrics import Metrics, _unevenness, mass_metrics
+from .._maths.metrics import Metrics
 from .._maths.solver import shares
+from .._targets.block.band import Band, unevenness
 from .._targets.block.means import block_means
 from .._targets.block.partitions import Blocks
 from .._targets.block.spec import Spec
 from .._targets.histogram.counts import LEVELS
 from .._targets.histogram.reference import Reference
 from .._targets.histogram.tally import Tally
-from .._targets.joint.target import JointTarget
 from .._targets.mask import Mask
 from .._targets.windows import Windows
 
@@ -49,10 +48,9 @@ def _of_blocks(image: Strips, spec: Spec) -> Reading:
     sizes = sizes * (spec.areas > 0)
     sums, x_log_x = (means * sizes).split(1)
     partition: Any = SimpleNamespace(sizes=sizes, shape=image.size)  # a whole one is as large
-    w_ref, delta, total, leeway = (value[None] for value in spec._at(partition, image.shape[1]))
+    w_ref, delta, total, leeway = (value[None] for value in spec.at(partition, image.shape[1]))
     band, w = Band(partition, w_ref, delta, total, True, leeway), shares(sums)
-    v = _unevenness(x_log_x.sum(-1), sums, sizes)
-    metrics = Metrics(v, *mass_metrics(w, w_ref, delta, band.slack))
+    metrics = band.metrics(sums, unevenness(x_log_x.sum(-1), sums, sizes))
     (least, most), own, pixels = band.exposures(), sums.sum(-1, keepdim=True), sizes.sum().item()
     return Reading(
         *(metrics, w[0], w_ref[0], delta[0]),
@@ -79,8 +77,8 @@ def _of_bins(image: Strips, reference: Reference) -> Reading:
 
 def readings(image: Strips, target: Any) -> list[Reading]:
     """One for each band of a target for single images: bins first, and blocks last."""
-    if isinstance(target, JointTarget):
-        return readings(image, target.histogram) + readings(image, target.blocks)
+    if len(target.parts) > 1:
+        return [one for part in target.parts for one in readings(image, part)]
     if hasattr(target, "_spec"):
         return [_of_blocks(image, target._spec)]
     return [_of_bins(image, target._reference)]

@@ -21,7 +21,7 @@ def _deviation(axis: Axes, target: Target, thumbnails: Tensor) -> None:
     """Draw whichever of the two thumbnails deviates less: shrinking distorted the other more."""
     try:
         worst = [bind(target, x).measure(x).max_deviation.item() for x in thumbnails.split(1)]
-        target._draw_deviation(axis, thumbnails.split(1)[worst.index(min(worst))])
+        target.draw_deviation(axis, thumbnails.split(1)[worst.index(min(worst))])
     except ValueError:
         axis.text(0.5, 0.5, "too fine for\na thumbnail", ha="center", va="center")
         axis.set_axis_off()
@@ -37,7 +37,7 @@ def draw_sheet(done: Pass, worst: list[float]) -> Figure:
         target = done.target_of(shown.image)
         before, after = shown.before.cpu() / 255, shown.after.cpu() / 255
         change, clipped, _ = done.values[:, shown.image].tolist()
-        target._draw(axes[0])
+        target.draw(axes[0])
         _show(axes[1], after[0])
         axes[1].set_xlabel(f"image {shown.image}: {clipped:.0%} clipped")
         _deviation(axes[2], target, before)

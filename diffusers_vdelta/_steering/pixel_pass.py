@@ -7,22 +7,29 @@ import torch
 from torch import Tensor
 
 from .._logging.log import VDeltaLog
-from .._maths.metrics import Metrics
+from .._maths.metrics import Metrics, concatenated
+from .._targets.constraint import Wraps
 from .._targets.frames import axes
-from .._targets.passes import Stretch, joined, stretches
+from .._targets.passes import Stretch, stretches
 from .._targets.target import Targets
 from .._warnings import name_images, warn
 
 
 @torch.no_grad()
-def pixel_pass(output: Any, target: Targets, log: VDeltaLog, free: Tensor | None = None) -> Any:
+def pixel_pass(
+    output: object,
+    target: Targets,
+    log: VDeltaLog,
+    free: Tensor | None = None,
+    wraps: Wraps = (False, False),
+) -> Any:
     """`output` is images or videos: a list of PIL images, a list of such lists, or one array.
 
     `free`, (images · frames or 1, 1, H or 1, W or 1), is 0 where pixels must stay as they are.
     A long NumPy array is overwritten, so that a clip is never in memory twice.
     """
     videos_in_arrays = isinstance(output, list) and axes(output[0]) == 4
-    found, result = stretches(output, target, videos_in_arrays, check=False, spare=True)
+    found, result = stretches(output, target, videos_in_arrays, wraps, check=False, spare=True)
     black: list[int] = []
     before, after = zip(*(_correct(one, log, free, black) for one in found), strict=True)
     if black:
@@ -30,7 +37,7 @@ def pixel_pass(output: Any, target: Targets, log: VDeltaLog, free: Tensor | None
             f"The pipeline returned {name_images(black)} all black, as a safety checker or a NaN "
             "does. That is left as it is, outside the band."
         )
-    log._amend(joined([*before]), joined([*after]))
+    log._amend(concatenated(before), concatenated(after))
     return result()
 
 
@@ -39,15 +46,15 @@ def _correct(
 ) -> tuple[Metrics, Metrics]:
     """Adds to `black` the images that are left alone for being so."""
     if free is not None and len(free) > 1:
-        free = free[stretch.first : stretch.first + stretch.reel.length]
-    source = stretch.reel.then(lambda x, _: x.clamp(0, 1))
+        free = free[stretch.first : stretch.first + stretch.frames.length]
+    source = stretch.frames.then(lambda x, _: x.clamp(0, 1))
     # One black frame is a part of its window, like any other.
-    is_lit = bool(stretch.clip) and any(source.read(part).any() for part in source.parts())
+    is_lit = bool(stretch.clip) and any(x.any() for _, x in source)
 
     def blacked_out(x: Tensor, part: slice) -> Tensor:
         found = (x.amax((1, 2, 3)) == 0) & (not is_lit)
         if not stretch.clip and found.any():  # a fade may ask for black
-            found &= ~stretch.observe(x, part).in_band
+            found &= ~stretch.bind(part, x).measure(x).in_band
         return found.view(-1, 1, 1, 1)
 
     def hide(x: Tensor, part: slice) -> Tensor:
@@ -55,14 +62,14 @@ def _correct(
         return x.masked_fill(found, torch.nan) if found.any() else x
 
     before, after = [], []
-    for part, y in stretch.finished(replace(source.then(hide), free=free)):
+    for part, y in stretch.finish(replace(source.then(hide), free=free)):
         x = source.read(part)
         found = blacked_out(x, part)
         if found.any():
             black += (found.flatten().nonzero().flatten() + stretch.first + part.start).tolist()
             y = y.masked_fill(found, 0)
-        log._note_pass(stretch.at(part), x, y)
+        log._note_pass(stretch.targets(part), x, y)
         before.append(stretch.observe(x, part))
         after.append(stretch.observe(y, part))
-        stretch.frames.put(stretch.start + part.start, y)
+        stretch.source.put(stretch.start + part.start, y)
     return stretch.metrics(before), stretch.metrics(after)

@@ -1,62 +1,104 @@
 """One target, or one for each image, bound to a batch."""
 
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 from torch import Tensor
 
-from .grouped import GroupedConstraint
-from .stored import StoredTarget
-from .target import Constraint, Target, Targets
+from .constraint import Constraint, Wraps
+from .driver import Bands, BoundTarget
+from .target import Target, Targets, Track
+from .windows import Windows
 
 
-def as_list(target: Any) -> list[Target]:
-    targets = list(target) if isinstance(target, list | tuple) else [target]
-    if not targets or not all(isinstance(one, Target) for one in targets):
+def as_list(target: object) -> list[Target]:
+    given = list(target) if isinstance(target, list | tuple) else [target]
+    targets = [one for one in given if isinstance(one, Target)]
+    if not given or len(targets) < len(given):
         raise TypeError(
-            "target must be a BlockTarget, HistogramTarget or ClipTarget, or a list with one for "
-            f"each image; got {target!r:.60}. Make one with BlockTarget.from_image."
+            "target must be a BlockTarget, a HistogramTarget or another Target, or a list with one "
+            f"for each image; got {target!r:.60}. Make one with BlockTarget.from_image."
         )
-    if len({one._latent for one in targets}) > 1:
+    reads = {one.reads for one in targets}
+    if "batch" in reads and isinstance(target, list | tuple):
+        raise TypeError("A ClassTarget describes the whole batch. Pass it alone, outside a list.")
+    if len(reads) > 1:
         raise ValueError("The list mixes latent and pixel targets. Use one kind in a batch.")
     return targets
 
 
-def is_latent(target: Any) -> bool:
-    return as_list(target)[0]._latent
+def first(target: Targets) -> Target:
+    """The target, or the first of a list. All of a list read the same thing."""
+    return as_list(target)[0]
 
 
-def latent_channels(target: Any) -> int | None:
-    """The number of channels of a latent target; None for a target on pixels."""
-    first = target[0] if isinstance(target, list | tuple) else target
-    return len(first.w_ref) if getattr(first, "_latent", False) else None
+def is_latent(target: object) -> bool:
+    return as_list(target)[0].reads == "latents"
 
 
-def check_count(target: Targets, images: int) -> None:
-    if not isinstance(target, Target) and len(as_list(target)) != images:
+def latent_channels(target: object) -> int | None:
+    """The number of channels of a latent target; None for any other, or for no target."""
+    return None if target is None else as_list(target)[0].latent_channels
+
+
+def for_each(target: Targets, images: int) -> list[Target]:
+    """A target for each of so many images or clips."""
+    targets = as_list(target)
+    if not isinstance(target, list | tuple):
+        return targets * images
+    if len(targets) != images:
         raise ValueError(
-            f"There are {len(target)} targets for a batch of {images} images. Pass one target "
+            f"There are {len(targets)} targets for a batch of {images} images. Pass one target "
             "for each image (num_images_per_prompt included), or a single one outside a list. "
             "To hold two targets in one image, write histogram & blocks."
         )
+    return targets
 
 
 def bind(
-    target: Targets, x: Tensor, frames: int = 1, returned_frames: int | None = None
-) -> Constraint:
-    """For batches like `x`, which holds clips of `frames` images each.
+    target: Targets,
+    x: Tensor,
+    frames: int = 1,
+    returned_frames: int | None = None,
+    wraps: Wraps = (False, False),
+) -> BoundTarget:
+    """Prepare `target` for batches like `x`, which holds clips of `frames` images each.
 
-    `returned_frames` is the length of the clips that those stand for, if it is known.
+    `returned_frames` is the length of the clips that those stand for, if it is known. Along the
+    axes that `wraps` names, corrections run on across the edge, so that a tile stays seamless.
     """
-    check_count(target, len(x) // frames)
-    groups: dict[Any, dict[int, Target]] = {}
-    for i, one in enumerate(as_list(target)):
-        if isinstance(one, StoredTarget):
-            one = one._for_length(returned_frames)
-        groups.setdefault((type(one), getattr(one, "_group", None)), {})[i] = one
-    bounds = []
-    for (kind, _), members in groups.items():
-        if len(groups) == 1:
-            return kind._bind([*members.values()], x, frames)
-        own = [i * frames + frame for i in members for frame in range(frames)]
-        bounds.append((own, kind._bind([*members.values()], x[: len(own)], frames)))
-    return GroupedConstraint(bounds, x)
+    clips = [one.tracks(frames, returned_frames) for one in for_each(target, len(x) // frames)]
+    return bind_tracks(clips, x, wraps)
+
+
+def bind_tracks(clips: Sequence[Sequence[Track]], like: Tensor, wraps: Wraps) -> BoundTarget:
+    """A clip with a window is a group by itself. Other images are grouped where they can be."""
+    bound: dict[int, Constraint] = {}
+
+    def constraint_of(target: Target) -> Constraint:
+        if id(target) not in bound:
+            bound[id(target)] = one = target.bind(like)
+            one.has_gradient, one.bounded = target.has_gradient, target.reads != "latents"
+            one.wraps = wraps
+        return bound[id(target)]
+
+    members: dict[Hashable, dict[int, list[Constraint]]] = {}
+    sizes: dict[Hashable, list[int]] = {}
+    image = 0
+    for clip, tracks in enumerate(clips):
+        windows = [track.window for track in tracks]
+        for frame in range(len(tracks[0].targets)):
+            own = [constraint_of(track.targets[frame]) for track in tracks]
+            key: Hashable = clip if max(windows) > 1 else tuple([one.group for one in own])
+            members.setdefault(key, {})[image], sizes[key] = own, windows
+            image += 1
+
+    groups = []
+    for key, images in members.items():
+        stacked = []
+        for part, size in enumerate(sizes[key]):
+            each = [own[part] for own in images.values()]
+            if size == 1 and all([one is each[0] for one in each]):  # noqa: C419
+                each = each[:1]
+            stacked.append(each[0].stack(each, Windows(len(each), size)))
+        groups.append(([*images], Bands(stacked)))
+    return BoundTarget(groups, like)

@@ -1,19 +1,32 @@
 """A user's images of one size as a `LazyFrames`, and the corrected ones back in the same form."""
 
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 import torch
+from PIL import Image
 from torch import Tensor
 
-from .._io.images import Batch, read
+from .._io.image_files import image_files
+from .._io.images import Batch, ImageLike, as_tensor, read
 from .lazy_frames import LazyFrames
 
 
-def axes(value: Any) -> int:
+def axes(value: object) -> int:
     """Of an array or tensor; 0 for anything else."""
     return value.ndim if isinstance(value, np.ndarray | Tensor) else 0
+
+
+def each_image(images: ImageLike | Iterable[ImageLike]) -> Iterable[ImageLike]:
+    """The items of a folder, a batch or an iterable."""
+    if isinstance(images, str | os.PathLike):
+        return image_files(images)
+    if isinstance(images, np.ndarray | Tensor):
+        grey_stack = images.ndim == 3 and min(images.shape[0], images.shape[2]) > 4
+        return [*as_tensor(images)] if grey_stack else [images]
+    return [images] if isinstance(images, Image.Image) else images
 
 
 class Frames:
@@ -36,7 +49,7 @@ class Frames:
         self._spare = spare and isinstance(source, np.ndarray) and source.flags.writeable
         self._restores: dict[int, Callable[[Tensor], Any]] = {}
         self._results: Any = None if self._is_array else [None] * len(self._items)
-        self.reel = LazyFrames(len(self._items), self._first.x, self._read, self._first.store)
+        self.lazy = LazyFrames(len(self._items), self._first.x, self._read, self._first.store)
 
     def _read(self, part: slice) -> Tensor:
         if self._is_array:

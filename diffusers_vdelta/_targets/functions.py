@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 
 from .._io.images import Batch, as_tensor, read_latents, working
-from .._maths.metrics import Metrics
+from .._maths.metrics import Metrics, concatenated
 from .._maths.softplus import from_mass, to_mass
 from .._maths.solver import shares, solve
-from .binding import as_list, bind, check_count, is_latent
-from .checks import absolute_delta, check_delta, numbers
-from .clip.target import ClipTarget
-from .passes import joined, stretches
-from .target import Constraint, Target, Targets
+from .binding import bind, first, for_each, is_latent
+from .checks import Delta, Numbers, absolute_delta, check_delta, numbers
+from .driver import BoundTarget
+from .passes import has_clip, measure_images, stretches
+from .target import Targets
 
 Array = TypeVar("Array", Tensor, np.ndarray)
 
@@ -24,7 +24,7 @@ def _readable(x: Tensor) -> bool:
     return not (x.is_meta or torch.compiler.is_compiling())
 
 
-def optimal_masses(w: Any, w_ref: Any, delta: Any) -> Any:
+def optimal_masses(w: Numbers, w_ref: Numbers, delta: Delta) -> Any:
     """The w* that minimises KL(w ‖ w*) subject to |w* - w_ref| ≤ δ and Σ w* = 1.
 
     `w` and `w_ref` are (..., m) and are normalised; `delta` is a number, a percentage of each
@@ -80,30 +80,26 @@ def project(p: Array, target: Targets) -> Array:
             "project takes non-negative values, and got negative ones or NaN. Map a sample in "
             "[-1, 1] with (x / 2 + 0.5).clamp(min=0)."
         )
-    frames = len(x) if isinstance(target, ClipTarget) else 1
+    frames = len(x) if first(target).is_clip and not isinstance(target, list | tuple) else 1
     y = bind(target, x, frames, frames).project(x).to(given.dtype).view(given.shape)
     return y if isinstance(p, Tensor) else y.numpy()
 
 
-def _latent_batches(latents: Any, target: Targets) -> Iterator[tuple[Batch, Constraint]]:
+def _latent_batches(latents: object, target: Targets) -> Iterator[tuple[Batch, BoundTarget]]:
     """Each item of a list by itself, since their sizes may differ, with its targets."""
     items = latents if isinstance(latents, list | tuple) else [latents]
     if not items:
         raise ValueError("The list of images is empty.")
     batches = [read_latents(item) for item in items]
-    check_count(target, sum(len(batch.x) for batch in batches))
+    targets = for_each(target, sum(len(batch.x) for batch in batches))
     start = 0
     for batch in batches:
         stop = start + len(batch.x)
-        yield batch, bind(target if isinstance(target, Target) else target[start:stop], batch.x)
+        yield batch, bind(targets[start:stop], batch.x)
         start = stop
 
 
-def _has_clip(target: Targets) -> bool:
-    return any(isinstance(one, ClipTarget) for one in as_list(target))
-
-
-def measure(images: Any, target: Targets) -> Metrics:
+def measure(images: object, target: Targets) -> Metrics:
     """V, V_δ, E_block and the largest deviation of each image, as tensors of shape (B,).
 
     `images` is a path, a PIL image, an array, a tensor or a list of those; latents, if the
@@ -112,11 +108,8 @@ def measure(images: Any, target: Targets) -> Metrics:
     """
     if is_latent(target):
         pairs = _latent_batches(images, target)
-        return joined([bound.measure(to_mass(batch.x)) for batch, bound in pairs])
-    found, _ = stretches(images, target, _has_clip(target), bounded=False)
-    return joined(
-        [one.metrics([one.observe(one.reel.read(p), p) for p in one.reel.parts()]) for one in found]
-    )
+        return concatenated(bound.measure(to_mass(batch.x)) for batch, bound in pairs)
+    return measure_images(images, target, bounded=False)
 
 
 @torch.no_grad()
@@ -130,14 +123,14 @@ def enforce(images: Any, target: Targets) -> Any:
         pairs = _latent_batches(images, target)
         results = [one.restore(finish_latents(one.x, bound, one.dtype)) for one, bound in pairs]
         return type(images)(results) if isinstance(images, list | tuple) else results[0]
-    found, result = stretches(images, target, _has_clip(target))
+    found, result = stretches(images, target, has_clip(target))
     for one in found:
-        for part, y in one.finished(one.reel):
-            one.frames.put(one.start + part.start, y)
+        for part, y in one.finish(one.frames):
+            one.source.put(one.start + part.start, y)
     return result()
 
 
-def finish_latents(z: Tensor, bound: Constraint, dtype: torch.dtype) -> Tensor:
+def finish_latents(z: Tensor, bound: BoundTarget, dtype: torch.dtype) -> Tensor:
     mass = to_mass(z)
     finished = bound.finish(mass, lambda p: to_mass(from_mass(p).to(dtype).to(p.dtype)))
     return torch.where(finished == mass, z, from_mass(finished))

@@ -7,21 +7,22 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .._maths.finish import Store
-from .._maths.rounding import to_8_bits
+from .._maths.rounding import Store, to_8_bits
 
 _CHUNK_PIXELS = 1 << 19
-_KEPT_PIXELS = 1 << 21  # a reel up to this size, or of one image, remembers what it works out
+_CACHED_PIXELS = 1 << 21  # changes to so many pixels, or to one image, are worked out only once
 
 Change = Callable[[Tensor, slice], Tensor]  # of the images that the slice names
 
 
 @dataclass(frozen=True)
 class LazyFrames:
+    """Iterating gives `(part, x)`: a slice of the images, and their values (n, C, H, W)."""
+
     length: int
     like: Tensor  # (1, C, H, W), with the dtype and device of what `read` gives
     read: Callable[[slice], Tensor]
-    store: Store | None = None
+    store: Store | None = None  # None stands for 8 bits
     free: Tensor | None = None  # (length or 1, 1, H or 1, W or 1)
 
     @classmethod
@@ -39,8 +40,11 @@ class LazyFrames:
         step = max(1, _CHUNK_PIXELS // (self.like.shape[2] * self.like.shape[3]))
         return (slice(i, min(i + step, self.length)) for i in range(0, self.length, step))
 
+    def __iter__(self) -> Iterator[tuple[slice, Tensor]]:
+        return ((part, self.read(part)) for part in self.parts())
+
     def free_at(self, part: slice) -> Tensor | None:
-        """(n, 1, H, W)."""
+        """(n, 1, H, W): how far each pixel of those images may change."""
         if self.free is None:
             return None
         free = self.free.expand(self.length, -1, -1, -1)[part].to(self.like)
@@ -53,11 +57,35 @@ class LazyFrames:
             return torch.ones(self.length, dtype=torch.bool)
         return (self.free.flatten(1).amax(1) > 0).cpu().expand(self.length)
 
+    @property
+    def is_masked(self) -> Tensor:
+        """(length,) on the CPU: whether each image has a pixel that is not wholly free."""
+        if self.free is None:
+            return torch.zeros(self.length, dtype=torch.bool)
+        return (self.free.flatten(1).amin(1) < 1).cpu().expand(self.length)
+
     def keep(self, x: Tensor) -> Tensor:
         """`x` as it will be stored."""
         return (self.store or to_8_bits)(x)
 
-    def then(self, change: Change) -> "LazyFrames":
+    def forms(self, x: Tensor, are_pixels: bool = True) -> Iterator[Tensor]:
+        """The forms in which `x` must be in the band: as stored and, for pixels, in 8 bits."""
+        yield (x := self.keep(x))
+        if are_pixels and self.store is not None:
+            yield to_8_bits(x)
+
+    def stored(self) -> "LazyFrames":
+        """The same images, with their free pixels rounded as they will be stored."""
+        return self.then(lambda x, _: self.keep(x), cache=False)
+
+    def where(self, chosen: Tensor, other: "LazyFrames") -> "LazyFrames":
+        """The same images, but those of `other` where `chosen`, (length,) on the CPU."""
+        if chosen.all() or not chosen.any():
+            return other if chosen.all() else self
+        mask = chosen.view(-1, 1, 1, 1).to(self.like.device)
+        return self.then(lambda x, part: torch.where(mask[part], other.read(part), x))
+
+    def then(self, change: Change, cache: bool = True) -> "LazyFrames":
         """The same images after `change`, which is applied when they are read."""
 
         def read(start: int, stop: int) -> Tensor:
@@ -65,10 +93,10 @@ class LazyFrames:
             y = change(x, slice(start, stop))
             return y if free is None else torch.where(free > 0, y, x)
 
-        small = self.length == 1 or self.length * self.like[0, 0].numel() <= _KEPT_PIXELS
-        reader = functools.cache(read) if small else read
+        small = self.length == 1 or self.length * self.like[0, 0].numel() <= _CACHED_PIXELS
+        reader = functools.cache(read) if small and cache else read
         return replace(self, read=lambda part: reader(part.start, part.stop))
 
     def whole(self) -> Tensor:
-        parts = [self.read(part) for part in self.parts()]
+        parts = [x for _, x in self]
         return parts[0] if len(parts) == 1 else torch.cat(parts)

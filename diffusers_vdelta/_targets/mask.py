@@ -3,7 +3,6 @@
 import hashlib
 import os
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import torch
@@ -11,7 +10,7 @@ from torch import Tensor
 
 from .._io.image_files import check_pixels
 from .._io.images import ImageLike, read_strips
-from .._maths.partition import resize_labels
+from .._maths.resize import resize_labels
 from .checks import are_whole
 
 
@@ -63,13 +62,13 @@ class Mask:
             )
         return measured
 
-    def to_json(self) -> dict[str, Any]:
+    def to_json(self) -> dict[str, object]:
         """Row by row, the lengths of runs that are measured and ignored in turn."""
         values, lengths = self.ignored.flatten().unique_consecutive(return_counts=True)
         return {"size": list(self.size), "runs": [0] * int(values[0]) + lengths.tolist()}
 
     @classmethod
-    def from_json(cls, data: Any) -> "Mask":
+    def from_json(cls, data: object) -> "Mask":
         if isinstance(data, dict) and data.keys() == {"size", "runs"}:
             size, runs = data["size"], data["runs"]
             if are_whole(size, 1) and len(size) == 2 and are_whole(runs, 0):

@@ -1,108 +1,449 @@
-"""What every kind of target provides."""
+"""`Target`, the base class of every kind of target, and what `a & b` gives."""
 
 import io
-from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
+from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
 from .._io.files import PathLike, atomic
-from .._maths.finish import Store
-from .._maths.metrics import Metrics, Note
+from . import constraint, figures, storage
+from .checks import Delta, Numbers, check_version, read_band
+from .driver import BoundTarget
+from .storage import Fields
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+Kind = TypeVar("Kind", bound="Target")
+Constraint = BoundTarget
 
-class Constraint(ABC):
-    """Targets on a batch of one shape. Images are (N, C, H, W) in [0, 1], each clip's together."""
+_KINDS: dict[str, type["Target"]] = {}  # by saved format
 
-    shape: torch.Size
 
-    @abstractmethod
-    def measure(self, x: Tensor) -> Metrics:
-        """One value for each of the N images."""
+class Track(NamedTuple):
+    """One band along a clip: a target for each frame, held for the mean over `window` frames."""
 
-    @abstractmethod
-    def steer(self, x: Tensor, free: Tensor | None = None) -> Tensor:
-        """`x` moved into the band, for one sampling step. It never waits for the device.
+    targets: list["Target"]
+    window: int
 
-        `free` is (N or 1, 1, H, W) in [0, 1]. Pixels where it is 0 come back bit for bit.
+
+class _Frozen(type):
+    """Freezes each target once its constructor has returned."""
+
+    def __call__(cls, *args: Any, **kwargs: Any) -> Any:
+        with torch.inference_mode(False):  # so that its tensors can take part in a gradient
+            target = super().__call__(*args, **kwargs)
+        return target._freeze()
+
+
+class Target(metaclass=_Frozen):
+    """Base class for targets: the images whose `statistics` are within `delta` of `w_ref`.
+
+    A new kind passes its band to this constructor and defines `statistics`. It is then steered
+    by gradient, logged, measured, joined with `&`, used in a `ClipTarget`, saved and compared like
+    any other. If it also defines `correct`, finished images are put in the band; otherwise they
+    are returned with a warning when they are outside it.
+
+    The attributes that the constructor sets describe the target, and cannot change afterwards.
+
+    Args:
+        w_ref: the reference shares, (m,) or (K, m). Each row sums to one.
+        delta: their tolerance: a number, one for each share, or a percentage of each such as
+            "10%". None stands for 0.16 / m.
+    """
+
+    w_ref: Tensor
+    delta: Tensor
+
+    has_gradient = True  # set it to False if `statistics` has none
+    min_size = 0  # the shorter side of the pictures that steering must show it; 0 for thumbnails
+    window = 1  # the band holds for the mean over so many frames
+    is_clip = False  # whether a batch of images counts as the frames of one video
+    has_keyframes = False  # whether it differs from frame to frame
+    correction_order: ClassVar[int] = 0  # of joined targets, the highest is corrected last
+    saved_format: ClassVar[str]  # by default, the module and the name of the class
+    saved_version: ClassVar[int] = 1
+
+    def __init__(self, w_ref: Numbers, delta: Delta = None):
+        self.w_ref, self.delta = read_band(w_ref, delta)
+
+    def __init_subclass__(cls) -> None:
+        for name in {"statistics", "correct"} & vars(cls).keys():
+            is_inherited = cls.bind is not Target.bind and "bind" not in vars(cls)
+            if is_inherited and getattr(super(cls, cls), name) is getattr(Target, name):
+                raise TypeError(
+                    f"{cls.__name__} inherits a Constraint that would not call its {name}. "
+                    "Subclass Target itself, or override bind too."
+                )
+        if "saved_format" not in vars(cls):
+            cls.saved_format = f"{cls.__module__}.{cls.__qualname__}"
+        _KINDS[cls.saved_format] = cls
+
+    def statistics(self, x: Tensor) -> Tensor:
+        """The shares of images (N, C, H, W) in [0, 1], as (N, m) or (N, K, m) like `w_ref`.
+
+        It is given images of any size, on any device, in float32 or float64.
         """
+        if type(self).bind is Target.bind:
+            raise NotImplementedError(f"{type(self).__name__} must define statistics(x).")
+        return self.bind(x).statistics(x)
 
-    @abstractmethod
-    def finish(self, x: Tensor, store: Store | None, free: Tensor | None = None) -> Tensor:
-        """`x` in the band as `store` rounds it and in 8 bits, or else a warning that says why.
+    def correct(self, x: Tensor, mask: Tensor | None = None) -> Tensor:
+        """Optional: finished images, brought into the band with some room left for rounding.
 
-        An image with no `free` pixel is left alone.
+        `mask` is (N, 1, H, W) or None. Pixels where it is 0 are put back afterwards.
         """
+        raise NotImplementedError(f"{type(self).__name__} has no correct(x, mask). Use enforce.")
 
-    @abstractmethod
-    def project(self, x: Tensor) -> Tensor:
-        """The paper's Π_δ, with no smoothing and no upper bound."""
+    def bind(self, like: Tensor) -> constraint.Constraint:
+        """The constraint for images with the size, dtype and device of `like`."""
+        if not hasattr(self, "w_ref"):
+            raise TypeError(
+                f"{type(self).__name__} has no band. Call super().__init__(w_ref, delta) in its "
+                "constructor."
+            )
+        return _Plain(self)
 
-    def pool(self, x: Tensor) -> Tensor:
-        """As much of `x` as the target sees, for a loss between `x` and `steer(x)`."""
-        return x
+    def lerp(self: Kind, other: Kind, t: float) -> Kind:
+        """The target that lies the part `t` of the way to `other`, for keyframes.
 
-    def compare(self, x: Tensor, y: Tensor) -> tuple[Metrics, Metrics]:
-        return self.measure(x), self.measure(y)
-
-    def note(self, x: Tensor, y: Tensor) -> Note:
-        """`compare`, with as much as possible left until the log is read. It keeps no image."""
-        both = self.compare(x, y)
-        return lambda: both
-
-
-class Target(ABC):
-    """A band that each image is held to. Immutable."""
-
-    __slots__ = ()
+        By default `w_ref` and `delta` are blended, and all else must be equal.
+        """
+        ours, theirs = self._attributes, other._attributes
+        same = {
+            name: storage.comparable(value) == storage.comparable(theirs.get(name))
+            for name, value in ours.items()
+        }
+        (w_ref, delta), ends = self._band_of(), other._band_of()
+        check_alike({**same, "w_ref": w_ref.shape == ends[0].shape, "delta": True})
+        band = {"w_ref": w_ref.lerp(ends[0], t), "delta": delta.lerp(ends[1], t)}
+        return _restore(type(self), ours | band)
 
     @property
-    def _latent(self) -> bool:
-        """Whether it describes latents, in place of pixels."""
-        return False
+    def reads(self) -> Literal["pixels", "latents", "batch"]:
+        """What the target describes: each image's pixels, its latents, or the batch as a whole."""
+        return "pixels" if self.latent_channels is None else "latents"
+
+    @property
+    def latent_channels(self) -> int | None:
+        """For a target on latents, their number of channels."""
+        return None
+
+    @property
+    def has_correction(self) -> bool:
+        """Whether finished images can be put in the band. A kind with its own `bind` says so."""
+        return type(self).correct is not Target.correct
+
+    @property
+    def parts(self) -> tuple["Target", ...]:
+        """The targets that `&` has joined into this one, or else itself."""
+        return (self,)
+
+    def each_frame(self, frames: int, length: int | None = None) -> list["Target"]:
+        """The targets of `frames` pictures that are spread evenly over a clip of `length`."""
+        return [self] * frames
+
+    def tracks(self, frames: int, length: int | None = None) -> list[Track]:
+        """`each_frame`, taken apart into its bands."""
+        return [Track([self] * frames, 1)]
+
+    def __and__(self, other: "Target") -> "JointTarget":
+        """The target of the images that are in both bands."""
+        return JointTarget(self, other)
+
+    # Saving
+
+    def to_fields(self) -> Fields:
+        """What `save` writes. By default, the attributes that the constructor has set."""
+        fields = {}
+        for name, value in self._attributes.items():
+            try:
+                fields[name] = storage.encode(value)
+            except ValueError as error:
+                raise ValueError(
+                    f"A {type(self).__name__} cannot be saved: {error}, which is in its attribute "
+                    f"{name}. Keep numbers, strings and tensors only, or define to_fields and "
+                    "from_fields."
+                ) from error
+        return {"attributes": fields}
 
     @classmethod
-    @abstractmethod
-    def _bind(cls, targets: Sequence[Any], x: Tensor, frames: int) -> Constraint:
-        """`targets` has one of this kind for all of `x`, or one for each clip of `frames`."""
+    def from_fields(cls: type[Kind], data: Fields) -> Kind:
+        """The inverse of `to_fields`. `data` also has the "version" that wrote it."""
+        storage.check_fields(data, ["attributes"])
+        if not isinstance(data["attributes"], dict):
+            raise ValueError('"attributes" must be an object.')
+        return _restore(cls, {name: storage.decode(v) for name, v in data["attributes"].items()})
 
-    @abstractmethod
-    def _to_dict(self) -> dict[str, Any]:
-        """Its saved form, which `kinds.from_dict` reads."""
+    def to_dict(self) -> Fields:
+        """The saved form: the kind's format and version, and its fields."""
+        return {"format": self.saved_format, "version": self.saved_version, **self.to_fields()}
+
+    @classmethod
+    def from_dict(cls, data: object) -> "Target":
+        """A target of any kind that has been defined, from its saved form."""
+        if not isinstance(data, dict) or not isinstance(data.get("format"), str):
+            raise ValueError('it lacks a "format". Write targets with their method save.')
+        kind = _kind_of(data["format"], cls)
+        check_version(data.get("version"), kind.saved_version)
+        return kind.from_fields(data)
+
+    def save(self, path: PathLike) -> None:
+        """Write versioned JSON."""
+        storage.write(path, self.to_dict())
+
+    @classmethod
+    def load(cls: type[Kind], path: PathLike) -> Kind:
+        """Read what `save` wrote. `Target.load` reads any kind, and each part's class `a & b`."""
+        data = storage.read(path)
+        try:
+            target = cls.from_dict(data)
+        except (ValueError, TypeError, RecursionError) as error:
+            raise ValueError(f"Cannot load the target in {path}: {error}") from error
+        if not any(isinstance(one, cls) for one in (target, *target.parts)):
+            found = type(target.parts[0]).__name__
+            raise ValueError(f"{path} holds no {cls.__name__}. Read it with {found}.load.")
+        return target  # type: ignore[return-value]
+
+    # Drawing
 
     def plot(self, path: PathLike | None = None) -> "Figure":
         """Draw what the target asks for. Returns the Matplotlib figure, and saves it to `path`."""
         from matplotlib.figure import Figure
 
         figure = Figure(figsize=(4.5, 4), layout="constrained")
-        self._draw(figure.subplots())
+        self.draw(figure.subplots())
         if path is not None:
             with atomic(path) as partial:
                 figure.savefig(partial, format=Path(path).suffix[1:] or "png")
         return figure
+
+    def draw(self, axis: "Axes") -> None:
+        """Show what the target asks for."""
+        axis.set_xlabel(type(self).__name__)
+        if hasattr(self, "w_ref"):
+            figures.draw_shares(axis, *self._band_of())
+
+    def draw_deviation(self, axis: "Axes", x: Tensor) -> None:
+        """Show how far one image, (1, C, H, W) in [0, 1], is from the target."""
+        own = self.bind(x)
+        figures.draw_shares(axis, own.w_ref, own.delta, own.observe(x).detach())
 
     def _repr_png_(self) -> bytes:
         """What a notebook shows."""
         self.plot().savefig(png := io.BytesIO(), format="png")
         return png.getvalue()
 
-    def _draw(self, axis: "Axes") -> None:
-        """Show what the target asks for."""
-        axis.text(0.5, 0.5, type(self).__name__, ha="center", va="center")
-        axis.set_axis_off()
+    # A target is a value: it cannot change, and equals any other with the same saved form.
 
-    def _draw_deviation(self, axis: "Axes", x: Tensor) -> None:
-        """Show how far one image, (1, C, H, W) in [0, 1], is from the target."""
-        worst = self._bind([self], x, len(x)).measure(x).max_deviation.max().item()
-        axis.text(0.5, 0.5, f"largest deviation\n{worst:.3g}", ha="center", va="center")
-        axis.set_axis_off()
+    def _freeze(self: Kind) -> Kind:
+        own = vars(self)
+        for name, value in own.items():
+            if isinstance(value, Tensor) and value.is_inference():
+                with torch.inference_mode(False):
+                    own[name] = value.clone()
+        if "w_ref" in own:
+            self._band_of()
+        own["_names"] = tuple(own)
+        return self
+
+    def _band_of(self) -> tuple[Tensor, Tensor]:
+        """`w_ref` and `delta`, checked: a dataclass, for one, sets them without the constructor."""
+        return read_band(self.w_ref, getattr(self, "delta", None))
+
+    @property
+    def _attributes(self) -> dict[str, object]:
+        return {name: vars(self)[name] for name in vars(self).get("_names", vars(self))}
+
+    def _identity(self) -> Hashable:
+        if "_key" not in vars(self):
+            try:
+                state = self.to_fields()
+            except ValueError:
+                state = self._attributes
+            vars(self)["_key"] = storage.comparable(state)
+        return vars(self)["_key"]
+
+    def __setattr__(self, name: str, value: object) -> None:
+        if "_names" in vars(self) and not name.startswith("_"):
+            raise AttributeError(f"A {type(self).__name__} is immutable. Make a new one.")
+        super().__setattr__(name, value)
+
+    def __eq__(self, other: object) -> bool:
+        if self is other:
+            return True
+        return type(other) is type(self) and self._identity() == other._identity()
+
+    def __hash__(self) -> int:
+        return hash(self._identity())
+
+    def __deepcopy__(self: Kind, memo: object) -> Kind:
+        return self
+
+    def __reduce__(self) -> tuple[object, ...]:
+        with suppress(ValueError):
+            return self.from_dict, (self.to_dict(),)
+        return _restore, (type(self), self._attributes)
+
+    _from_dict = from_dict  # the name in the pickles of earlier releases
+
+    def __repr__(self) -> str:
+        shown = (f"{k}={v!r:.40}" for k, v in self._attributes.items() if not k.startswith("_"))
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    # TEMPORARY
+    @property
+    def _latent(self) -> bool:
+        return self.reads == "latents"
+
+    def _to_dict(self) -> Fields:
+        return self.to_dict()
+
+    def _each_frame(self, frames: int, length: int) -> list["Target"]:
+        return self.each_frame(frames, length)
+
+    # END
 
 
 Targets = Target | Sequence[Target]
+
+
+def check_alike(same: dict[str, bool]) -> None:
+    """For `lerp`: `same` says of each argument whether the two targets agree in it."""
+    if names := [name for name, equal in same.items() if not equal]:
+        raise ValueError(f"they differ in {' and '.join(names)}")
+
+
+def _restore(kind: type[Kind], attributes: dict[str, object]) -> Kind:
+    target = object.__new__(kind)
+    vars(target).update(attributes)
+    return target._freeze()
+
+
+def _kind_of(name: str, asked: type[Target]) -> type[Target]:
+    """The class that reads the format `name`. A subclass reads what its parents have saved."""
+    if any(vars(parent).get("saved_format") == name for parent in asked.__mro__):
+        return asked
+    if name in _KINDS:
+        return _KINDS[name]
+    module, _, own = name.rpartition(".")
+    for known, kind in reversed(_KINDS.items()):  # a script is __main__ only while it is run
+        if known.endswith(f".{own}") and "__main__" in (module, kind.__module__):
+            return kind
+    raise ValueError(
+        f'no kind of target has the "format" {name!r:.80}. Import the module that defines it first.'
+    )
+
+
+class _Plain(constraint.Constraint):
+    """The constraint of a kind that has no `bind` of its own."""
+
+    def __init__(self, target: Target):
+        super().__init__(*target._band_of(), type(target).__name__)
+        self._target = target
+
+    @property
+    def has_correction(self) -> bool:
+        return self._target.has_correction
+
+    def statistics(self, x: Tensor) -> Tensor:
+        return self._target.statistics(x)
+
+    def correct(self, x: Tensor, mask: Tensor | None = None) -> Tensor:
+        return self._target.correct(x, mask)
+
+
+class JointTarget(Target):
+    """The images that are in the band of every one of `parts`. Make one with `a & b`."""
+
+    saved_format = "diffusers-vdelta joint target"
+    saved_version = 2
+    _PAIR = ("diffusers-vdelta histogram target", "diffusers-vdelta target")  # all of version 1
+
+    def __init__(self, *targets: Target):
+        for one in targets:
+            if not isinstance(one, Target) or one.reads == "batch":
+                raise TypeError(f"& joins targets that describe each image; got {one!r:.60}.")
+        if len({one.latent_channels for one in targets}) > 1:
+            raise ValueError(
+                "A target on latents can be joined only with another on the same latents. Make "
+                "the blocks with BlockTarget.from_image."
+            )
+        parts = [part for one in targets for part in one.parts]
+        self._parts = tuple(sorted(parts, key=lambda p: (p.correction_order, p.saved_format)))
+        self.has_gradient = any(part.has_gradient for part in parts)
+        self.min_size = max(part.min_size for part in parts)
+        self.window = max(part.window for part in parts)
+        self.is_clip = any(part.is_clip for part in parts)
+        self.has_keyframes = any(part.has_keyframes for part in parts)
+
+    @property
+    def parts(self) -> tuple[Target, ...]:
+        return self._parts
+
+    @property
+    def histogram(self) -> Target:
+        """The first part of `histogram & blocks`."""
+        return self.parts[0]
+
+    @property
+    def blocks(self) -> Target:
+        """The last part of `histogram & blocks`."""
+        return self.parts[-1]
+
+    @property
+    def latent_channels(self) -> int | None:
+        return self.parts[0].latent_channels
+
+    @property
+    def has_correction(self) -> bool:
+        return any(part.has_correction for part in self.parts)
+
+    def lerp(self, other: "JointTarget", t: float) -> "JointTarget":
+        check_alike({"their parts": [*map(type, self.parts)] == [*map(type, other.parts)]})
+        return JointTarget(*(a.lerp(b, t) for a, b in zip(self.parts, other.parts, strict=True)))
+
+    def each_frame(self, frames: int, length: int | None = None) -> list[Target]:
+        each = zip(*(part.each_frame(frames, length) for part in self.parts), strict=True)
+        return [JointTarget(*parts) for parts in each]
+
+    def tracks(self, frames: int, length: int | None = None) -> list[Track]:
+        tracks = [track for part in self.parts for track in part.tracks(frames, length)]
+        return sorted(tracks, key=lambda track: track.targets[0].correction_order)
+
+    def to_fields(self) -> Fields:
+        saved = [part.to_dict() for part in self.parts]
+        if tuple(part["format"] for part in saved) == self._PAIR:
+            return {"version": 1, "histogram": saved[0], "blocks": saved[1]}
+        return {"parts": saved}
+
+    @classmethod
+    def from_fields(cls, data: Fields) -> "JointTarget":
+        is_pair = data["version"] == 1
+        storage.check_fields(data, ["histogram", "blocks"] if is_pair else ["parts"])
+        saved = [data["histogram"], data["blocks"]] if is_pair else data["parts"]
+        if not isinstance(saved, list) or len(saved) < 2:
+            raise ValueError('"parts" must be a list of two or more targets.')
+        return cls(*map(Target.from_dict, saved))
+
+    def draw(self, axis: "Axes") -> None:
+        for part, own in zip(self.parts, figures.panels(axis, len(self.parts)), strict=True):
+            part.draw(own)
+
+    def draw_deviation(self, axis: "Axes", x: Tensor) -> None:
+        for part, own in zip(self.parts, figures.panels(axis, len(self.parts)), strict=True):
+            part.draw_deviation(own, x)
+
+    def _identity(self) -> Hashable:
+        return frozenset(self.parts)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return JointTarget, self.parts
+
+    def __repr__(self) -> str:
+        return " & ".join(map(repr, self.parts))

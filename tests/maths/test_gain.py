@@ -1,6 +1,5 @@
 """How the correction looks, and what a step of it costs."""
 
-import numpy as np
 import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -151,12 +150,9 @@ def test_too_few_free_pixels_earn_a_warning_and_none_leave_the_image_alone():
     assert 0 < y.min() < y.max() < 1
 
 
-def test_pool_gives_block_means_that_gradients_pass_through():
+def test_gradients_pass_through_a_band_that_was_made_in_inference_mode():
     x = two_pictures().requires_grad_()
     with torch.inference_mode():
         bind(TARGETS["uneven"], x).steer(x)
-    bind(TARGETS["uneven"], x).pool(x).sum().backward()
-    np.testing.assert_allclose(x.grad.sum((1, 2, 3)), 35, rtol=1e-5)
-    mixed = bind([TARGETS["grid"], TARGETS["each"]], x).pool(x)
-    assert mixed.shape == (2, 3, 35)
-    assert mixed[0, 0, 0].item() == pytest.approx(x[0, :, :12, :12].mean().item())
+    TARGETS["uneven"].statistics(x)[:, 0, 0].sum().backward()
+    assert (x.grad[..., 0, 0] > 0).all() and (x.grad[..., -1, -1] < 0).all()

@@ -85,7 +85,7 @@ def test_version_1_regions_open():
     [
         (None, "truncated"),
         ({"version": 3}, "version 3.*Upgrade"),
-        ({"format": "other"}, "BlockTarget.save"),
+        ({"format": "other"}, "no kind of target"),
         ({"detla": 1}, '"detla" is unknown'),
         ({"delta": "small"}, '"delta" must be numbers'),
         ({"delta": -1}, "negative"),

@@ -193,7 +193,7 @@ def test_bad_input():
         (lambda: measure(clip, ClipTarget({-4: blocks})), "past the start"),
         (lambda: measure(clip, ClipTarget({2: blocks, -1: other})), "same frame"),
         (lambda: enforce([photo(), photo(32)], ClipTarget(blocks)), "Frame 1.*alike"),
-        (lambda: histogram & histogram, "one HistogramTarget and one BlockTarget"),
+        (lambda: histogram & photo(), "joins targets"),
     ]:
         with pytest.raises((ValueError, TypeError), match=cause):
             act()

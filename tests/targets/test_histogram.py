@@ -14,6 +14,7 @@ from diffusers_vdelta import (
     BlockTarget,
     ClipTarget,
     HistogramTarget,
+    Target,
     VDeltaScheduler,
     VDeltaWarning,
     enforce,
@@ -21,7 +22,6 @@ from diffusers_vdelta import (
     optimal_masses,
     project,
 )
-from diffusers_vdelta._targets import kinds
 from diffusers_vdelta._targets.binding import bind
 from tests.support import FIXTURES, gaussian_pipeline, picture, seeded, to_tensor, worst_block
 
@@ -216,6 +216,7 @@ def test_a_step_is_few_operations_and_reads_nothing_on_the_host():
 
     x = torch.empty(2, 3, 48, 48, device="meta")  # which has no values to read
     bound = bind(HistogramTarget.from_image(photo(), ignore=np.tri(48, dtype=bool)), x)
+    bound.steer(x)  # the first step prepares constants
     with Count() as count:
         bound.note(x, bound.steer(x))
     assert count.calls <= 85
@@ -256,14 +257,14 @@ def test_every_kind_is_stored_and_copied_whole(kind, tmp_path):
     assert {*copies} == {target}
     assert [other == target for other in saved_kinds().values()].count(True) == 1
     x = as_batch(photo())
-    stored = kinds.load(FIXTURES / f"{kind}_v1.json")
+    stored = Target.load(FIXTURES / f"{kind}_v1.json")
     assert repr(stored) == repr(target)
     torch.testing.assert_close(measure(x, stored), measure(x, target))
     with pytest.raises(AttributeError, match="immutable"):
         target.window = 2
     left, right = Figure().subplots(1, 2)
-    target._draw(left)
-    target._draw_deviation(right, x)
+    target.draw(left)
+    target.draw_deviation(right, x)
     assert all(axis.has_data() or axis.child_axes or axis.texts for axis in (left, right))
 
 
@@ -292,7 +293,7 @@ def test_a_damaged_file_names_its_fault(kind, fields, cause, tmp_path):
     data = json.loads((FIXTURES / f"{kind}_v1.json").read_text()) | fields
     (tmp_path / "bad.json").write_text(json.dumps(data))
     with pytest.raises(ValueError, match=rf"bad\.json.*{cause}"):
-        kinds.load(tmp_path / "bad.json")
+        Target.load(tmp_path / "bad.json")
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..._warnings import warn
 from ..checks import DEFAULT_TOLERANCE
-from ..reference import TONE_BINS, Reading
+from .picture import TONE_BINS, Preprocessing
 from .spec import Spec
 
 _WIDE = 0.9  # of a typical block's share
@@ -51,11 +51,11 @@ def _is_drawing(greys: Tensor) -> bool:
     return page >= TONE_BINS // 2 and bool(near[page] >= _PAGE * greys.sum() and ink > 0)
 
 
-def check_page(spec: Spec, reading: Reading, greys: Tensor, transparent: float) -> None:
+def check_page(spec: Spec, options: Preprocessing, greys: Tensor, transparent: float) -> None:
     """`greys` is the references' histogram, and `transparent` their share of empty page."""
     level, held = spec.level.mean().item(), spec.exposure != "free"
     if transparent > _EMPTY and not (
-        reading.background is not None or reading.invert or reading.tones
+        options.background is not None or options.invert or options.tones
     ):
         warn(
             f"{transparent:.0%} of the reference is transparent, which counts as white, so the "
@@ -64,7 +64,7 @@ def check_page(spec: Spec, reading: Reading, greys: Tensor, transparent: float) 
         )
     elif len(spec.blocks.areas) == 1 or not _is_drawing(greys):
         return
-    elif not reading.invert and ((spec.w_ref - spec.areas).abs() <= spec.blocks.areas / 6).all():
+    elif not options.invert and ((spec.w_ref - spec.areas).abs() <= spec.blocks.areas / 6).all():
         warn(
             "The reference looks like a line drawing. Blocks see only their mean brightness, so "
             "it asks for an even, blank picture. Shade the areas that should be dark and pass "

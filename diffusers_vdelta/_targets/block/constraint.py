@@ -1,102 +1,138 @@
 """Block targets on a batch."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from ..._maths.band import Band
-from ..._maths.finish import Store, finish
-from ..._maths.gain import steer
-from ..._maths.metrics import Metrics, Note, metrics, noted_metrics
-from ..._warnings import name_images, warn
-from ..target import Constraint
+from ..._device import exact, upload
+from ..._maths.metrics import Metrics, Note
+from ..._maths.solver import shares
+from ..constraint import Constraint
+from ..lazy_frames import LazyFrames
+from ..windows import Windows
 from .advice import check_stretch
+from .band import Band, unevenness
+from .clip_gains import correct_clip
+from .finish import finish
+from .gain import steer
 from .spec import Spec, make_band
+
+_FLOOR = 0.02  # added to a pixel before a window's gain is read off it, so that black has one
 
 
 class BlockConstraint(Constraint):
-    """The bands of a batch. Targets with the same blocks share one, and are solved together."""
+    """One spec for all images or one for each, with their `group` in common: solved together."""
 
-    def __init__(self, specs: Sequence[Spec], x: Tensor):
-        self.shape, self._unchecked = x.shape, specs
-        self._indices: list[Tensor] = []
-        if len(specs) == 1:
-            self._bands = [specs[0].band(x)]
-            return
-        groups: dict[Any, list[int]] = {}
-        for i, spec in enumerate(specs):
-            groups.setdefault(spec.group, []).append(i)
-        self._bands = [make_band([specs[i] for i in group], x) for group in groups.values()]
-        if len(groups) > 1:
-            self._indices = [torch.tensor(group, device=x.device) for group in groups.values()]
-            self._order = torch.cat(self._indices).argsort()
+    name = "the blocks"
 
-    def _each(self, function: Callable[..., Any], *batches: Tensor | None) -> list[Any]:
-        """`function(band, *batches)` for each group. A batch of one stands for all images."""
-        if not self._indices:
-            return [function(self._bands[0], *batches)]
-        return [
-            function(band, *(x if x is None or len(x) == 1 else x[index] for x in batches))
-            for index, band in zip(self._indices, self._bands, strict=True)
-        ]
+    def __init__(self, specs: Sequence[Spec], like: Tensor):
+        self._specs, self._like = specs, like.new_empty(()).expand(1, *like.shape[1:])
+        self._band: Band | None = None
+        self._is_stretch_checked = False
 
-    def _join(self, parts: Sequence[Tensor]) -> Tensor:
-        return torch.cat(list(parts))[self._order] if self._indices else parts[0]
+    @property
+    def band(self) -> Band:
+        if self._band is None:
+            self._band = make_band(self._specs, self._like, self.wraps)
+        return self._band
 
-    def _join_metrics(self, parts: Sequence[Metrics]) -> Metrics:
-        return Metrics(*map(self._join, zip(*parts, strict=True)))
+    @property
+    def group(self) -> Hashable:
+        return self._specs[0].group
 
-    def steer(self, x: Tensor, free: Tensor | None = None) -> Tensor:
-        free = None if free is None else free.to(x)
-        return self._join(self._each(lambda band, x, free: steer(x, band, free), x, free))
+    def stack(self, each: Sequence["BlockConstraint"], windows: Windows) -> Constraint:  # type: ignore[override]
+        own = BlockConstraint([one._specs[0] for one in each], self._like)
+        own.windows, own.wraps, own.bounded = windows, self.wraps, self.bounded
+        own._band = make_band(own._specs, self._like, self.wraps)
+        return own
 
-    def project(self, x: Tensor) -> Tensor:
-        return self._join(self._each(Band.project, x))
+    def statistics(self, x: Tensor) -> Tensor:
+        return shares(self.band.sums(x))
 
-    def pool(self, x: Tensor) -> Tensor:
-        """(N, K, m) block means. Targets with different blocks are padded with zeros."""
-        parts = self._each(lambda band, x: band.partition.means(band.merge_channels(x)), x)
-        if len(parts) == 1:
-            return parts[0]
-        k, m = (max(part.shape[axis] for part in parts) for axis in (1, 2))
-        return self._join(
-            [pad(part, (0, m - part.shape[2], 0, k - part.shape[1])) for part in parts]
-        )
+    def _total(self, x: Tensor) -> Tensor:
+        measured = self.band.partition.measured
+        return (x if measured is None else x * measured).sum((2, 3))
 
-    def measure(self, x: Tensor) -> Metrics:
-        return self._join_metrics(self._each(lambda band, x: metrics(x, band), x))
+    def observe(self, x: Tensor, frames: slice = slice(None)) -> Tensor:
+        """(N, K, m + 1): the block sums, and then V."""
+        x, sizes = self.band.merge_channels(x), self.band.partition.sizes
+        tiny, sums = torch.finfo(x.dtype).tiny, self.band.sums(x)
+        # Relative to the mean pixel, both terms of V are of order 1, whatever the scale of x.
+        mean = (sums.sum(-1, keepdim=True) / sizes.sum()).clamp_min(tiny)
+        r = (x / mean.unsqueeze(-1)).clamp_min_(tiny)
+        v = unevenness(self._total(r.log().mul_(r)), sums / mean, sizes)
+        return torch.cat([sums, v.view(-1, 1, 1).expand(-1, sums.shape[1], 1)], -1)
+
+    def metrics(self, observed: Tensor) -> Metrics:
+        return self.band.metrics(observed[..., :-1], observed[:, 0, -1], self.windows)
+
+    def accepts(self, observed: Tensor) -> Tensor:
+        sums = observed[..., :-1]
+        sums = exact(sums) if self.windows.size > 1 else sums
+        return self.band.accepts(sums, self.bounded, self.windows)
 
     def note(self, x: Tensor, y: Tensor) -> Note:
-        notes = self._each(lambda band, x, y: noted_metrics(x, y, band), x, y)
+        """In fewer operations than `observe` takes."""
+        band, both = self.band, self.band.merge_channels(torch.cat([x, y]))
+        sums, entropy = band.sums(both), self._total(torch.special.entr(both))
 
         def read() -> tuple[Metrics, Metrics]:
-            before, after = zip(*(note() for note in notes), strict=True)
-            return self._join_metrics(before), self._join_metrics(after)
+            v = unevenness(-entropy, sums, band.partition.sizes)
+            pairs = zip(sums.chunk(2), v.chunk(2), strict=True)
+            before, after = (band.metrics(*pair, self.windows) for pair in pairs)
+            return before, after
 
         return read
 
-    def finish(self, x: Tensor, store: Store | None, free: Tensor | None = None) -> Tensor:
-        """The last pass, with a warning for any image that it cannot bring into the band."""
-        check_stretch(self._unchecked, x.shape[2:])
-        self._unchecked = []
-        free = None if free is None else free.to(x).expand(-1, -1, *x.shape[2:])
-        results = self._each(lambda band, x, free: finish(x, band, store, free), x, free)
-        y, done = map(self._join, zip(*results, strict=True))
-        held = torch.zeros_like(done) if free is None else (free < 1).flatten(1).any(1)
-        if failed := (~done & held).nonzero().flatten().tolist():
-            warn(
-                f"The pixels that may change cannot bring {name_images(failed)} into the band and "
-                "to the target's exposure, since the rest must stay as they are. Use a larger "
-                'mask, a larger delta, exposure="free", or a reference nearer to the source image.'
+    def steer(self, x: Tensor, mask: Tensor | None = None) -> Tensor:
+        mask = None if mask is None else upload(mask, x)
+        if self.windows.size == 1:
+            return steer(x, self.band, mask)
+        # Each frame gets the mean of the gains that would steer its windows' mean images.
+        mean = self.windows.mean(x)
+        steered = steer(mean, self.band, None if mask is None else mask.amax(0, keepdim=True))
+        gain = self.windows.spread((steered + _FLOOR) / (mean + _FLOOR))
+        y = ((x + _FLOOR) * gain - _FLOOR).clamp_(0, 1)
+        return y if mask is None else torch.lerp(x, y, mask)
+
+    def project(self, x: Tensor) -> Tensor:
+        """Of each frame by itself, which puts every window in the band too."""
+        return self.band.project(x)
+
+    def correct_frames(self, frames: LazyFrames, first: bool = True) -> LazyFrames:
+        if not self._is_stretch_checked:
+            self._is_stretch_checked = True
+            check_stretch(self._specs, frames.like.shape[2:])
+        if self.windows.size > 1 and (smooth := correct_clip(frames, self.band, self.windows)):
+            return smooth
+
+        def each_frame(x: Tensor, part: slice) -> Tensor:
+            band = self.band
+            if len(self._specs) not in (1, len(x)):
+                band = make_band(self._specs[part], x, self.wraps)
+            return finish(x, band, frames.store, frames.free_at(part))
+
+        return frames.then(each_frame)
+
+    def explain(self, images: str, masked: bool) -> str:
+        if self.windows.size > 1:
+            cause = "too little of them may change" if masked else "8 bits cannot express it"
+            return (
+                f"The windows around {images} of the video stay outside the band or off its "
+                f"exposure: {cause}. Use a larger delta or window, or fewer blocks."
             )
-        if failed := (~done & ~held).nonzero().flatten().tolist():
-            kind = "8 bits" if self._bands[0].bounded else "The latents' dtype"
-            warn(
-                f"{kind} cannot express this band at {x.shape[2]}×{x.shape[3]}: once rounded, "
-                f"{name_images(failed)} may lie outside it. Use a larger delta, fewer blocks or "
-                "a brighter reference."
+        if masked:
+            return (
+                f"The pixels that may change cannot bring {images} into the band and to the "
+                "target's exposure, since the rest must stay as they are. Use a larger mask, a "
+                'larger delta, exposure="free", or a reference nearer to the source image.'
             )
-        return y
+        kind, (height, width) = (
+            "8 bits" if self.bounded else "The latents' dtype",
+            self._like.shape[2:],
+        )
+        return (
+            f"{kind} cannot express this band at {height}×{width}: once rounded, {images} may lie "
+            "outside it. Use a larger delta, fewer blocks or a brighter reference."
+        )

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from ..._maths.partition import resize_labels
+from ..._maths.resize import resize_labels
 from ..._maths.solver import shares
 from .partitions import GridBlocks
-from .spec import Spec
+from .spec import Spec, make_band
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -62,7 +62,7 @@ def draw(axis: "Axes", spec: Spec) -> None:
 def draw_deviation(axis: "Axes", spec: Spec, x: Tensor) -> None:
     """w - w_ref of each block, in its worst channel. Lines on the colour bar mark the least δ."""
     x = x.detach().cpu().double()
-    band = spec.band(x)
+    band = make_band([spec], x)
     off = (shares(band.sums(x)) - band.w_ref)[0]
     outside = int((off.abs() > (band.delta + band.slack)[0]).any(0).sum())
     off, delta = off.gather(0, off.abs().argmax(0, keepdim=True))[0], _deltas(spec)[0]

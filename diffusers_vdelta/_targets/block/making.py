@@ -2,23 +2,27 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..._maths.softplus import to_mass
 from ..checks import check_choice, numbers
-from ..reference import TONE_BINS, Picture, Reading
 from . import advice
 from .means import block_means
 from .partitions import Blocks, as_blocks
+from .picture import TONE_BINS, Picture, Preprocessing
 from .spec import Spec
 from .values import read_delta, read_exposure, read_masses
 
 
 def _from_means(
-    means: Tensor, areas: Tensor, blocks: Blocks, delta: Any, channels: str, exposure: str | float
+    means: Tensor,
+    areas: Tensor,
+    blocks: Blocks,
+    delta: object,
+    channels: str,
+    exposure: str | float,
 ) -> Spec:
     masses = means * areas
     masses = masses if channels == "each" else masses.mean(0, keepdim=True)
@@ -36,14 +40,14 @@ def _from_means(
 
 def from_pictures(
     pictures: Iterable[Picture],
-    reading: Reading,
-    blocks: Any,
-    delta: Any,
+    options: Preprocessing,
+    blocks: Blocks,
+    delta: object,
     channels: str,
-    exposure: Any,
+    exposure: object,
 ) -> Spec:
     check_choice("channels", channels, ("mean", "each"))
-    blocks, exposure, mask = as_blocks(blocks), read_exposure(exposure), reading.cropped_mask()
+    exposure, mask = read_exposure(exposure), options.cropped_mask()
     total, count, sizes = torch.zeros(1, 1, dtype=torch.float64), 0, set()
     greys, transparent = torch.zeros(TONE_BINS), 0.0
     for picture in pictures:
@@ -57,7 +61,7 @@ def from_pictures(
     areas = blocks.areas if measured is None else measured
     spec = _from_means(total / count, areas, blocks, delta, channels, exposure)
     spec = replace(spec, ignore=mask, measured=measured, aspect=_aspect(sizes, spec))
-    advice.check_page(spec, reading, greys, transparent / count)
+    advice.check_page(spec, options, greys, transparent / count)
     return spec
 
 
@@ -68,24 +72,24 @@ def _aspect(sizes: set[tuple[int, int]], spec: Spec) -> float | None:
     return aspects[0] if is_picture and max(aspects) < 1.1 * min(aspects) else None
 
 
-def from_latents(z: Tensor, blocks: Any, delta: Any, exposure: Any) -> Spec:
-    blocks, exposure = as_blocks(blocks), read_exposure(exposure)
+def from_latents(z: Tensor, blocks: Blocks, delta: object, exposure: object) -> Spec:
+    exposure = read_exposure(exposure)
     means, _ = block_means([(0, to_mass(z).detach().cpu())], (z.shape[2], z.shape[3]), blocks, None)
     spec = _from_means(means.mean(0), blocks.areas, blocks, delta, "each", exposure)
     return replace(spec, latent=True)
 
 
 def from_masses(
-    grid: Any, blocks: Any, delta: Any, brightness: float | None, exposure: Any
+    grid: object, labels: object, delta: object, brightness: float | None, exposure: object
 ) -> Spec:
-    if blocks is None:
-        blocks = () if isinstance(grid, Mapping) else tuple(numbers(grid, "The grid").shape)
-        if len(blocks) != 2:
+    if labels is None:
+        labels = () if isinstance(grid, Mapping) else tuple(numbers(grid, "The grid").shape)
+        if len(labels) != 2:
             raise ValueError(
-                f"from_masses takes a 2-D grid, got shape {blocks}. For regions, pass the "
+                f"from_masses takes a 2-D grid, got shape {labels}. For regions, pass the "
                 "label map as blocks=."
             )
-    blocks = as_blocks(blocks)
+    blocks = as_blocks(labels)
     masses = read_masses(grid, blocks)
     if brightness is not None and not 0 < brightness <= 1:
         raise ValueError(f"brightness is a mean pixel value in (0, 1], got {brightness}.")

@@ -3,18 +3,20 @@
 import hashlib
 import math
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 import torch
 from PIL import Image
 from torch import Tensor
 
+from ..._io.images import ImageLike
 from ..._io.label_maps import read_label_map
-from ..._maths.partition import Grid, Partition, block_of, centres, resize_labels
-from ..._maths.regions import Regions, region_sizes
+from ..._maths.resize import centres, resize_labels
+from .geometry.partition import Grid, Partition, block_of
+from .geometry.regions import Regions, region_sizes
 
 MAX_BLOCKS = 1 << 20
 
@@ -67,7 +69,7 @@ class RegionBlocks:
     labels: Tensor = field(compare=False, repr=False)  # (H, W) indices into `names`
 
     @classmethod
-    def of(cls, labels: np.ndarray, names: list[Any]) -> "RegionBlocks":
+    def of(cls, labels: np.ndarray, names: Sequence[int | str]) -> "RegionBlocks":
         height, width = labels.shape
         labels = np.array(labels, np.int16, order="C")
         digest = hashlib.sha256(labels.data).digest()
@@ -104,9 +106,10 @@ class RegionBlocks:
 
 
 Blocks = GridBlocks | RegionBlocks
+BlocksLike = Sequence[int] | Sequence[Sequence[int]] | ImageLike | Blocks
 
 
-def as_blocks(blocks: Any) -> Blocks:
+def as_blocks(blocks: object) -> Blocks:
     if isinstance(blocks, GridBlocks | RegionBlocks):
         return blocks
     if isinstance(blocks, tuple | list):

@@ -2,20 +2,20 @@
 
 from collections.abc import Hashable, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
-from ..._maths.band import Band
-from ..._maths.masked import Masked
-from ..._maths.partition import Partition
 from ..._maths.solver import shares
+from ..constraint import Wraps
 from ..mask import Mask
+from .band import Band
+from .geometry.masked import MaskedPartition
+from .geometry.partition import Partition
 from .partitions import Blocks
 
-_KEPT = 3
+_CACHED_BANDS = 3  # of each target: a run has several sizes
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,10 +35,10 @@ class Spec:
     ignore: Mask | None = None
     measured: Tensor | None = None  # (m,) with a mask: each block's part of the measured pixels
     aspect: float | None = None  # the reference's width / height. Neither saved nor compared
-    _last: dict[Any, Band] = field(default_factory=dict, repr=False)
+    _bands: dict[Hashable, Band] = field(default_factory=dict, repr=False)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "_last", {})  # a copy made by `replace` has other bands
+        object.__setattr__(self, "_bands", {})  # a copy made by `replace` has other bands
 
     @property
     def areas(self) -> Tensor:
@@ -50,17 +50,21 @@ class Spec:
         unmeasured = None if self.measured is None else (self.measured == 0).numpy().tobytes()
         return self.blocks, self.channels, self.ignore, unmeasured
 
-    def band(self, x: Tensor) -> Band:
-        """The band for images like `x`. The last few are kept: a run has several sizes."""
-        if torch.compiler.is_compiling():
-            return make_band([self], x)
-        key = (x.shape[1:], x.dtype, x.device)
-        if (band := self._last.get(key)) is None:
-            band = make_band([self], x)
-            for old in [*self._last][: 1 - _KEPT]:
-                self._last.pop(old, None)
-            self._last[key] = band
-        return band
+    def lerp(self, other: "Spec", t: float) -> "Spec":
+        """The blocks of a cross-fade; with free exposure, of one between equally bright images."""
+        a, b, exposure = self, other, self.exposure
+        weights = [s.level.sign() if exposure == "free" else s.level for s in (a, b)]
+        masses = (1 - t) * a.w_ref * weights[0][:, None] + t * b.w_ref * weights[1][:, None]
+        if not (isinstance(exposure, str) or isinstance(b.exposure, str)):
+            exposure += t * (b.exposure - exposure)
+        return replace(
+            a,
+            w_ref=(masses / masses.sum(-1, keepdim=True)).nan_to_num(0.0),
+            level=(1 - t) * a.level + t * b.level,
+            delta=torch.lerp(a.delta, b.delta, t),
+            exposure=exposure,
+            follows_area=(b if t > 0.5 else a).follows_area,
+        )
 
     def _partition(self, height: int, width: int, device: torch.device) -> Partition:
         whole = self.blocks.at(height, width, device)
@@ -68,9 +72,9 @@ class Spec:
             return whole
         # Of a block that the reference did not measure nothing is known, at any size.
         known = (self.areas > 0)[self.blocks.labels_at(height, width, slice(None))]
-        return Masked(whole, self.ignore.measured(height, width) & known)
+        return MaskedPartition(whole, self.ignore.measured(height, width) & known)
 
-    def _at(self, partition: Partition, channels: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    def at(self, partition: Partition, channels: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """w_ref, δ, the total and its leeway of a `Band`, for one image."""
         masses, delta = self.w_ref * self.level[:, None], self.delta
         if self.channels == "each" and len(masses) != channels:
@@ -98,12 +102,24 @@ class Spec:
         return w_ref, (delta * (sizes > 0)).expand_as(w_ref), total, leeway
 
 
-def make_band(specs: Sequence[Spec], x: Tensor) -> Band:
-    """One band for targets that have their `group` and their space in common."""
+def make_band(specs: Sequence[Spec], x: Tensor, wraps: Wraps = (False, False)) -> Band:
+    """One band on images like `x`, for targets that have their `group` in common."""
+    if len(specs) > 1 or torch.compiler.is_compiling():
+        return _new_band(specs, x, wraps)
+    cache, key = specs[0]._bands, (x.shape[1:], x.dtype, x.device, wraps)
+    if (band := cache.get(key)) is None:
+        band = _new_band(specs, x, wraps)
+        for old in [*cache][: 1 - _CACHED_BANDS]:
+            cache.pop(old, None)
+        cache[key] = band
+    return band
+
+
+def _new_band(specs: Sequence[Spec], x: Tensor, wraps: Wraps) -> Band:
     (_, channels, height, width), first = x.shape, specs[0]
     with nullcontext() if torch.compiler.is_compiling() else torch.inference_mode(False):
         on_cpu = first._partition(height, width, torch.device("cpu"))
-        parts = zip(*[spec._at(on_cpu, channels) for spec in specs], strict=True)
+        parts = zip(*[spec.at(on_cpu, channels) for spec in specs], strict=True)
         w_ref, delta, total, leeway = [torch.stack(part).to(x.dtype).to(x.device) for part in parts]
         partition = on_cpu if x.device.type == "cpu" else first._partition(height, width, x.device)
         return Band(partition, w_ref, delta, total, not first.latent, leeway)

@@ -1,33 +1,27 @@
-"""A target as versioned JSON. docs/formats.md describes the fields."""
-
-import json
-from pathlib import Path
-from typing import Any
+"""The saved fields of a `BlockTarget`, which docs/formats.md describes."""
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..._io.files import PathLike, write_text
 from ..._io.image_files import check_pixels
 from ..._io.label_maps import MAX_REGIONS
-from ..checks import are_whole, check_choice, check_delta, check_version, numbers
+from ..checks import are_whole, check_choice, check_delta, numbers
 from ..mask import Mask
+from ..storage import Fields, check_fields, is_json
 from .partitions import Blocks, GridBlocks, RegionBlocks
 from .spec import Spec
 from .values import read_exposure
 
-_FORMAT = "diffusers-vdelta target"
-_VERSION = 2
+__all__ = ["from_fields", "is_json", "to_fields"]
 _FIELDS = {"blocks", "w_ref", "delta", "level", "channels", "exposure", "follows_area", "latent"}
 
 
-def to_dict(spec: Spec) -> dict[str, Any]:
+def to_fields(spec: Spec) -> Fields:
     """Version 1, which every release reads, unless the target needs more."""
     same = spec.delta.ndim == 1 and (spec.delta == spec.delta[0]).all()
     is_new = spec.ignore or spec.delta.ndim > 1 or not isinstance(spec.exposure, str)
     data = {
-        "format": _FORMAT,
         "version": 2 if is_new else 1,
         "blocks": _blocks_to_json(spec.blocks),
         "w_ref": spec.w_ref.tolist(),
@@ -44,17 +38,9 @@ def to_dict(spec: Spec) -> dict[str, Any]:
     return data
 
 
-def from_dict(data: Any) -> Spec:
-    if not isinstance(data, dict) or data.get("format") != _FORMAT:
-        raise ValueError(f'it lacks "format": "{_FORMAT}". Write targets with BlockTarget.save.')
-    check_version(data.get("version"), _VERSION)
+def from_fields(data: Fields) -> Spec:
     is_new = data["version"] > 1
-    fields = _FIELDS | {"ignore", "measured"} if is_new else _FIELDS
-    given = data.keys() - {"format", "version"}
-    if given != fields:
-        faults = [f'"{name}" is missing' for name in sorted(fields - given)]
-        faults += [f'"{name}" is unknown' for name in sorted(given - fields)]
-        raise ValueError(f"the field {', and '.join(faults)}.")
+    check_fields(data, _FIELDS | {"ignore", "measured"} if is_new else _FIELDS)
     check_choice('"channels"', data["channels"], ("mean", "each"))
     if not is_new:
         check_choice('"exposure"', data["exposure"], ("match", "free"))
@@ -79,7 +65,7 @@ def from_dict(data: Any) -> Spec:
     return Spec(blocks, w_ref, delta, level, *options, *_mask_from_json(data, w_ref))
 
 
-def _mask_from_json(data: dict[str, Any], w_ref: Tensor) -> tuple[Mask | None, Tensor | None]:
+def _mask_from_json(data: Fields, w_ref: Tensor) -> tuple[Mask | None, Tensor | None]:
     if data.get("ignore") is None and data.get("measured") is None:
         return None, None
     mask, measured = Mask.from_json(data["ignore"]), numbers(data["measured"], '"measured"')
@@ -97,7 +83,7 @@ def _mask_from_json(data: dict[str, Any], w_ref: Tensor) -> tuple[Mask | None, T
     return mask, measured
 
 
-def _blocks_to_json(blocks: Blocks) -> Any:
+def _blocks_to_json(blocks: Blocks) -> object:
     if isinstance(blocks, GridBlocks):
         return list(blocks.shape)
     values, lengths = blocks.labels.flatten().unique_consecutive(return_counts=True)
@@ -109,7 +95,7 @@ def _blocks_to_json(blocks: Blocks) -> Any:
     }
 
 
-def _blocks_from_json(data: Any) -> Blocks:
+def _blocks_from_json(data: object) -> Blocks:
     if are_whole(data, 1) and len(data) == 2:
         return GridBlocks(*data)
     if isinstance(data, dict) and data.keys() == {"size", "names", "values", "lengths"}:
@@ -126,15 +112,3 @@ def _blocks_from_json(data: Any) -> Blocks:
             ):
                 return RegionBlocks.of(np.repeat(values, lengths).reshape(size), names)
     raise ValueError('"blocks" must be [rows, columns], or a label map whose runs fill its size.')
-
-
-def save(spec: Spec, path: PathLike) -> None:
-    fields = (f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in to_dict(spec).items())
-    write_text(path, "{\n" + ",\n".join(fields) + "\n}\n")
-
-
-def is_json(path: PathLike) -> bool:
-    """Whether the file starts like a saved target, whatever its name."""
-    with Path(path).open("rb") as file:
-        start = file.read(256)
-    return start.decode(json.detect_encoding(start), "ignore").lstrip().startswith("{")

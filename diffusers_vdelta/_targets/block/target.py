@@ -1,9 +1,9 @@
 """`BlockTarget`: a partition, its reference shares and their tolerance."""
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 from torch import Tensor
@@ -11,11 +11,15 @@ from torch import Tensor
 from ..._io.files import PathLike
 from ..._io.grids import is_grid_file, read_grid
 from ..._io.images import Colour, ImageLike, read_latents
-from ..reference import Crop, Picture, Reading, Tones, each_image
-from ..target import Constraint, Target
+from ..checks import Delta, Numbers
+from ..constraint import Constraint
+from ..frames import each_image
+from ..storage import Fields, is_json
+from ..target import Target, check_alike
 from . import figures, making, storage
 from .constraint import BlockConstraint
-from .partitions import GridBlocks
+from .partitions import BlocksLike, GridBlocks, as_blocks
+from .picture import Crop, Picture, Preprocessing, Tones
 from .spec import Spec
 
 if TYPE_CHECKING:
@@ -37,20 +41,22 @@ class BlockTarget(Target):
       label. None stands for 0.16 / m.
     """
 
-    __slots__ = ("_spec",)
-    _spec: Spec
+    saved_format = "diffusers-vdelta target"
+    saved_version = 2
+    has_correction = True
+    correction_order = 2  # its correction is the one that allows for rounding
 
     def __init__(self, spec: Spec, /):
         if not isinstance(spec, Spec):
             raise TypeError("Make a target with BlockTarget.from_image or .from_masses.")
-        object.__setattr__(self, "_spec", spec)
+        self._spec = spec
 
     @classmethod
     def from_image(
         cls,
         image: ImageLike,
-        blocks: Any = (4, 4),
-        delta: Any = None,
+        blocks: BlocksLike = (4, 4),
+        delta: Delta = None,
         channels: Channels = "mean",
         exposure: Exposure = "match",
         *,
@@ -71,21 +77,23 @@ class BlockTarget(Target):
         proportions of `crop=(width, height)`, inverted, and squeezed so that black and white
         become `tones=(low, high)`.
         """
-        reading = Reading.of(background, crop, invert, tones, ignore)
-        picture = Picture(image, reading)
+        options = Preprocessing.of(background, crop, invert, tones, ignore)
+        picture = Picture(image, options)
         if picture.shape[0] != 1:
             raise ValueError(
                 f"from_image got a batch of {picture.shape[0]}. Use from_images for their average, "
                 "or make a list with one target for each."
             )
-        return cls(making.from_pictures([picture], reading, blocks, delta, channels, exposure))
+        return cls(
+            making.from_pictures([picture], options, as_blocks(blocks), delta, channels, exposure)
+        )
 
     @classmethod
     def from_images(
         cls,
         images: ImageLike | Iterable[ImageLike],
-        blocks: Any = (4, 4),
-        delta: Any = None,
+        blocks: BlocksLike = (4, 4),
+        delta: Delta = None,
         channels: Channels = "mean",
         exposure: Exposure = "match",
         *,
@@ -96,16 +104,18 @@ class BlockTarget(Target):
         tones: Tones = None,
     ) -> "BlockTarget":
         """The layout of the average of a folder, a batch or an iterable, read one at a time."""
-        reading = Reading.of(background, crop, invert, tones, ignore)
-        pictures = (Picture(image, reading) for image in each_image(images))
-        return cls(making.from_pictures(pictures, reading, blocks, delta, channels, exposure))
+        options = Preprocessing.of(background, crop, invert, tones, ignore)
+        pictures = (Picture(image, options) for image in each_image(images))
+        return cls(
+            making.from_pictures(pictures, options, as_blocks(blocks), delta, channels, exposure)
+        )
 
     @classmethod
     def from_latents(
         cls,
         latents: Tensor | np.ndarray,
-        blocks: Any = (4, 4),
-        delta: Any = None,
+        blocks: BlocksLike = (4, 4),
+        delta: Delta = None,
         exposure: Exposure = "match",
     ) -> "BlockTarget":
         """A target on the latents themselves, which needs no VAE. A batch is averaged.
@@ -113,15 +123,15 @@ class BlockTarget(Target):
         `latents` is (C, H, W) or (B, C, H, W), scaled as the scheduler sees them. The mass of
         a value z is softplus(z), and each channel is held by itself.
         """
-        return cls(making.from_latents(read_latents(latents).x, blocks, delta, exposure))
+        return cls(making.from_latents(read_latents(latents).x, as_blocks(blocks), delta, exposure))
 
     @classmethod
     def from_masses(
         cls,
-        grid: Any,
-        delta: Any = None,
+        grid: Numbers | Mapping[int | str, float] | PathLike,
+        delta: Delta = None,
         *,
-        blocks: Any = None,
+        blocks: BlocksLike | None = None,
         brightness: float | None = None,
         exposure: Exposure | None = None,
     ) -> "BlockTarget":
@@ -136,27 +146,21 @@ class BlockTarget(Target):
             grid = grid.flatten() if blocks is not None and 1 in grid.shape else grid
         return cls(making.from_masses(grid, blocks, delta, brightness, exposure))
 
-    def save(self, path: PathLike) -> None:
-        """Write versioned JSON."""
-        storage.save(self._spec, path)
-
     @classmethod
     def load(cls, path: PathLike) -> "BlockTarget":
         """Read what `save` wrote, or a CSV or TSV grid as `from_masses` does."""
-        from ..kinds import load_as  # which imports this module
-
-        if is_grid_file(path) and not storage.is_json(path):
+        if is_grid_file(path) and not is_json(path):
             return cls.from_masses(path)
-        return load_as(cls, path)
+        return super().load(path)
 
     @property
-    def w_ref(self) -> Tensor:
+    def w_ref(self) -> Tensor:  # type: ignore[override]
         """The shares: (rows, columns) or (regions,), after a channel axis if each is held."""
         w_ref = self._spec.w_ref.unflatten(-1, self._spec.blocks.shape).clone()
         return w_ref if self.channels == "each" else w_ref[0]
 
     @property
-    def delta(self) -> float | Tensor:
+    def delta(self) -> float | Tensor:  # type: ignore[override]
         """An absolute share: one number if all blocks have it, otherwise one for each block."""
         delta = self._spec.delta
         same = (delta == delta.max()).all()
@@ -177,46 +181,54 @@ class BlockTarget(Target):
         return self._spec.exposure
 
     @property
-    def _latent(self) -> bool:
-        return self._spec.latent
+    def latent_channels(self) -> int | None:
+        return len(self._spec.w_ref) if self._spec.latent else None
+
+    def bind(self, like: Tensor) -> Constraint:
+        return BlockConstraint([self._spec], like)
+
+    def lerp(self, other: "BlockTarget", t: float) -> "BlockTarget":
+        a, b = self._spec, other._spec
+        are_numbers = not (isinstance(a.exposure, str) or isinstance(b.exposure, str))
+        check_alike(
+            {
+                "blocks": a.blocks == b.blocks,
+                "channels": a.channels == b.channels,
+                "ignore": a.ignore == b.ignore,
+                "exposure": are_numbers or a.exposure == b.exposure,
+            }
+        )
+        return type(self)(a.lerp(b, t))
+
+    def to_fields(self) -> Fields:
+        return storage.to_fields(self._spec)
 
     @classmethod
-    def _bind(cls, targets: Sequence["BlockTarget"], x: Tensor, frames: int) -> Constraint:
-        repeats = frames if len(targets) > 1 else 1
-        return BlockConstraint([one._spec for one in targets for _ in range(repeats)], x)
+    def from_fields(cls, data: Fields) -> "BlockTarget":
+        return cls(storage.from_fields(data))
 
-    def _to_dict(self) -> dict[str, Any]:
-        return storage.to_dict(self._spec)
-
-    def _draw(self, axis: "Axes") -> None:
+    def draw(self, axis: "Axes") -> None:
         figures.draw(axis, self._spec)
 
-    def _draw_deviation(self, axis: "Axes", x: Tensor) -> None:
+    def draw_deviation(self, axis: "Axes", x: Tensor) -> None:
         figures.draw_deviation(axis, self._spec, x)
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        raise AttributeError("A BlockTarget is immutable. Make a new one.")
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _rebuild, (self._to_dict(), self._spec.aspect)
-
-    def __deepcopy__(self, memo: Any) -> "BlockTarget":
-        return self
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, BlockTarget) and self._to_dict() == other._to_dict()
-
-    def __hash__(self) -> int:
-        return hash((self._spec.blocks, self._spec.w_ref.numpy().tobytes()))
+    def __reduce__(self) -> tuple[object, ...]:
+        return _rebuild, (self.to_dict(), self._spec.aspect, type(self))
 
     def __repr__(self) -> str:
         delta = f"{self.delta:.3g}" if isinstance(self.delta, float) else "per block"
         return (
-            f"BlockTarget(blocks={self.blocks}, delta={delta}, channels={self.channels!r}, "
-            f"exposure={self.exposure!r}{', latent' * self._spec.latent}"
-            f"{', ignore=mask' * bool(self._spec.ignore)})"
+            f"{type(self).__name__}(blocks={self.blocks}, delta={delta}, "
+            f"channels={self.channels!r}, exposure={self.exposure!r}"
+            f"{', latent' * self._spec.latent}{', ignore=mask' * bool(self._spec.ignore)})"
         )
 
 
-def _rebuild(data: dict[str, Any], aspect: float | None = None) -> BlockTarget:
-    return BlockTarget(replace(storage.from_dict(data), aspect=aspect))
+def _rebuild(
+    data: Fields, aspect: float | None = None, kind: type[BlockTarget] = BlockTarget
+) -> BlockTarget:
+    """Unpickle a target. Its saved form leaves out the proportions of the reference."""
+    target = kind.from_fields(data)
+    target._spec = replace(target._spec, aspect=aspect)
+    return target

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping
 from numbers import Real
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,7 +12,7 @@ from .advice import check_width
 from .partitions import Blocks, RegionBlocks
 
 
-def _in_order(values: Any, blocks: Blocks, name: str, default: float | None = None) -> Any:
+def _in_order(values: object, blocks: Blocks, name: str, default: float | None = None) -> object:
     """A dict by the labels of regions, as a list."""
     if not isinstance(values, Mapping):
         return values
@@ -35,7 +34,7 @@ def _flat(array: Tensor, blocks: Blocks, name: str) -> Tensor:
     return array.flatten()
 
 
-def read_masses(masses: Any, blocks: Blocks) -> Tensor:
+def read_masses(masses: object, blocks: Blocks) -> Tensor:
     """(m,) from an array or, for regions, from a dict by label."""
     name = "The masses"
     masses = _flat(numbers(_in_order(masses, blocks, name), name), blocks, name)
@@ -44,7 +43,7 @@ def read_masses(masses: Any, blocks: Blocks) -> Tensor:
     return masses
 
 
-def read_delta(delta: Any, blocks: Blocks, w_ref: Tensor) -> Tensor:
+def read_delta(delta: object, blocks: Blocks, w_ref: Tensor) -> Tensor:
     """(m,); or (K, m) for a percentage of the shares `w_ref` of several channels."""
     m = w_ref.shape[-1]
     if delta is None:
@@ -58,7 +57,7 @@ def read_delta(delta: Any, blocks: Blocks, w_ref: Tensor) -> Tensor:
     return values
 
 
-def read_exposure(exposure: Any, name: str = "exposure") -> str | float:
+def read_exposure(exposure: object, name: str = "exposure") -> str | float:
     if isinstance(exposure, str) and exposure in ("match", "free"):
         return exposure
     if isinstance(exposure, Real) and not isinstance(exposure, bool) and 0 <= float(exposure) <= 1:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import torch
 from torch import Tensor
@@ -11,7 +11,14 @@ from torch import Tensor
 from ..._io.images import as_tensor
 from ..._maths.metrics import Metrics, mass_metrics
 from ..._maths.solver import shares, solve, whole_counts
-from ..checks import DEFAULT_TOLERANCE, absolute_delta, numbers
+from ..checks import DEFAULT_TOLERANCE, Delta, Numbers, absolute_delta, numbers
+from ..constraint import Constraint
+from ..figures import draw_shares
+from ..storage import Fields
+from ..target import Target
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _SLACK = 1e-9  # so that 100 × (0.5 - 0.03) is 47, not 47.000000000000004
 
@@ -19,7 +26,7 @@ _SLACK = 1e-9  # so that 100 × (0.5 - 0.03) is 47, not 47.000000000000004
 class ClassBand:
     """The band over m classes. Labels are int64 tensors on the CPU."""
 
-    def __init__(self, proportions: Any, delta: Any):
+    def __init__(self, proportions: Numbers, delta: Delta):
         masses = numbers(proportions, "proportions")
         if masses.ndim != 1 or not (
             masses.isfinite().all() and (masses >= 0).all() and masses.sum() > 0
@@ -36,8 +43,8 @@ class ClassBand:
         self.delta = delta.expand_as(masses)
         self.lower, self.upper = (self.w_ref - self.delta).clamp_min(0), self.w_ref + self.delta
 
-    def check_labels(self, labels: Any) -> Tensor:
-        labels, m = as_tensor(labels).detach().cpu(), len(self.w_ref)
+    def check_labels(self, given: Numbers) -> Tensor:
+        labels, m = as_tensor(given).detach().cpu(), len(self.w_ref)
         if labels.ndim != 1 or not len(labels) or labels.is_floating_point():
             raise ValueError(
                 f"Labels must be whole numbers of shape (B,), got {labels.dtype} of shape "
@@ -61,7 +68,7 @@ class ClassBand:
             w.new_full((1,), torch.nan), *mass_metrics(w, self.w_ref, self.delta, _SLACK)
         )
 
-    def count_bounds(self, n: Any) -> tuple[Tensor, Tensor]:
+    def count_bounds(self, n: int | Tensor) -> tuple[Tensor, Tensor]:
         return (self.lower * n - _SLACK).ceil(), (self.upper * n + _SLACK).floor()
 
     def _fits(self, n: Tensor) -> Tensor:
@@ -95,7 +102,9 @@ class ClassBand:
             "makes that class at all."
         )
 
-    def choose(self, labels: Tensor, lower: Tensor, upper: Tensor, generator: Any) -> Tensor:
+    def choose(
+        self, labels: Tensor, lower: Tensor, upper: Tensor, generator: torch.Generator | None
+    ) -> Tensor:
         """Indices with counts between the whole `lower` and `upper`. Survivors keep their place."""
         counts, index = self.counts(labels), torch.arange(len(labels))
         wanted = whole_counts(shares(counts), lower, upper, counts.sum(0, keepdim=True)).long()
@@ -110,11 +119,11 @@ class ClassBand:
         return index
 
 
-def _like(labels: Any, result: Tensor) -> Any:
+def _like(labels: Numbers, result: Tensor) -> Any:
     return result.to(labels.device) if isinstance(labels, Tensor) else result.numpy()
 
 
-def class_weights(labels: Any, proportions: Any, delta: Any = None) -> Any:
+def class_weights(labels: Numbers, proportions: Numbers, delta: Delta = None) -> Any:
     """The weight w*_j / w_j of each sample, by its label j. The weights average one.
 
     Returns a float32 tensor for a tensor of labels, otherwise an array.
@@ -129,7 +138,10 @@ def class_weights(labels: Any, proportions: Any, delta: Any = None) -> Any:
 
 
 def resample(
-    labels: Any, proportions: Any, delta: Any = None, generator: torch.Generator | None = None
+    labels: Numbers,
+    proportions: Numbers,
+    delta: Delta = None,
+    generator: torch.Generator | None = None,
 ) -> Any:
     """Indices of a batch of the same size whose class counts lie in the band.
 
@@ -145,7 +157,7 @@ def resample(
 
 
 @dataclass(frozen=True, eq=False)
-class ClassTarget:
+class ClassTarget(Target):
     """Class proportions for a batch, to pass to `wrap` or `constrain`.
 
     `classify` maps images (B, C, H, W) in [0, 1] to labels (B,) that index `proportions`.
@@ -154,20 +166,40 @@ class ClassTarget:
     """
 
     proportions: Sequence[float]
-    classify: Callable[[Tensor], Any]
-    delta: Any = None
+    classify: Callable[[Tensor], Numbers]
+    delta: Delta = None  # type: ignore[assignment]
+
+    has_gradient = False
 
     def __post_init__(self) -> None:
         if not callable(self.classify):
             raise TypeError("classify must be a function from images (B, C, H, W) to labels (B,).")
-        band = self._band
+        band = self.band
         object.__setattr__(self, "proportions", tuple(band.w_ref.tolist()))
         deltas = tuple(band.delta.tolist())
         object.__setattr__(self, "delta", deltas[0] if len(set(deltas)) == 1 else deltas)
 
-    def __deepcopy__(self, memo: Any) -> "ClassTarget":
-        return self
+    @property
+    def reads(self) -> Literal["batch"]:
+        return "batch"
 
     @property
-    def _band(self) -> ClassBand:
+    def band(self) -> ClassBand:
         return ClassBand(self.proportions, self.delta)
+
+    _band = band
+
+    def bind(self, like: Tensor) -> Constraint:
+        raise TypeError(
+            "A ClassTarget describes a batch, not each image. Pass it to constrain or wrap; for "
+            "finished images, use resample or class_weights on their labels."
+        )
+
+    def to_fields(self) -> Fields:
+        raise ValueError(
+            "A ClassTarget cannot be saved, since its classifier is code. To save a scheduler, use "
+            "`pipe.scheduler = pipe.scheduler.unwrap()`, and wrap it again on loading."
+        )
+
+    def draw(self, axis: "Axes") -> None:
+        draw_shares(axis, self.band.w_ref, self.band.delta)

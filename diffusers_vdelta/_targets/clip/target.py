@@ -1,43 +1,37 @@
 """`ClipTarget`: keyframes, and the number of frames whose mean is held."""
 
 import bisect
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping
 from numbers import Integral
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
-from ..binding import bind
-from ..block.target import BlockTarget
-from ..histogram.target import HistogramTarget
-from ..joint.target import JointTarget
-from ..stored import StoredTarget
-from ..target import Constraint, Target
-from .blend import between, differences
-from .constraint import ClipConstraint
+from ..storage import Fields, check_fields
+from ..target import Target, Track
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def _is_whole(value: Any) -> bool:
+def _is_whole(value: object) -> bool:
     return isinstance(value, Integral) and not isinstance(value, bool)
 
 
-def _checked(keyframes: Any) -> dict[int, Target]:
-    given = keyframes if isinstance(keyframes, Mapping) else {0: keyframes}
+def _checked(keyframes: object) -> dict[int, Target]:
+    given: Mapping[Any, Any] = keyframes if isinstance(keyframes, Mapping) else {0: keyframes}
     if not given:
         raise ValueError("keyframes is empty. Give one target, or {frame index: target}.")
     first_index, first = next(iter(given.items()))
     for index, one in given.items():
         if not _is_whole(index):
             raise TypeError(f"The index of a keyframe must be a whole number, got {index!r}.")
-        if not isinstance(one, BlockTarget | HistogramTarget | JointTarget):
+        if not isinstance(one, Target) or one.is_clip or one.reads == "batch":
             raise TypeError(
-                "keyframes must be a BlockTarget, a HistogramTarget, the two joined by &, or a "
-                f"dict of those by frame index, such as {{0: start, -1: end}}; got {one!r:.60}."
+                "keyframes must be a target for single images, or a dict of those by frame index, "
+                f"such as {{0: start, -1: end}}; got {one!r:.60}."
             )
-        if one._latent:
+        if one.reads == "latents":
             raise ValueError(
                 "A keyframe describes pixels, and this one is on latents. Use "
                 "BlockTarget.from_image."
@@ -48,15 +42,18 @@ def _checked(keyframes: Any) -> dict[int, Target]:
                 f"{type(first).__name__} and {type(one).__name__}. Use one kind; to hold both, "
                 "make every keyframe histogram & blocks."
             )
-        if names := differences(first, one):
+        try:
+            if one is not first:
+                first.lerp(one, 0.5)
+        except ValueError as error:
             raise ValueError(
-                f"Keyframes {first_index} and {index} differ in {' and '.join(names)}, so there is "
-                "nothing between them. Make them with the same arguments."
-            )
+                f"There is nothing between keyframes {first_index} and {index}: {error}. Make them "
+                "with the same arguments."
+            ) from error
     return {int(index): given[index] for index in sorted(given, key=lambda i: (i < 0, i))}
 
 
-class ClipTarget(StoredTarget):
+class ClipTarget(Target):
     """A target for a video. Immutable.
 
     `keyframes` is one target, or `{frame index: target}`, where negative indices count from the
@@ -66,21 +63,23 @@ class ClipTarget(StoredTarget):
     shorter). Above 1, things can move, and the correction changes slowly from frame to frame.
     """
 
-    __slots__ = ("_keyframes", "_length", "window")
-    _keyframes: dict[int, Target]
-    _length: int | None  # of the returned clips, once that is known
-    window: int
-    _FORMAT = "diffusers-vdelta clip target"
-    _FIELDS: ClassVar = {"keyframes", "window"}
+    saved_format = "diffusers-vdelta clip target"
+    is_clip = True
 
     def __init__(self, keyframes: Target | Mapping[int, Target], window: int = 1):
         if not _is_whole(window) or window < 1:
             raise ValueError(f"window must be a whole number of frames from 1, got {window!r}.")
-        self._set(_checked(keyframes), int(window), None)
+        self._keyframes, self.window = _checked(keyframes), int(window)
+        self.has_keyframes = len(self._keyframes) > 1
+        self.has_gradient, self.min_size = self._first.has_gradient, self._first.min_size
 
-    def _set(self, keyframes: dict[int, Target], window: int, length: int | None) -> None:
-        for name, value in (("_keyframes", keyframes), ("window", window), ("_length", length)):
-            object.__setattr__(self, name, value)
+    @property
+    def _first(self) -> Target:
+        return next(iter(self._keyframes.values()))
+
+    @property
+    def has_correction(self) -> bool:
+        return self._first.has_correction
 
     @property
     def keyframes(self) -> dict[int, Target]:
@@ -102,46 +101,35 @@ class ClipTarget(StoredTarget):
                 )
         return dict(sorted(placed.items()))
 
-    def _each_frame(self, frames: int, length: int) -> list[Target]:
-        """For `frames` pictures that are spread evenly over a clip of `length`."""
+    def _length(self, frames: int, length: int | None) -> int:
+        """A latent video has fewer frames than will be returned, and at least what keys need."""
+        least = max(0, *self._keyframes) + 1 - min(0, *self._keyframes)
+        return length or (max(frames, least) if frames > 1 else 1)
+
+    def each_frame(self, frames: int, length: int | None = None) -> list[Target]:
+        length = self._length(frames, length)
         placed = self._placed(length)
         keys, targets = [*placed], []
         for frame in range(frames):
             position = min(max(frame * (length - 1) / max(frames - 1, 1), keys[0]), keys[-1])
             after = bisect.bisect_left(keys, position)
             start, end = keys[max(after - 1, 0)], keys[after]
-            targets.append(
-                between(placed[start], placed[end], (position - start) / max(end - start, 1))
-            )
+            t, a, b = (position - start) / max(end - start, 1), placed[start], placed[end]
+            targets.append(a if t == 0 or a is b else b if t == 1 else a.lerp(b, t))
         return targets
 
-    def _for_length(self, frames: int | None) -> Target:
-        sized = object.__new__(ClipTarget)
-        sized._set(self._keyframes, self.window, frames)
-        return sized
+    def tracks(self, frames: int, length: int | None = None) -> list[Track]:
+        window = round(self.window * frames / self._length(frames, length))
+        parts = zip(*(one.parts for one in self.each_frame(frames, length)), strict=True)
+        return [Track([*targets], min(max(window, 1), frames)) for targets in parts]
 
-    @property
-    def _group(self) -> Hashable:
-        return id(self._keyframes)
-
-    @classmethod
-    def _bind(cls, targets: Sequence["ClipTarget"], x: Tensor, frames: int) -> Constraint:
-        clip = targets[0]  # a group has no other
-        # A latent video has fewer frames than will be returned, and at least what the keys need.
-        least = max(0, *clip._keyframes) + 1 - min(0, *clip._keyframes)
-        length = clip._length or (max(frames, least) if frames > 1 else 1)
-        each = clip._each_frame(frames, length)
-        window = min(round(clip.window * frames / length), frames)
-        return ClipConstraint(each, x, window) if window > 1 else bind(each * (len(x) // frames), x)
-
-    def _to_fields(self) -> dict[str, Any]:
-        keyframes = [{"frame": i, "target": one._to_dict()} for i, one in self._keyframes.items()]
+    def to_fields(self) -> Fields:
+        keyframes = [{"frame": i, "target": one.to_dict()} for i, one in self._keyframes.items()]
         return {"window": self.window, "keyframes": keyframes}
 
     @classmethod
-    def _from_fields(cls, data: dict[str, Any]) -> "ClipTarget":
-        from ..kinds import from_dict  # which imports this module
-
+    def from_fields(cls, data: Fields) -> "ClipTarget":
+        check_fields(data, ["keyframes", "window"])
         keys = data["keyframes"]
         if not isinstance(keys, list) or not all(
             isinstance(key, dict) and key.keys() == {"frame", "target"} and _is_whole(key["frame"])
@@ -150,14 +138,17 @@ class ClipTarget(StoredTarget):
             raise ValueError('"keyframes" must be a list of objects with a "frame" and a "target".')
         if len({key["frame"] for key in keys}) < len(keys):
             raise ValueError('"keyframes" names a frame twice.')
-        return cls({key["frame"]: from_dict(key["target"]) for key in keys}, data["window"])
+        return cls({key["frame"]: Target.from_dict(key["target"]) for key in keys}, data["window"])
 
-    def _draw(self, axis: "Axes") -> None:
-        next(iter(self._keyframes.values()))._draw(axis)
+    def draw(self, axis: "Axes") -> None:
+        self._first.draw(axis)
 
-    def _draw_deviation(self, axis: "Axes", x: Tensor) -> None:
+    def draw_deviation(self, axis: "Axes", x: Tensor) -> None:
         """From the first keyframe, since one image does not say where in a clip it belongs."""
-        next(iter(self._keyframes.values()))._draw_deviation(axis, x)
+        self._first.draw_deviation(axis, x)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return type(self), (self._keyframes, self.window)
 
     def __repr__(self) -> str:
         return f"ClipTarget({self._keyframes!r}, window={self.window})"

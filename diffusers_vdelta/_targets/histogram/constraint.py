@@ -1,16 +1,16 @@
 """Histogram targets on a batch."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from ..._maths.finish import Store
+from ..._device import upload
 from ..._maths.metrics import Metrics, Note
-from ..._maths.rounding import to_8_bits
 from ..._warnings import name_images, warn
+from ..constraint import Constraint
 from ..lazy_frames import LazyFrames
-from ..target import Constraint
 from ..windows import Windows
 from .correct import correct
 from .flows import Flow, kl_flow, short_flow
@@ -22,65 +22,81 @@ from .tally import Tally
 class HistogramConstraint(Constraint):
     """One reference for all images or one for each, with their bins and mask in common."""
 
-    def __init__(self, references: Sequence[Reference], x: Tensor, windows: Windows | None = None):
-        self.shape, self._references = x.shape, references
-        self.tally = Tally(references, x, windows or Windows())
-        self._steering = Steering(self.tally, x)
+    name = "the histogram"
 
-    def measure(self, x: Tensor) -> Metrics:
-        return self.tally.metrics(self.tally.levels(x))
+    def __init__(self, references: Sequence[Reference], like: Tensor):
+        self._references, self._like = references, like.new_empty(()).expand(1, *like.shape[1:])
+
+    @cached_property
+    def tally(self) -> Tally:
+        return Tally(self._references, self._like, self.windows)
+
+    @cached_property
+    def _steering(self) -> Steering:
+        return Steering(self.tally, self._like)
+
+    @property
+    def group(self) -> Hashable:
+        return self._references[0].bins, self._references[0].ignore
+
+    def stack(self, each: Sequence["HistogramConstraint"], windows: Windows) -> Constraint:  # type: ignore[override]
+        own = HistogramConstraint([one._references[0] for one in each], self._like)
+        own.windows, own.wraps = windows, self.wraps
+        own.tally = Tally(own._references, self._like, windows)
+        return own
+
+    def statistics(self, x: Tensor) -> Tensor:
+        return self.tally.binned(self.observe(x))
+
+    def observe(self, x: Tensor, frames: slice = slice(None)) -> Tensor:
+        return self.tally.levels(x)
+
+    def metrics(self, observed: Tensor) -> Metrics:
+        return self.tally.metrics(observed)
 
     def note(self, x: Tensor, y: Tensor) -> Note:
-        tally = self.tally
-        before, after = tally.levels(torch.cat([x, y])).chunk(2)
-        return lambda: (tally.metrics(before), tally.metrics(after))
+        """In fewer operations than observing each takes."""
+        before, after = self.observe(torch.cat([x, y])).chunk(2)
+        return lambda: (self.metrics(before), self.metrics(after))
 
-    def steer(self, x: Tensor, free: Tensor | None = None) -> Tensor:
+    def steer(self, x: Tensor, mask: Tensor | None = None) -> Tensor:
         y = self._steering(x)
-        return y if free is None else torch.lerp(x, y, free.to(x.dtype))
+        return y if mask is None else torch.lerp(x, y, upload(mask, x))
 
-    def correct(
-        self,
-        x: Tensor,
-        store: Store | None,
-        free: Tensor | None,
-        approach: bool = True,
-        flow: Flow = short_flow,
-    ) -> tuple[Tensor, list[int]]:
-        """Each image by itself, not yet rounded, and the indices of those that stay outside."""
-        results, failed = [], []
-        for i, image in enumerate(x.split(1)):
-            own = None if free is None else free.expand(len(x), -1, -1, -1)[i : i + 1]
-            reel = LazyFrames.of(image, store, own)
-            if not image.sum().isnan():
-                reference = self._references[i % len(self._references)]
-                reel, reached = correct(reel, Tally([reference], image, Windows()), approach, flow)
-                failed += [] if reached else [i]
-            results.append(reel.whole())
-        return torch.cat(results) if len(results) > 1 else results[0], failed
+    def correct_frames(self, frames: LazyFrames, first: bool = True) -> LazyFrames:
+        if self.windows.size > 1:
+            return correct(frames, self.tally, first)
+        return self._each_frame(frames, first, short_flow)
 
-    def finish(self, x: Tensor, store: Store | None, free: Tensor | None = None) -> Tensor:
-        y, failed = self.correct(x, store, free)
-        if failed:
-            warn_of_ties(failed, free is not None)
-        y = (store or to_8_bits)(y)
-        return y if free is None else torch.where(free > 0, y, x)
+    def _each_frame(self, frames: LazyFrames, approach: bool, flow: Flow) -> LazyFrames:
+        def change(x: Tensor, part: slice) -> Tensor:
+            chunk, results = LazyFrames.of(x, frames.store, frames.free_at(part)), []
+            for i, image in enumerate(x.split(1)):
+                if not image.sum().isnan():
+                    reference = self._references[(part.start + i) % len(self._references)]
+                    tally = Tally([reference], image, Windows())
+                    image = correct(chunk.cut(i, i + 1), tally, approach, flow).whole()
+                results.append(image)
+            return torch.cat(results) if len(results) > 1 else results[0]
+
+        return frames.then(change)
 
     def project(self, x: Tensor) -> Tensor:
-        """The rows are cut in turn at the shares w*, until all are in the band."""
+        """The rows of each frame are cut in turn at the shares w*, until all are in the band."""
         if x.is_meta:
             return x
-        y, failed = self.correct(x.clamp(0, 1), lambda same: same, None, False, kl_flow)
-        if failed:
-            warn_of_ties(failed, False)
+        frames = LazyFrames.of(x.clamp(0, 1), lambda same: same)
+        y = self._each_frame(frames, False, kl_flow).whole()
+        missed = ~self.accepts(self.observe(y)) & ~y.sum((1, 2, 3)).isnan()
+        if images := missed.nonzero().flatten().tolist():
+            warn(self.explain(name_images(images), False))
         return y
 
-
-def warn_of_ties(failed: Sequence[int], has_fixed_pixels: bool) -> None:
-    fixed = ", or too few of the measured pixels may change" * has_fixed_pixels
-    warn(
-        f"No smooth map of colours brings {name_images(failed)} into the histogram's band: too "
-        f"many pixels tie at one colour, or nearly, as in a flat or clipped area{fixed}. The "
-        "result is near the reference's colours, but outside the band. Use a larger delta or "
-        "fewer bins, or leave the area out with ignore=."
-    )
+    def explain(self, images: str, masked: bool) -> str:
+        fixed = ", or too few of the measured pixels may change" * masked
+        return (
+            f"No smooth map of colours brings {images} into the histogram's band: too many pixels "
+            f"tie at one colour, or nearly, as in a flat or clipped area{fixed}. The result is "
+            "near the reference's colours, but outside the band. Use a larger delta or fewer "
+            "bins, or leave the area out with ignore=."
+        )

@@ -18,39 +18,39 @@ _ATTEMPTS = 6
 
 
 def correct(
-    reel: LazyFrames, tally: Tally, approach: bool = True, flow: Flow = short_flow
-) -> tuple[LazyFrames, bool]:
-    """The images after the correction, and whether they are then in the band.
+    frames: LazyFrames, tally: Tally, approach: bool = True, flow: Flow = short_flow
+) -> LazyFrames:
+    """The images after the correction.
 
-    If they are not, they have had only its gentle part, which `approach` turns on.
+    If that cannot reach the band, they have had only its gentle part, which `approach` turns on.
     """
-    gentle, result = _correct(reel, tally, approach, flow)
+    gentle, result = _correct(frames, tally, approach, flow)
     if result is None:
-        parted = reel.then(lambda x, part: untie(x, reel.free_at(part)))
+        parted = frames.then(lambda x, part: untie(x, frames.free_at(part)))
         result = _correct(parted, tally, approach, flow)[1]
-    return (gentle, False) if result is None else (result, True)
+    return result or gentle
 
 
 def _correct(
-    reel: LazyFrames, tally: Tally, approach: bool, flow: Flow
+    frames: LazyFrames, tally: Tally, approach: bool, flow: Flow
 ) -> tuple[LazyFrames, LazyFrames | None]:
     band, windows = tally.band, tally.windows
 
     def inside(w: Tensor) -> bool:
         ratio = excess(windows.mean(w - band.w_ref), windows.mean(band.delta.expand_as(w)))
-        return bool((ratio * (windows.mean(reel.movable.double()) > 0) <= 1).all())
+        return bool((ratio * (windows.mean(frames.movable.double()) > 0) <= 1).all())
 
     sample = _SAMPLE * min(max((0.01 / (band.delta.min().item() + 1e-9)) ** 2, 1), 16)
     index = spaced(tally.pixels, max(int(sample) // windows.size, _LEAST_SAMPLE))
     # Other pixels in each frame, so that on a still scene a window sees more than one frame does.
-    index = (index + 37 * torch.arange(reel.length)[:, None]) % tally.pixels
-    w, colours, free = _survey(reel, tally, index.to(reel.like.device))
+    index = (index + 37 * torch.arange(frames.length)[:, None]) % tally.pixels
+    w, colours, free = _survey(frames, tally, index.to(frames.like.device))
     if inside(w):
-        return reel, reel
-    fit = Fit(colours, free, band, lambda levels: reel.keep(levels / 255) * 255)
+        return frames, frames
+    fit = Fit(colours, free, band, lambda levels: frames.keep(levels / 255) * 255)
     if approach:
         fit.approach(w, windows)
-    gentle = _mapped(reel, fit.steps)
+    gentle = _mapped(frames, fit.steps)
     goal = 1.0 if index.shape[1] == tally.pixels else 0.8  # the rest is for the error of sampling
     # Each frame by itself is the last resort: if all are in the band, so is every mean of them.
     for own in [windows, Windows()] if windows.size > 1 else [windows]:
@@ -58,32 +58,34 @@ def _correct(
         for _ in range(_ATTEMPTS):
             if not fit.project(bias, own, goal, flow):
                 break
-            result = _mapped(reel, fit.steps)
-            w = _survey(result, tally, index[:, :1].to(reel.like.device))[0]
+            result = _mapped(frames, fit.steps)
+            w = _survey(result, tally, index[:, :1].to(frames.like.device))[0]
             if inside(w):
                 return gentle, result
             bias = w - fit.shares()
     return gentle, None
 
 
-def _survey(reel: LazyFrames, tally: Tally, index: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
+def _survey(
+    frames: LazyFrames, tally: Tally, index: Tensor
+) -> tuple[Tensor, Tensor, Tensor | None]:
     """On the CPU: the true shares by bin, the pixels `index`, (N, P), and how free they are."""
     counts, colours, free = [], [], []
-    for part in reel.parts():
-        x, own_index = reel.read(part), index[part, None]
-        stored = x if reel.store is None else reel.store(x)
+    for part in frames.parts():
+        x, own_index = frames.read(part), index[part, None]
+        stored = x if frames.store is None else frames.store(x)
         counts.append(quick_counts(tally.measured(stored), 255).cpu())
         colours.append(tally.measured(x).take_along_dim(own_index, 2).cpu() * 255)
-        if (own := reel.free_at(part)) is not None:
+        if (own := frames.free_at(part)) is not None:
             free.append(tally.measured(own).take_along_dim(own_index, 2).cpu())
     w = torch.cat(counts).double() @ tally.band.to_bins / tally.pixels
     return w, torch.cat(colours), torch.cat(free) if free else None
 
 
-def _mapped(reel: LazyFrames, steps: list[Step]) -> LazyFrames:
+def _mapped(frames: LazyFrames, steps: list[Step]) -> LazyFrames:
     def change(x: Tensor, part: slice) -> Tensor:
-        free = reel.free_at(part)
+        free = frames.free_at(part)
         colours = run(steps, x.flatten(2) * 255, None if free is None else free.flatten(2), part)
         return colours.div_(255).view(x.shape)
 
-    return reel.then(change) if steps else reel
+    return frames.then(change) if steps else frames

@@ -3,7 +3,6 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,9 +10,9 @@ from torch import Tensor
 from ..._io.images import Strips
 from ..checks import DEFAULT_TOLERANCE, check_delta, numbers, split_delta
 from ..mask import Mask
+from ..storage import Fields, check_fields
 from .counts import LEVELS, ROWS, STRIP, quick_counts
 
-FIELDS = {"bins", "delta", "levels", "covariance", "ignore"}
 _FINEST = 0.0025  # default δ: the pixels of one colour are often this many, and cannot be parted
 
 
@@ -52,7 +51,7 @@ class Reference:
         levels, moments = levels / moments[3, 3], moments / moments[3, 3]
         return cls(levels, moments[:3, :3] - moments[3, :3].outer(moments[3, :3]), delta, ignore)
 
-    def to_fields(self) -> dict[str, Any]:
+    def to_fields(self) -> Fields:
         same = (self.delta == self.delta[0]).all()
         return {
             "bins": self.bins,
@@ -63,7 +62,8 @@ class Reference:
         }
 
     @classmethod
-    def from_fields(cls, data: dict[str, Any]) -> "Reference":
+    def from_fields(cls, data: Fields) -> "Reference":
+        check_fields(data, ["bins", "delta", "levels", "covariance", "ignore"])
         rows = data["levels"]
         named = isinstance(rows, dict) and rows.keys() == set(ROWS)
         levels = numbers([rows[name] for name in ROWS] if named else [], '"levels"')
@@ -82,7 +82,7 @@ class Reference:
         return cls(levels, covariance, tolerance(data["bins"], data["delta"]), ignore)
 
 
-def tolerance(bins: Any, delta: Any) -> Tensor:
+def tolerance(bins: object, delta: object) -> Tensor:
     """δ for each bin, from the arguments of those names."""
     if isinstance(bins, bool) or not isinstance(bins, Integral) or int(bins) < 2:
         raise ValueError(f"bins must be a whole number from 2 to {LEVELS}, got {bins!r}.")

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..._device import full_precision
+from ..._device import upload
 from ..._maths.metrics import Metrics, mass_metrics
 from ..windows import Windows
 from .band import SLACK, HistogramBand
@@ -38,15 +38,17 @@ class Tally:
         colours = self.measured(x) * 255
         return level_counts(colours) / colours.amax((1, 2), True).clamp_(self.pixels, self.pixels)
 
+    def binned(self, levels: Tensor) -> Tensor:
+        """(N, K, m) from the shares of the levels. A product of matrices might round to TF32."""
+        return (levels.unsqueeze(-1) * upload(self.band.to_bins, levels)).sum(-2)
+
     def metrics(self, levels: Tensor) -> Metrics:
         """V says how uneven the shares of the levels are within each bin."""
         band, levels = self.band, self.windows.mean(levels)
-        to_bins, w_ref, delta = (
-            value.to(levels.dtype).to(levels.device)
-            for value in (band.to_bins, band.w_ref, band.delta)
+        widths, w_ref, delta = (
+            upload(value, levels) for value in (band.to_bins.sum(0), band.w_ref, band.delta)
         )
-        with full_precision(levels):
-            w = levels @ to_bins
-        v = torch.xlogy(levels, levels).sum(-1) - torch.xlogy(w, w / to_bins.sum(0)).sum(-1)
+        w = self.binned(levels)
+        v = torch.xlogy(levels, levels).sum(-1) - torch.xlogy(w, w / widths).sum(-1)
         w_ref, delta = (self.windows.mean(value.expand_as(w)) for value in (w_ref, delta))
         return Metrics(v.clamp_min(0).mean(-1), *mass_metrics(w, w_ref, delta, 10 * SLACK))

@@ -1,27 +1,28 @@
 """`HistogramTarget`: bins of pixel values, their reference shares and their tolerance."""
 
-from collections.abc import Hashable, Iterable, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
 
 from torch import Tensor
 
 from ..._io.images import Colour, ImageLike, read_strips
+from ..checks import Delta
+from ..constraint import Constraint
+from ..frames import each_image
 from ..mask import Mask
-from ..reference import each_image
-from ..stored import StoredTarget
-from ..target import Constraint
-from . import figures, reference
+from ..storage import Fields
+from ..target import Target, check_alike
+from . import figures
 from .band import HistogramBand
+from .blend import blend
 from .constraint import HistogramConstraint
 from .reference import Reference, tolerance
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from ..joint.target import JointTarget
 
-
-class HistogramTarget(StoredTarget):
+class HistogramTarget(Target):
     """The images whose share of pixels in each bin of values is within δ of the reference's.
 
     It holds four histograms of the 8-bit image: red, green, blue, and chroma, which is a pixel's
@@ -30,22 +31,21 @@ class HistogramTarget(StoredTarget):
     `load`.
     """
 
-    __slots__ = ("_reference",)
-    _reference: Reference
-    _FORMAT = "diffusers-vdelta histogram target"
-    _FIELDS = reference.FIELDS
+    saved_format = "diffusers-vdelta histogram target"
+    has_correction = True
+    correction_order = 1
 
     def __init__(self, numbers: Reference, /):
         if not isinstance(numbers, Reference):
             raise TypeError("Make a target with HistogramTarget.from_image.")
-        object.__setattr__(self, "_reference", numbers)
+        self._reference = numbers
 
     @classmethod
     def from_image(
         cls,
         image: ImageLike,
         bins: int = 16,
-        delta: Any = None,
+        delta: Delta = None,
         *,
         ignore: ImageLike | None = None,
         background: Colour = None,
@@ -70,7 +70,7 @@ class HistogramTarget(StoredTarget):
         cls,
         images: ImageLike | Iterable[ImageLike],
         bins: int = 16,
-        delta: Any = None,
+        delta: Delta = None,
         *,
         ignore: ImageLike | None = None,
         background: Colour = None,
@@ -85,46 +85,38 @@ class HistogramTarget(StoredTarget):
         return self._reference.bins
 
     @property
-    def w_ref(self) -> Tensor:
+    def w_ref(self) -> Tensor:  # type: ignore[override]
         """The shares, (4, bins): red, green, blue and chroma. Level l is in bin l · bins // 256."""
         return HistogramBand([self._reference], 3).w_ref[0]
 
     @property
-    def delta(self) -> float | Tensor:
+    def delta(self) -> float | Tensor:  # type: ignore[override]
         """One number if all bins share it, otherwise one for each bin."""
         delta = self._reference.delta
         return delta[0].item() if (delta == delta[0]).all() else delta.clone()
 
-    def __and__(self, other: Any) -> "JointTarget":
-        from ..joint.target import JointTarget  # which imports this module
+    def bind(self, like: Tensor) -> Constraint:
+        return HistogramConstraint([self._reference], like)
 
-        return JointTarget(self, other)
+    def lerp(self, other: "HistogramTarget", t: float) -> "HistogramTarget":
+        a, b = self._reference, other._reference
+        check_alike({"bins": a.bins == b.bins, "ignore": a.ignore == b.ignore})
+        return type(self)(blend(a, b, t))
 
-    __rand__ = __and__
-
-    @property
-    def _group(self) -> Hashable:
-        return self.bins, self._reference.ignore
-
-    @classmethod
-    def _bind(cls, targets: Sequence["HistogramTarget"], x: Tensor, frames: int) -> Constraint:
-        repeats = frames if len(targets) > 1 else 1
-        return HistogramConstraint([one._reference for one in targets for _ in range(repeats)], x)
-
-    def _to_fields(self) -> dict[str, Any]:
+    def to_fields(self) -> Fields:
         return self._reference.to_fields()
 
     @classmethod
-    def _from_fields(cls, data: dict[str, Any]) -> "HistogramTarget":
+    def from_fields(cls, data: Fields) -> "HistogramTarget":
         return cls(Reference.from_fields(data))
 
-    def _draw(self, axis: "Axes") -> None:
+    def draw(self, axis: "Axes") -> None:
         figures.draw(axis, self._reference)
 
-    def _draw_deviation(self, axis: "Axes", x: Tensor) -> None:
+    def draw_deviation(self, axis: "Axes", x: Tensor) -> None:
         figures.draw_deviation(axis, self._reference, x)
 
     def __repr__(self) -> str:
         delta = f"{self.delta:.3g}" if isinstance(self.delta, float) else "per bin"
         masked = ", ignore=mask" * (self._reference.ignore is not None)
-        return f"HistogramTarget(bins={self.bins}, delta={delta}{masked})"
+        return f"{type(self).__name__}(bins={self.bins}, delta={delta}{masked})"

@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
+from ...._maths.resize import resize_labels
 from . import spline
-from .partition import Grid, Partition, resize_labels, samples_along
+from .partition import Grid, Partition, samples_along
 
 _CELLS = 6  # across a blur: the labels are read on cells that small
 _MOST_CELLS = 512
@@ -47,7 +48,7 @@ class Regions(Partition):
             cells, blur = cells_for(width * self._side, self.shape, self.sizes.device)
             return cells, blur, resize_labels(self._labels, cells.blocks)
 
-        cells, blur, labels = self.kept(width, make)
+        cells, blur, labels = self.cached(width, make)
         return cells.blur(_look_up(values, labels), blur)
 
     def bump(self, dtype: torch.dtype) -> Tensor:

@@ -6,10 +6,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .cache import TensorCache
-from .partition import Partition
-from .solver import shares, solve, solve_quickly
+from ..._maths.metrics import Metrics, mass_metrics, within
+from ..._maths.solver import shares, solve, solve_quickly
+from ..windows import Windows
+from .geometry.cache import TensorCache
+from .geometry.partition import Partition
 
+_NO_WINDOWS = Windows()
 _ROUNDING = 4e-6  # relative error of a share that is summed in float32
 _HEADROOM = 0.95  # no block's mean is pushed nearer to white than this, if the band allows
 
@@ -20,6 +23,13 @@ class Movable(NamedTuple):
     mass: Tensor
     least: Tensor
     most: Tensor
+
+
+def unevenness(x_log_x: Tensor, sums: Tensor, sizes: Tensor) -> Tensor:
+    """V = (Σ x log x - Σ_j S_j log(S_j / n_j)) / Σ x, for block sums S and sizes n."""
+    between = torch.xlogy(sums, sums / sizes.clamp_min(1)).sum(-1)
+    total = sums.sum(-1).clamp_min(torch.finfo(sums.dtype).tiny)
+    return ((x_log_x - between) / total).clamp_min(0).mean(-1)
 
 
 @dataclass
@@ -69,11 +79,38 @@ class Band(TensorCache):
         fill = (empty & (w_star > tiny**0.7)) * w_star * total / self.partition.sizes.clamp_min(1)
         return self.partition.affine(p, gain, fill)
 
+    def _of_windows(self, sums: Tensor, windows: Windows) -> list[Tensor]:
+        """w, w_ref, δ and the slack of each window's mean image: bright frames count for more."""
+        given = [value.to(sums.device) for value in (self.w_ref, self.delta, self.slack)]
+        if windows.size > 1:
+            total = sums.sum(-1, keepdim=True) + 1e-12
+            given = [windows.mean(value * total) / windows.mean(total) for value in given]
+        return [shares(windows.mean(sums)), *given]
+
+    def metrics(self, sums: Tensor, v: Tensor, windows: Windows = _NO_WINDOWS) -> Metrics:
+        return Metrics(windows.mean(v), *mass_metrics(*self._of_windows(sums, windows)))
+
+    def accepts(self, sums: Tensor, exposed: bool = True, windows: Windows = _NO_WINDOWS) -> Tensor:
+        """(B,): whether each finished image is in the band however its sums are rounded.
+
+        If `exposed`, it must be at its exposure too.
+        """
+        w, w_ref, delta, slack = self._of_windows(sums, windows)
+        inside = within(w, w_ref, torch.maximum(delta - slack, slack))  # δ = 0 allows for rounding
+        if exposed:
+            total = sums.sum(-1, keepdim=True)
+            ends = (
+                end.clamp_max(1e30).to(total.device).to(total.dtype) for end in self.exposures()
+            )
+            total, darkest, brightest = map(windows.mean, torch.broadcast_tensors(total, *ends))
+            inside &= ((darkest <= total) & (total <= brightest))[..., 0]
+        return inside.all(1)
+
     def holds(self, sums: Tensor, total: Tensor) -> Tensor:
-        """(B, 1, 1, 1): whether each image is in the band and at its exposure."""
+        """(B, 1, 1, 1): `accepts` for a sampling step, in few operations and with no margin."""
         w = sums / total if self.w_ref.shape[1] == 1 else shares(sums)  # a channel may be black
         values = torch.cat([w, total], -1)
-        inside = values.clamp(*self.kept("limits", self._limits)) == values
+        inside = values.clamp(*self.cached("limits", self._limits)) == values
         return inside.flatten(1).all(1).view(-1, 1, 1, 1)
 
     def goal(
@@ -95,7 +132,7 @@ class Band(TensorCache):
         self, sums: Tensor, total: Tensor, movable: Movable | None = None
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The least and the greatest sum of each block, and their total: of what can move."""
-        darkest, brightest, ceiling, bounds = self.kept("aims", self._aims)
+        darkest, brightest, ceiling, bounds = self.cached("aims", self._aims)
         if movable is not None:  # as far as exposure allows, suit the blocks that cannot move
             fixed = sums - movable.mass
             total = total.fmax(((fixed + movable.least) / self.upper).nan_to_num(0).amax(-1, True))

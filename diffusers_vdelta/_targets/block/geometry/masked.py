@@ -5,8 +5,9 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from ...._maths.resize import resize_labels
 from . import spline
-from .partition import Grid, Partition, between, resize_labels
+from .partition import Grid, Partition, between
 
 _TRUSTED = 0.25  # the part of a block that must be measured for its own value to count in full
 _CELLS = 32  # along each side, where the blocks are no grid
@@ -18,7 +19,7 @@ def _nearness(n: int) -> Tensor:
     return (1 + (steps - steps[:, None]) ** 2) ** -2
 
 
-class Masked(Partition):
+class MaskedPartition(Partition):
     def __init__(self, whole: Partition, measured: Tensor):
         super().__init__()
         self.shape, self._whole = whole.shape, whole
@@ -39,7 +40,7 @@ class Masked(Partition):
         trust = self._constant(
             "trust", values.dtype, lambda: (self.sizes / self._whole.sizes / _TRUSTED).clamp_max(1)
         )
-        weights = self.kept(("around", values.dtype), lambda: self._around(trust.view(1, 1, -1)))
+        weights = self.cached(("around", values.dtype), lambda: self._around(trust.view(1, 1, -1)))
         around = self._around(values * trust) / weights
         return self._whole.smooth(around.lerp(values, trust), width)
 
@@ -50,7 +51,7 @@ class Masked(Partition):
             return self._by_nearness(values.unflatten(-1, whole.blocks)).flatten(2)
         coarse, device = whole.coarse, values.device
         shape = (min(_CELLS, coarse.shape[0]), min(_CELLS, coarse.shape[1]))
-        cells = self.kept("cells", lambda: Grid(shape, coarse.shape, device))
+        cells = self.cached("cells", lambda: Grid(shape, coarse.shape, device))
         near = self._by_nearness(cells.means(coarse.spread(values)).unflatten(-1, shape))
         return coarse.means(cells.spread(near.flatten(2)))
 
@@ -64,4 +65,4 @@ class Masked(Partition):
         coarse = self._whole.coarse
         if coarse is self._whole:
             return self
-        return Masked(coarse, resize_labels(self.measured, coarse.shape))
+        return MaskedPartition(coarse, resize_labels(self.measured, coarse.shape))

@@ -1,13 +1,12 @@
 """Partitions of an H×W image into m blocks: sums over blocks, and fields from block values."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from contextlib import nullcontext
-from typing import Any
+from collections.abc import Callable, Hashable
 
 import torch
 from torch import Tensor
 
+from ...._device import full_precision
 from . import spline
 from .cache import TensorCache
 
@@ -41,10 +40,10 @@ class Partition(TensorCache, ABC):
     @property
     def coarse(self) -> "Partition":
         """The same blocks on as few pixels as it takes to solve for a smooth field."""
-        return self.kept("coarse", self._coarse)
+        return self.cached("coarse", self._coarse)
 
     def means(self, x: Tensor) -> Tensor:
-        return self.sums(x) / self.kept("divisors", lambda: self.sizes.clamp_min(1))
+        return self.sums(x) / self.cached("divisors", lambda: self.sizes.clamp_min(1))
 
     def scaled(self, x: Tensor, gain: Tensor) -> Tensor:
         """gain_j · x on each block j."""
@@ -54,8 +53,8 @@ class Partition(TensorCache, ABC):
         """gain_j · x + offset_j on each block j."""
         return torch.addcmul(self.spread(offset), x, self.spread(gain))
 
-    def _constant(self, name: Any, dtype: torch.dtype, make: Callable[[], Tensor]) -> Tensor:
-        return self.kept((name, dtype), lambda: make().to(dtype).to(self.sizes.device))
+    def _constant(self, name: Hashable, dtype: torch.dtype, make: Callable[[], Tensor]) -> Tensor:
+        return self.cached((name, dtype), lambda: make().to(dtype).to(self.sizes.device))
 
     def _zeros(self, like: Tensor, *shape: int) -> Tensor:
         """A view, so that adding into it is a single operation."""
@@ -69,9 +68,8 @@ def samples_along(blocks: int) -> int:
 
 def between(rows: Tensor, grids: Tensor, columns: Tensor) -> Tensor:
     """rows @ grids @ columns for grids of shape (B, C, a, b), in their own precision."""
-    kind, (b, c, *shape) = grids.device.type, grids.shape
-    has_autocast = torch.amp.is_autocast_available(kind)
-    with torch.autocast(kind, enabled=False) if has_autocast else nullcontext():
+    b, c, *shape = grids.shape
+    with full_precision(grids):
         strips = grids.reshape(-1, shape[1]).mm(columns).view(b * c, shape[0], -1)
         return rows.expand(b * c, -1, -1).bmm(strips).unflatten(0, (b, c))
 
@@ -143,18 +141,3 @@ class Grid(Partition):
 
 def block_of(blocks: int, pixels: int) -> Tensor:
     return (torch.arange(1, pixels + 1) * blocks - 1) // pixels
-
-
-def centres(new: int, old: int, device: torch.device | None = None) -> Tensor:
-    """Which of `old` pixels lies under the centre of each of `new` ones."""
-    return (2 * torch.arange(new, device=device) + 1) * old // (2 * new)
-
-
-def resize_labels(labels: Tensor, shape: tuple[int, int]) -> Tensor:
-    """Give each pixel of `shape` the value of (..., H, W) that lies under its centre."""
-    for axis in (-2, -1):
-        if labels.shape[axis] != shape[axis]:
-            labels = labels.index_select(
-                axis, centres(shape[axis], labels.shape[axis], labels.device)
-            )
-    return labels

@@ -3,22 +3,54 @@
 import torch
 from torch import Tensor
 
-from ..._maths.band import Band
-from ..._maths.free import feather
-from ..._maths.gain import tone_of
-from ..._maths.partition import Partition, resize_labels
+from ..._device import exact, upload
+from ..._maths.resize import resize_labels
 from ..lazy_frames import LazyFrames
 from ..windows import Windows
+from .band import Band
+from .fit import Response
+from .gain import feather
+from .geometry.partition import Partition
 from .smoothest import Smoothest
+from .tone import Tone
 
+_AIMS = (0.92, 0.85, 0.7, 0.5)  # parts of δ: each attempt leaves more for rounding and sampling
 _ROUNDS = 40
 _WIDTH = 1.5  # blocks over which a border is blurred: a wider blur overshoots, and flickers more
 _PROBE = 0.05  # the loss of log gain by which slopes are measured
 _LEAST_SLOPE = 0.02  # of a mean pixel, so that a block that is out of range does not run away
 
 
-def _weight(reel: LazyFrames, part: slice, band: Band) -> Tensor | None:
-    free = reel.free_at(part)
+def correct_clip(frames: LazyFrames, band: Band, windows: Windows) -> LazyFrames | None:
+    """The clip with every window in the band once it is stored; None if no smooth gains do that."""
+
+    def stored_sums(clip: LazyFrames) -> list[Tensor]:
+        rows = [[exact(band.sums(form)) for form in clip.forms(x)] for _, x in clip]
+        return [torch.cat(column) for column in zip(*rows, strict=True)]
+
+    def holds(forms: list[Tensor]) -> bool:
+        pinned = windows.mean(frames.movable.double()) == 0
+        return all((band.accepts(sums, windows=windows) | pinned).all() for sums in forms)
+
+    if holds(stored_sums(frames)):
+        return frames
+    gains, level = Gains(frames, band, windows), band.partition.sizes.sum().item() / 255
+    # Where exposure is free, the clip keeps the brightness that it has.
+    held, own = ~band.total.isnan().cpu(), gains.start.sum(-1, keepdim=True)
+    darkest, brightest = map(exact, band.exposures())
+    darkest, brightest = darkest.where(held, own - level), brightest.where(held, own + level)
+    for aim in _AIMS:
+        margin = ((brightest - darkest) / 2).clamp_max(level) * (1.15 - aim)
+        gains.fit(aim * exact(band.delta), darkest + margin, brightest - margin)
+        result = frames.then(gains.apply)
+        if holds(forms := stored_sums(result)):
+            return result
+        gains.calibrate(forms[-1])
+    return None
+
+
+def _weight(frames: LazyFrames, part: slice, band: Band) -> Tensor | None:
+    free = frames.free_at(part)
     return None if free is None else feather(free, band)
 
 
@@ -29,47 +61,42 @@ class Gains:
     dim the background whenever something bright passed.
     """
 
-    def __init__(self, reel: LazyFrames, band: Band, windows: Windows):
-        self._reel, self._band, self._windows = reel, band, windows
+    def __init__(self, frames: LazyFrames, band: Band, windows: Windows):
+        self._frames, self._band, self._windows = frames, band, windows
         coarse, greys, weights, sums = band.partition.coarse, [], [], []
-        for part in reel.parts():
-            grey, weight = band.merge_channels(reel.read(part)), _weight(reel, part, band)
+        for part in frames.parts():
+            grey, weight = band.merge_channels(frames.read(part)), _weight(frames, part, band)
             sums.append(band.sums(grey).cpu())
             greys.append(resize_labels(grey, coarse.shape))
             weights += [] if weight is None else [resize_labels(weight, coarse.shape)]
-        self._tone = tone_of(torch.cat(greys), band)
-        self._weight = torch.cat(weights) if weights else reel.like.new_ones(())
+        self._response = Response(torch.cat(greys), torch.cat(weights) if weights else None, band)
         self.start = torch.cat(sums).double()
         self._sizes = band.partition.sizes.cpu().double()
         self._blocks, self._exposure = 0 * self.start, 0 * self.start[..., :1]
-        self._solvers = [Smoothest(windows, reel.movable) for _ in range(2)]
+        self._solvers = [Smoothest(windows, frames.movable) for _ in range(2)]
         self.calibrate(self.start)
 
-    def _field(self, partition: Partition, part: slice, less: float = 0.0) -> Tensor:
-        like = self._reel.like
+    def _field(self, partition: Partition, part: slice) -> Tensor:
         blocks, exposure = (
-            v[part].to(like.dtype).to(like.device) for v in (self._blocks, self._exposure)
+            upload(v[part], self._frames.like) for v in (self._blocks, self._exposure)
         )
-        return partition.smooth(blocks, _WIDTH).add_(exposure[..., None] - less).clamp_(-12, 12)
+        return partition.smooth(blocks, _WIDTH).add_(exposure[..., None]).clamp_(-12, 12)
 
-    def _sampled(self, less: float = 0.0) -> Tensor:
-        coarse = self._band.partition.coarse
-        field = self._field(coarse, slice(None), less) * self._weight
-        return coarse.means(self._tone.at(field)).cpu().double() * self._sizes
+    def _sampled_field(self) -> Tensor:
+        return self._field(self._response.partition, slice(None)) * self._response.weight
 
     def calibrate(self, sums: Tensor) -> None:
-        """Be told the true block sums under the present gains."""
-        self._unsampled = sums - self._sampled()
+        """Take `sums` as the true block sums under the present gains."""
+        self._unsampled = sums - exact(self._response.means(self._sampled_field())) * self._sizes
 
     def _linearised(self) -> tuple[Tensor, Tensor]:
         """The sums of each frame, and how fast they rise with the log gain."""
-        sums = self._sampled()
-        slopes = (sums - self._sampled(_PROBE)) / _PROBE + _LEAST_SLOPE * self._sizes + 1e-9
-        return sums + self._unsampled, slopes
+        means, slopes = map(exact, self._response.linearised(self._sampled_field(), _PROBE))
+        return means * self._sizes + self._unsampled, (slopes + _LEAST_SLOPE) * self._sizes + 1e-9
 
     def _bounds(self, gains: Tensor, slopes: Tensor, least: Tensor, most: Tensor) -> list[Tensor]:
         """On the windows' mean gains, if their mean sums are to rise by `least` to `most`."""
-        mean, movable = self._windows.mean, self._reel.movable.double().view(-1, 1, 1)
+        mean, movable = self._windows.mean, self._frames.movable.double().view(-1, 1, 1)
         slope = mean(slopes * movable) / mean(movable)
         steps = (least / slope).clamp_max(1), (most / slope).clamp_min(-1)
         far = (-torch.inf, torch.inf)
@@ -81,7 +108,7 @@ class Gains:
         total = self.start.sum(-1, keepdim=True) + 1e-9
         # Windows say nothing of the first and last few frames, which follow this trend.
         trend = self._windows.smooth((total.clamp(darkest, brightest) / total).clamp_max(20))
-        trend = trend.clamp_min(0.05).log() * self._reel.movable.view(-1, 1, 1)
+        trend = trend.clamp_min(0.05).log() * self._frames.movable.view(-1, 1, 1)
         for _ in range(_ROUNDS):
             before = self._blocks + self._exposure
             sums, slopes = (v.sum(-1, keepdim=True) for v in self._linearised())
@@ -98,6 +125,6 @@ class Gains:
 
     def apply(self, x: Tensor, part: slice) -> Tensor:
         band = self._band
-        field, weight = self._field(band.partition, part), _weight(self._reel, part, band)
-        tone = tone_of(band.merge_channels(x), band)
+        field, weight = self._field(band.partition, part), _weight(self._frames, part, band)
+        tone = Tone(band.merge_channels(x), band.bounded)
         return tone.colour(x, tone.at(field if weight is None else field.mul_(weight)))

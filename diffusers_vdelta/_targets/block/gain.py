@@ -1,18 +1,37 @@
-"""Reaching the block sums of Π_δ with a smooth gain, in a fixed and small number of operations."""
+"""Reaching the block sums of Π_δ with a smooth gain, in a fixed and small number of operations.
+
+`free` is (B or 1, 1, H, W) in [0, 1], and says how far each pixel may change.
+"""
 
 import torch
 from torch import Tensor
 
-from .band import Band
-from .free import feather, movable
-from .partition import Partition
+from .band import Band, Movable
+from .geometry.partition import Partition
+from .geometry.regions import cells_for
+from .geometry.spline import WIDEST
 from .tone import FLOOR, Tone
 
 GENTLE = 0.6  # how far towards black or white the free pixels of a block are taken at first
+_FEATHER = 0.25  # of the image's side: the widest blur of the mask
 
 
-def tone_of(grey: Tensor, band: Band) -> Tone:
-    return Tone(grey, band.bounded)
+def feather(free: Tensor, band: Band, width: float = WIDEST) -> Tensor:
+    """`free`, faded out towards the pixels that stay, over a distance that grows with `width`."""
+    partition = band.partition
+    pixels = _FEATHER * width / WIDEST * min(partition.shape)
+    cells, blur = partition.cached(
+        ("feather", width), lambda: cells_for(pixels, partition.shape, free.device)
+    )
+    # The blur is 1/2 on a straight edge, and a high power of that is all but zero.
+    return cells.blur(cells.means(free), blur).pow_(6).mul_(free)
+
+
+def movable(grey: Tensor, band: Band, weight: Tensor, share: float) -> Movable:
+    """What is in reach if the pixels under `weight` go `share` of the way to black or white."""
+    mass, count = band.partition.sums(grey * weight), band.partition.sums(weight)
+    most = mass.lerp(count, share) if band.bounded else mass + 1e3 * count
+    return Movable(mass, mass * (1 - share), most)
 
 
 def _first_guess(partition: Partition, sums: Tensor, goal: Tensor, floor: Tensor) -> Tensor:
@@ -31,7 +50,7 @@ def close_by_block(x: Tensor, band: Band, goal: Tensor, weight: Tensor | None = 
 
     mass = partition.sums(grey)
     if weight is None:
-        counts = band.kept("white", lambda: beyond(partition.sizes))
+        counts = band.cached("white", lambda: beyond(partition.sizes))
     else:
         sums, mass = mass, partition.sums(grey * weight)
         goal, counts = (mass + (goal - sums)).clamp_min(0), beyond(partition.sums(weight))
@@ -54,7 +73,7 @@ def _step(
     rest. The last is exact unless it passes black or white, and vanishes at the borders."""
     partition, darkest = band.partition, FLOOR if band.bounded else 1e-6
     if weight is None:
-        floor = band.kept("floor", lambda: darkest * partition.sizes.clamp_min(1).to(x.dtype))
+        floor = band.cached("floor", lambda: darkest * partition.sizes.clamp_min(1).to(x.dtype))
         field = _first_guess(partition, sums, goal, floor)
     else:
         mass, floor = partition.sums(tone.grey * weight), darkest * (partition.sums(weight) + 0.1)
@@ -65,11 +84,11 @@ def _step(
     slope = torch.addcmul(y, y, y, value=-1) if band.bounded else y.clone()
     if weight is not None:
         slope *= weight
-    least = band.kept("least slope", lambda: band.w_ref.new_tensor(1e-7))
+    least = band.cached("least slope", lambda: band.w_ref.new_tensor(1e-7))
     arch = torch.addcmul(least, slope, partition.bump(y.dtype))
     sums, response = partition.sums(torch.cat([y, arch])).chunk(2)
     if partition.measured is not None:  # a sliver of a block must not steer the whole of it
-        sliver = partition.kept("sliver", lambda: 1e-3 * partition.sizes.max())
+        sliver = partition.cached("sliver", lambda: 1e-3 * partition.sizes.max())
         response = response.maximum(sliver)
     wanted = goal / response
     missing = torch.addcdiv(wanted, sums, response, value=-1)
@@ -85,17 +104,9 @@ def _step(
     return close_by_block(y, band, goal) if weight is None and partition.measured is None else y
 
 
-def reach(x: Tensor, band: Band, goal: Tensor, free: Tensor | None = None) -> Tensor:
-    """Images like `x` whose block sums are `goal`. It never waits for the device."""
-    tone = tone_of(band.merge_channels(x), band)
-    weight = None if free is None else feather(free, band)
-    y = _step(x, tone, band, band.sums(tone.grey), goal, weight)
-    return y if free is None else torch.where(free > 0, y, x)
-
-
 def steer(x: Tensor, band: Band, free: Tensor | None = None) -> Tensor:
     """The smooth Π_δ of one sampling step. An image that the band holds comes back as it is."""
-    tone = tone_of(band.merge_channels(x), band)
+    tone = Tone(band.merge_channels(x), band.bounded)
     sums = band.sums(tone.grey)
     total = sums.sum(-1, keepdim=True)
     stays, weight, limits = band.holds(sums, total), None, None

@@ -1,19 +1,14 @@
-"""A reference picture as its owner means it: over a background, cropped, inverted and toned."""
+"""A reference picture, prepared: laid over a background, cropped, inverted and toned."""
 
-import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
-import numpy as np
 import torch
-from PIL import Image
 from torch import Tensor
 
-from .._io.image_files import image_files
-from .._io.images import Colour, ImageLike, as_tensor, read_strips
-from .checks import numbers
-from .mask import Mask
+from ..._io.images import Colour, ImageLike, read_strips
+from ..checks import numbers
+from ..mask import Mask
 
 Crop = float | tuple[float, float] | None
 Tones = tuple[float, float] | None
@@ -21,7 +16,7 @@ TONE_BINS = 32
 
 
 @dataclass(frozen=True)
-class Reading:
+class Preprocessing:
     """The options, checked. They apply in this order."""
 
     background: Colour = None
@@ -32,8 +27,8 @@ class Reading:
 
     @classmethod
     def of(
-        cls, background: Colour, crop: Crop, invert: bool, tones: Tones, ignore: Any
-    ) -> "Reading":
+        cls, background: Colour, crop: Crop, invert: bool, tones: Tones, ignore: ImageLike | None
+    ) -> "Preprocessing":
         mask = None if ignore is None else Mask.read(ignore)
         return cls(background, _aspect(crop), bool(invert), _tones(tones), mask)
 
@@ -50,7 +45,7 @@ class Reading:
         return mask and Mask.of(mask.ignored[self.window(*mask.size)])
 
 
-def _aspect(crop: Any) -> float | None:
+def _aspect(crop: object) -> float | None:
     if crop is None:
         return None
     sides = numbers(crop, "crop")
@@ -63,7 +58,7 @@ def _aspect(crop: Any) -> float | None:
     return (sides[0] / sides[1] if sides.ndim else sides).item()
 
 
-def _tones(tones: Any) -> Tones:
+def _tones(tones: object) -> Tones:
     if tones is None:
         return None
     ends = numbers(tones, "tones")
@@ -81,18 +76,18 @@ class Picture:
     Iterating gives `(top, x)`: the (B, C, rows, W) part from row `top` on, on the CPU.
     """
 
-    def __init__(self, image: ImageLike, reading: Reading):
-        self._strips, self._reading = read_strips(image, reading.background), reading
-        if reading.ignore:
-            reading.ignore.check_fits(*self._strips.size)
-        self._rows, self._columns = reading.window(*self._strips.size)
+    def __init__(self, image: ImageLike, options: Preprocessing):
+        self._strips, self._options = read_strips(image, options.background), options
+        if options.ignore:
+            options.ignore.check_fits(*self._strips.size)
+        self._rows, self._columns = options.window(*self._strips.size)
         self.size = (self._rows.stop - self._rows.start, self._columns.stop - self._columns.start)
         self.shape = torch.Size((*self._strips.shape[:2], *self.size))
         self.transparent = self._strips.transparent
         self.greys = torch.zeros(TONE_BINS)  # counts before `invert` and `tones`, once it is read
 
     def __iter__(self) -> Iterator[tuple[int, Tensor]]:
-        reading, first, last = self._reading, self._rows.start, self._rows.stop
+        options, first, last = self._options, self._rows.start, self._rows.stop
         self.greys.zero_()
         for top, x in self._strips:
             start, stop = max(top, first), min(top + x.shape[2], last)
@@ -100,21 +95,10 @@ class Picture:
                 continue
             x = x[:, :, start - top : stop - top, self._columns].detach().cpu()
             grey = x.mean(1).float()
-            if reading.ignore:
-                grey = grey[:, ~reading.ignore.ignored[start:stop, self._columns]]
+            if options.ignore:
+                grey = grey[:, ~options.ignore.ignored[start:stop, self._columns]]
             self.greys += grey.histc(TONE_BINS, 0, 1)
-            x = 1 - x if reading.invert else x
-            if reading.tones:
-                x = reading.tones[0] + (reading.tones[1] - reading.tones[0]) * x
+            x = 1 - x if options.invert else x
+            if options.tones:
+                x = options.tones[0] + (options.tones[1] - options.tones[0]) * x
             yield start - first, x
-
-
-def each_image(images: ImageLike | Iterable[ImageLike]) -> Iterable[ImageLike]:
-    """The items of a folder, a batch or an iterable."""
-    if isinstance(images, str | os.PathLike):
-        return image_files(images)
-    if isinstance(images, Image.Image | np.ndarray | Tensor):
-        shape: Any = getattr(images, "shape", ())
-        grey_stack = len(shape) == 3 and min(shape[0], shape[2]) > 4
-        return [*as_tensor(images)] if grey_stack else [images]
-    return images

@@ -1,34 +1,22 @@
 """The last pass: images that are in the band as they are stored, and once saved in 8 bits."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
+from ..._maths.rounding import Store, to_8_bits
+from ..._maths.solver import solve_quickly
 from .band import Band
 from .fit import Aim, fit
-from .free import feather, movable
-from .gain import GENTLE
-from .rounding import quantise, to_8_bits
-from .solver import shares, solve_quickly
-
-Store = Callable[[Tensor], Tensor]
-
-
-def _inside(x: Tensor, band: Band, exposed: bool) -> Tensor:
-    """Whether each image is in the band however its sums are rounded; δ = 0 allows for that."""
-    sums, limit = band.sums(x), torch.maximum(band.delta - band.slack, band.slack)
-    inside = (shares(sums) - band.w_ref).abs() <= limit
-    if exposed:
-        total = sums.sum(-1, keepdim=True)
-        inside &= total.clamp(*band.exposures()) == total
-    return inside.flatten(1).all(1)
+from .gain import GENTLE, feather, movable
+from .quantise import quantise
 
 
 def _passes(x: Tensor, band: Band) -> Tensor:
     if not band.bounded:
-        return _inside(x, band, exposed=False)
-    return _inside(x, band, exposed=True) & _inside(to_8_bits(x), band, exposed=True)
+        return band.accepts(band.sums(x), exposed=False)
+    return band.accepts(band.sums(x)) & band.accepts(band.sums(to_8_bits(x)))
 
 
 def _aim(x: Tensor, band: Band, weight: Tensor | None, share: float) -> Aim:
@@ -65,10 +53,8 @@ def _candidates(x: Tensor, band: Band, free: Tensor | None) -> Iterator[tuple[Te
             yield quantise(y, widest, free), True
 
 
-def finish(
-    x: Tensor, band: Band, store: Store | None, free: Tensor | None = None
-) -> tuple[Tensor, Tensor]:
-    """Correct finished images (B, C, H, W), and say for each whether that succeeded.
+def finish(x: Tensor, band: Band, store: Store | None, free: Tensor | None = None) -> Tensor:
+    """Correct finished images (B, C, H, W).
 
     `store` rounds values as the caller's type will; None stands for 8 bits. Images that already
     pass, at the right exposure, stay as they are, and so do images with a NaN or no `free` pixel.
@@ -76,7 +62,7 @@ def finish(
     if only some pixels are free, the gentlest correction.
     """
     keep = store or to_8_bits
-    done = _passes(x, band) if band.bounded else _inside(x, band, exposed=True)
+    done = _passes(x, band) if band.bounded else band.accepts(band.sums(x))
     done |= x.sum((1, 2, 3)).isnan()
     if free is not None:
         done |= (free == 0).flatten(1).all(1)
@@ -91,4 +77,4 @@ def finish(
         result = torch.where((~done & (passed | fallback)).view(-1, 1, 1, 1), y, result)
         done |= passed
         del candidate, y  # before the next is made, to keep the peak of memory low
-    return result, done
+    return result

@@ -5,11 +5,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..._maths.resize import resize_labels
 from .band import Band
-from .free import feather
-from .gain import close_by_block, tone_of
-from .partition import resize_labels
-from .spline import WIDEST
+from .gain import close_by_block, feather
+from .geometry.spline import WIDEST
+from .tone import Tone
 
 # The blur of each round. The first is the plain B-spline, which spills into the room that the
 # band leaves to a block's neighbours, where the sharpened one of the next would draw dark rings.
@@ -23,6 +23,27 @@ _LEAST_SLOPE = 0.004  # keeps a block that has all but run out of range from run
 Aim = Callable[[Tensor], Tensor]  # from block sums to the nearest that will do
 
 
+class Response:
+    """How the blocks' means answer to a field of log gains, for Newton's method.
+
+    It works on a sample of the pixels. Averaging them instead would hide the blacks and whites,
+    which respond least. `weight` is how far the gain acts on each pixel.
+    """
+
+    def __init__(self, grey: Tensor, weight: Tensor | None, band: Band):
+        self.partition = coarse = band.partition.coarse
+        self.weight = grey.new_ones(()) if weight is None else resize_labels(weight, coarse.shape)
+        self._tone = Tone(resize_labels(grey, coarse.shape), band.bounded)
+
+    def means(self, field: Tensor) -> Tensor:
+        return self.partition.means(self._tone.at(field))
+
+    def linearised(self, field: Tensor, probe: float) -> tuple[Tensor, Tensor]:
+        """The means, and their slope in the log gain, measured by lowering it by `probe`."""
+        means = self.means(field)
+        return means, (means - self.means(field - probe * self.weight)) / probe
+
+
 def _values(
     grey: Tensor,
     field: Tensor,
@@ -34,28 +55,26 @@ def _values(
 ) -> Tensor:
     """Block values whose smooth field, added to `field`, takes `sums` to where `aim` wants them.
 
-    Newton's method, block by block, on a sample of the pixels. Averaging them instead would
-    hide the blacks and whites, which respond least.
+    Newton's method, block by block.
     """
-    coarse, sizes = band.partition.coarse, band.partition.sizes
-    tone = tone_of(resize_labels(grey, coarse.shape), band)
+    response, sizes = Response(grey, weight, band), band.partition.sizes
+    coarse, weight = response.partition, response.weight
     field = resize_labels(field, coarse.shape)
-    weight = field.new_ones(()) if weight is None else resize_labels(weight, coarse.shape)
     least = _LEAST_SLOPE * coarse.means(weight.expand_as(field)) + 1e-5
-    values, unsampled = torch.zeros_like(sums), sums - coarse.means(tone.at(field)) * sizes
+    values, unsampled = torch.zeros_like(sums), sums - response.means(field) * sizes
     per_pixel = (coarse.sizes > 0) / sizes.clamp_min(1)
     for _ in range(_ITERATIONS):
         trial = field.addcmul(weight, coarse.smooth(values, width))
-        means, lower = (coarse.means(tone.at(f)) for f in (trial, trial - _PROBE * weight))
+        means, slopes = response.linearised(trial, _PROBE)
         sums = unsampled + means * sizes
-        values += ((aim(sums) - sums) * per_pixel / ((means - lower) / _PROBE + least)).clamp(-1, 1)
+        values += ((aim(sums) - sums) * per_pixel / (slopes + least)).clamp(-1, 1)
     return values
 
 
 def fit(x: Tensor, band: Band, aim: Aim, free: Tensor | None = None) -> Tensor:
     """Images like `x` whose block sums satisfy `aim`. Each is worked on for as long as it needs."""
     partition = band.partition
-    tone = tone_of(band.merge_channels(x), band)
+    tone = Tone(band.merge_channels(x), band.bounded)
     y, field = tone.grey, torch.zeros_like(tone.grey)
     counts = partition.sizes if free is None else partition.sums(free)
     for width in _WIDTHS:

@@ -1,0 +1,1 @@
+"""How a picture is divided into blocks: sums over them, and smooth fields from their values."""

@@ -1,0 +1,211 @@
+"""The one driver that measures, steers, corrects, verifies and warns, for every kind of target."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+from .._maths.metrics import Metrics, Note, concatenated, join
+from .._maths.rounding import Store
+from .._warnings import name_images, numbered, warn
+from .constraint import Constraint
+from .lazy_frames import LazyFrames
+
+_TURNS = 24  # at most, of correcting for several bands in turn
+_CLIP_TURNS = 6  # each turn of a clip is worked out again whenever its frames are read
+
+Observed = list[Tensor]  # what each constraint observed of the same images
+
+
+class Bands:
+    """Constraints that all hold on the same images: some single ones, or the frames of a clip."""
+
+    def __init__(self, constraints: Sequence[Constraint]):
+        self.constraints = constraints
+        self.is_windowed = any(one.windows.size > 1 for one in constraints)
+
+    def observe(self, x: Tensor, frames: slice = slice(None)) -> Observed:
+        return [one.observe(x, frames) for one in self.constraints]
+
+    def metrics(self, chunks: Sequence[Observed]) -> Metrics:
+        """From what was observed of all the images, in any number of chunks."""
+        columns = zip(self.constraints, zip(*chunks, strict=True), strict=True)
+        return reduce(join, (one.metrics(torch.cat(rows)) for one, rows in columns))
+
+    def measure(self, x: Tensor) -> Metrics:
+        return reduce(join, (one.metrics(one.observe(x)) for one in self.constraints))
+
+    def note(self, x: Tensor, y: Tensor) -> Note:
+        notes = [one.note(x, y) for one in self.constraints]
+
+        def read() -> tuple[Metrics, Metrics]:
+            before, after = zip(*(note() for note in notes), strict=True)
+            return reduce(join, before), reduce(join, after)
+
+        return read
+
+    def steer(self, x: Tensor, free: Tensor | None) -> Tensor:
+        for one in self.constraints:
+            x = one.steer(x, free)
+        return x
+
+    def project(self, x: Tensor) -> Tensor:
+        for one in self.constraints:
+            x = one.project(x)
+        return x
+
+    def finish(self, frames: LazyFrames) -> Iterator[tuple[slice, Tensor]]:
+        """Yield the images chunk by chunk, corrected and as they will be stored. Then warn of
+        those that are outside a band.
+
+        An image with a NaN, which the run has reported, or with no free pixel is left alone.
+        """
+        exact = [one for one in self.constraints if one.has_correction]
+        broken = torch.cat([x.sum((1, 2, 3)).isnan().cpu() for _, x in frames])
+        if self.is_windowed and broken.any():
+            exact, broken = [], torch.ones_like(broken)
+        corrected, bounded = frames, self.constraints[0].bounded
+        if len(exact) == 1:
+            corrected = exact[0].correct_frames(frames)
+        elif exact:
+            corrected = Bands(exact)._alternate(frames, broken)
+        if exact and bounded:
+            corrected = corrected.stored()
+        chunks = []
+        for part, y in corrected:
+            chunks.append([self.observe(form, part) for form in frames.forms(y, bounded)])
+            yield part, y
+        forms = [self._missed(form, frames) for form in zip(*chunks, strict=True)]
+        self._warn((forms[0] | forms[-1]) & ~broken, frames, exact)
+
+    def _missed(self, chunks: Sequence[Observed], frames: LazyFrames) -> Tensor:
+        """(constraints, images) on the host: where an image that may change is not accepted."""
+        missed = []
+        for one, rows in zip(self.constraints, zip(*chunks, strict=True), strict=True):
+            can_move = one.windows.mean(frames.movable.double()) > 0
+            missed.append(~one.accepts(torch.cat(rows)).cpu() & can_move)
+        return torch.stack(missed)
+
+    def _alternate(self, frames: LazyFrames, broken: Tensor) -> LazyFrames:
+        """Correct for each band in turn until all hold. Failing that, the last one does."""
+        *others, last = self.constraints
+        done, distance = broken, torch.full((frames.length,), torch.inf)
+        for one in others:
+            frames = one.correct_frames(frames)
+        result = frames
+        for turn in range(_CLIP_TURNS if self.is_windowed else _TURNS):
+            for one in others * bool(turn):
+                frames = one.correct_frames(frames, first=False)
+            if self.is_windowed:
+                frames = last.correct_frames(frames, first=not turn)
+                stored, result = frames.stored(), result if turn else frames
+            else:  # the next turn starts from unrounded values, so that rounding does not add up
+                loose = last.correct_frames(replace(frames, store=lambda same: same), not turn)
+                frames = replace(loose, store=frames.store)
+                stored = last.correct_frames(frames.stored(), first=False).stored()
+            chunks = [self.observe(x, part) for part, x in stored]
+            passed = ~self._missed(chunks, frames).any(0)
+            passed = passed.all().expand_as(passed) if self.is_windowed else passed
+            result, done = result.where(passed & ~done, stored), done | passed
+            if turn % 4 == 0:  # bands that conflict never draw nearer
+                before, distance = distance, self.metrics(chunks).V_delta.cpu()
+                if not ((distance < 0.9 * before) & ~done).any():
+                    break
+            if done.all():
+                break
+        return result if self.is_windowed else last.correct_frames(result.stored(), first=False)
+
+    def _warn(self, missed: Tensor, frames: LazyFrames, exact: Sequence[Constraint]) -> None:
+        def named(images: Tensor) -> str:
+            return name_images(images.nonzero().flatten().tolist())
+
+        for one, images in zip(self.constraints, missed, strict=True):
+            if images.any() and one in exact[:-1]:
+                warn(
+                    f"The bands of {one.name} and {exact[-1].name} cannot both be held in "
+                    f"{named(images)}: they ask for different light, or too many pixels tie at one "
+                    f"colour. The result is outside the band of {one.name}. Use a larger delta, "
+                    'or give blocks exposure="free".'
+                )
+                continue
+            for masked in (True, False):
+                if (own := images & (frames.is_masked == masked)).any():
+                    warn(one.explain(named(own), masked))
+
+
+class BoundTarget:
+    """A target, or a list of them, on batches of one shape: what `binding.bind` returns.
+
+    Images are (N, C, H, W) in [0, 1], with the frames of each clip together. `free` is
+    (N or 1, 1, H, W) in [0, 1], and pixels where it is 0 come back bit for bit.
+
+    Args:
+        groups: the indices of some images, with the bands that hold on just those.
+    """
+
+    def __init__(self, groups: Sequence[tuple[list[int], Bands]], like: Tensor):
+        self.shape, self.groups = like.shape, groups
+        if len(groups) > 1:
+            self._indices = [torch.tensor(own, device=like.device) for own, _ in groups]
+            self._order = torch.cat(self._indices).argsort()
+
+    def _split(self, x: Tensor) -> list[Tensor]:
+        """The images of each group. A batch of one stands for all."""
+        if len(self.groups) == 1 or len(x) == 1:
+            return [x] * len(self.groups)
+        return [x[index] for index in self._indices]
+
+    def _apply(
+        self, act: Callable[[Bands, Tensor, Tensor | None], Tensor], x: Tensor, free: Tensor | None
+    ) -> Tensor:
+        if len(self.groups) == 1:
+            return act(self.groups[0][1], x, free)
+        masks = [None] * len(self.groups) if free is None else self._split(free)
+        results = []
+        for (own, bands), images, mask in zip(self.groups, self._split(x), masks, strict=True):
+            with numbered(own):
+                results.append(act(bands, images, mask))
+        return torch.cat(results)[self._order]
+
+    def _merged(self, each: Sequence[Metrics]) -> Metrics:
+        if len(each) == 1:
+            return each[0]
+        return Metrics(*(values[self._order] for values in concatenated(each)))
+
+    def measure(self, x: Tensor) -> Metrics:
+        """One value for each image."""
+        pairs = zip(self.groups, self._split(x), strict=True)
+        return self._merged([bands.measure(images) for (_, bands), images in pairs])
+
+    def compare(self, x: Tensor, y: Tensor) -> tuple[Metrics, Metrics]:
+        return self.measure(x), self.measure(y)
+
+    def note(self, x: Tensor, y: Tensor) -> Note:
+        """`compare`, with as much as possible left until the log is read. It keeps no image."""
+        pairs = zip(self.groups, self._split(x), self._split(y), strict=True)
+        notes = [bands.note(*images) for (_, bands), *images in pairs]
+
+        def read() -> tuple[Metrics, Metrics]:
+            before, after = zip(*(note() for note in notes), strict=True)
+            return self._merged(before), self._merged(after)
+
+        return read
+
+    def steer(self, x: Tensor, free: Tensor | None = None) -> Tensor:
+        """`x` moved towards the band, for one sampling step. Images in the band stay."""
+        return self._apply(Bands.steer, x, free)
+
+    def project(self, x: Tensor) -> Tensor:
+        """The paper's Π_δ, with no smoothing and no upper bound."""
+        return self._apply(lambda bands, images, _: bands.project(images), x, None)
+
+    def finish(self, x: Tensor, store: Store | None, free: Tensor | None = None) -> Tensor:
+        """`x` in the band as `store` rounds it and in 8 bits, or else a warning that says why."""
+
+        def finish(bands: Bands, images: Tensor, mask: Tensor | None) -> Tensor:
+            chunks = [y for _, y in bands.finish(LazyFrames.of(images, store, mask))]
+            return chunks[0] if len(chunks) == 1 else torch.cat(chunks)
+
+        return self._apply(finish, x, free)
