@@ -66,11 +66,7 @@ class Bands:
         broken = torch.cat([x.sum((1, 2, 3)).isnan().cpu() for _, x in frames])
         if self.is_windowed and broken.any():
             exact, broken = [], torch.ones_like(broken)
-        corrected, bounded = frames, self.constraints[0].bounded
-        if len(exact) == 1:
-            corrected = exact[0].correct_frames(frames)
-        elif exact:
-            corrected = Bands(exact)._alternate(frames, broken)
+        corrected, bounded = Bands(exact).correct(frames, broken), self.constraints[0].bounded
         if exact and bounded:
             corrected = corrected.stored()
         chunks = []
@@ -79,6 +75,13 @@ class Bands:
             yield part, y
         forms = [self._missed(form, frames) for form in zip(*chunks, strict=True)]
         self._warn((forms[0] | forms[-1]) & ~broken, frames, exact)
+
+    def correct(self, frames: LazyFrames, broken: Tensor) -> LazyFrames:
+        """`finish` without the rounding and the check. `broken` marks the images with a NaN."""
+        exact = [one for one in self.constraints if one.has_correction]
+        if len(exact) > 1:
+            return Bands(exact)._alternate(frames, broken)
+        return exact[0].correct_frames(frames) if exact else frames
 
     def _missed(self, chunks: Sequence[Observed], frames: LazyFrames) -> Tensor:
         """(constraints, images) on the host: where an image that may change is not accepted."""
@@ -91,14 +94,15 @@ class Bands:
     def _alternate(self, frames: LazyFrames, broken: Tensor) -> LazyFrames:
         """Correct for each band in turn until all hold. Failing that, the last one does."""
         *others, last = self.constraints
+        is_clip = self.is_windowed or frames.is_sample
         done, distance = broken, torch.full((frames.length,), torch.inf)
         for one in others:
             frames = one.correct_frames(frames)
         result = frames
-        for turn in range(_CLIP_TURNS if self.is_windowed else _TURNS):
+        for turn in range(_CLIP_TURNS if is_clip else _TURNS):
             for one in others * bool(turn):
                 frames = one.correct_frames(frames, first=False)
-            if self.is_windowed:
+            if is_clip:
                 frames = last.correct_frames(frames, first=not turn)
                 stored, result = frames.stored(), result if turn else frames
             else:  # the next turn starts from unrounded values, so that rounding does not add up
@@ -107,7 +111,7 @@ class Bands:
                 stored = last.correct_frames(frames.stored(), first=False).stored()
             chunks = [self.observe(x, part) for part, x in stored]
             passed = ~self._missed(chunks, frames).any(0)
-            passed = passed.all().expand_as(passed) if self.is_windowed else passed
+            passed = passed.all().expand_as(passed) if is_clip else passed
             result, done = result.where(passed & ~done, stored), done | passed
             if turn % 4 == 0:  # bands that conflict never draw nearer
                 before, distance = distance, self.metrics(chunks).V_delta.cpu()
@@ -115,7 +119,7 @@ class Bands:
                     break
             if done.all():
                 break
-        return result if self.is_windowed else last.correct_frames(result.stored(), first=False)
+        return result if is_clip else last.correct_frames(result.stored(), first=False)
 
     def _warn(self, missed: Tensor, frames: LazyFrames, exact: Sequence[Constraint]) -> None:
         def named(images: Tensor) -> str:

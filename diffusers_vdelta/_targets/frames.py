@@ -9,7 +9,7 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from .._io.image_files import image_files
+from .._io.formats import pictures_in
 from .._io.images import Batch, ImageLike, as_tensor, read
 from .lazy_frames import LazyFrames
 
@@ -22,7 +22,7 @@ def axes(value: object) -> int:
 def each_image(images: ImageLike | Iterable[ImageLike]) -> Iterable[ImageLike]:
     """The items of a folder, a batch or an iterable."""
     if isinstance(images, str | os.PathLike):
-        return image_files(images)
+        return pictures_in(images)
     if isinstance(images, np.ndarray | Tensor):
         grey_stack = images.ndim == 3 and min(images.shape[0], images.shape[2]) > 4
         return [*as_tensor(images)] if grey_stack else [images]

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import torch
 from torch import Tensor
@@ -13,6 +14,9 @@ _CHUNK_PIXELS = 1 << 19
 _CACHED_PIXELS = 1 << 21  # changes to so many pixels, or to one image, are worked out only once
 
 Change = Callable[[Tensor, slice], Tensor]  # of the images that the slice names
+# What a change can be applied to: images of the size that it was made for, the same images at any
+# size, or any colours at all, since it maps each pixel by its colour alone.
+Scope = Literal["this size", "any size", "colours"]
 
 
 @dataclass(frozen=True)
@@ -24,6 +28,10 @@ class LazyFrames:
     read: Callable[[slice], Tensor]
     store: Store | None = None  # None stands for 8 bits
     free: Tensor | None = None  # (length or 1, 1, H or 1, W or 1)
+    # A few pixels of each frame of a video. A correction of these should change slowly along the
+    # clip and have a wide `Scope`: its `changes` are then applied to the frames themselves.
+    is_sample: bool = False
+    changes: tuple[tuple[Change, Scope], ...] = ()
 
     @classmethod
     def of(cls, x: Tensor, store: Store | None = None, free: Tensor | None = None) -> "LazyFrames":
@@ -34,7 +42,7 @@ class LazyFrames:
             return self.read(slice(start + part.start, start + part.stop))
 
         free = self.free if self.free is None or len(self.free) == 1 else self.free[start:stop]
-        return replace(self, length=stop - start, read=read, free=free)
+        return replace(self, length=stop - start, read=read, free=free, changes=())
 
     def parts(self) -> Iterator[slice]:
         step = max(1, _CHUNK_PIXELS // (self.like.shape[2] * self.like.shape[3]))
@@ -76,7 +84,7 @@ class LazyFrames:
 
     def stored(self) -> "LazyFrames":
         """The same images, with their free pixels rounded as they will be stored."""
-        return self.then(lambda x, _: self.keep(x), cache=False)
+        return replace(self.then(lambda x, _: self.keep(x), cache=False), changes=self.changes)
 
     def where(self, chosen: Tensor, other: "LazyFrames") -> "LazyFrames":
         """The same images, but those of `other` where `chosen`, (length,) on the CPU."""
@@ -85,7 +93,7 @@ class LazyFrames:
         mask = chosen.view(-1, 1, 1, 1).to(self.like.device)
         return self.then(lambda x, part: torch.where(mask[part], other.read(part), x))
 
-    def then(self, change: Change, cache: bool = True) -> "LazyFrames":
+    def then(self, change: Change, cache: bool = True, scope: Scope = "this size") -> "LazyFrames":
         """The same images after `change`, which is applied when they are read."""
 
         def read(start: int, stop: int) -> Tensor:
@@ -95,7 +103,8 @@ class LazyFrames:
 
         small = self.length == 1 or self.length * self.like[0, 0].numel() <= _CACHED_PIXELS
         reader = functools.cache(read) if small and cache else read
-        return replace(self, read=lambda part: reader(part.start, part.stop))
+        changes = (*self.changes, (change, scope))
+        return replace(self, read=lambda part: reader(part.start, part.stop), changes=changes)
 
     def whole(self) -> Tensor:
         parts = [x for _, x in self]

@@ -124,6 +124,12 @@ class Target(metaclass=_Frozen):
         band = {"w_ref": w_ref.lerp(ends[0], t), "delta": delta.lerp(ends[1], t)}
         return _restore(type(self), ours | band)
 
+    def _narrowed(self: Kind, factor: float) -> Kind:
+        """A band of one frame with `factor` times its δ, which leaves room for lossy encoding."""
+        if "delta" not in self._attributes:
+            return self
+        return _restore(type(self), self._attributes | {"delta": self._band_of()[1] * factor})
+
     @property
     def reads(self) -> Literal["pixels", "latents", "batch"]:
         """What the target describes: each image's pixels, its latents, or the batch as a whole."""

@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import interpolate
 
 from ..._device import exact, upload
 from ..._maths.resize import resize_labels
@@ -42,7 +43,7 @@ def correct_clip(frames: LazyFrames, band: Band, windows: Windows) -> LazyFrames
     for aim in _AIMS:
         margin = ((brightest - darkest) / 2).clamp_max(level) * (1.15 - aim)
         gains.fit(aim * exact(band.delta), darkest + margin, brightest - margin)
-        result = frames.then(gains.apply)
+        result = frames.then(gains.apply, scope="any size")
         if holds(forms := stored_sums(result)):
             return result
         gains.calibrate(forms[-1])
@@ -126,5 +127,7 @@ class Gains:
     def apply(self, x: Tensor, part: slice) -> Tensor:
         band = self._band
         field, weight = self._field(band.partition, part), _weight(self._frames, part, band)
+        if field.shape[2:] != x.shape[2:]:  # the gains were fitted on a sample of the frames
+            field = interpolate(field, x.shape[2:], mode="bilinear")
         tone = Tone(band.merge_channels(x), band.bounded)
         return tone.colour(x, tone.at(field if weight is None else field.mul_(weight)))

@@ -104,7 +104,9 @@ class BlockConstraint(Constraint):
         if not self._is_stretch_checked:
             self._is_stretch_checked = True
             check_stretch(self._specs, frames.like.shape[2:])
-        if self.windows.size > 1 and (smooth := correct_clip(frames, self.band, self.windows)):
+        windows = Windows(frames.length, self.windows.size)
+        is_clip = windows.size > 1 or frames.is_sample
+        if is_clip and (smooth := correct_clip(frames, self.band, windows)):
             return smooth
 
         def each_frame(x: Tensor, part: slice) -> Tensor:

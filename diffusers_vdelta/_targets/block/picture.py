@@ -76,8 +76,8 @@ class Picture:
     Iterating gives `(top, x)`: the (B, C, rows, W) part from row `top` on, on the CPU.
     """
 
-    def __init__(self, image: ImageLike, options: Preprocessing):
-        self._strips, self._options = read_strips(image, options.background), options
+    def __init__(self, image: ImageLike, options: Preprocessing, frame: int = 0):
+        self._strips, self._options = read_strips(image, options.background, frame=frame), options
         if options.ignore:
             options.ignore.check_fits(*self._strips.size)
         self._rows, self._columns = options.window(*self._strips.size)

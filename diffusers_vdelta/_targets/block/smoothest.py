@@ -1,5 +1,7 @@
 """The smoothest curves in time whose means over each window lie between bounds."""
 
+import copy
+
 import torch
 from torch import Tensor
 
@@ -16,7 +18,11 @@ class Smoothest:
     """
 
     def __init__(self, windows: Windows, movable: Tensor):
-        eye = torch.eye(windows.frames, dtype=torch.float64)
+        if not movable.all():  # pinned frames make each run of the clip differ from the others
+            windows = copy.copy(windows)
+            windows.span = windows.frames
+        self._multiply, movable = windows.multiply, movable[: windows.span]
+        eye = torch.eye(windows.span, dtype=torch.float64)
         steps, self._mean = eye.diff(dim=0), windows.matrix
         cost = steps.T @ steps + eye * (1 / (4 * windows.size) ** 2 + _PINNED * ~movable)
         rho = 30 / windows.size
@@ -31,6 +37,6 @@ class Smoothest:
         for _ in range(_ITERATIONS):
             bounded = (means + dual).clamp_(lower, upper)
             dual = dual + means - bounded
-            means = self._response @ (bounded - dual)
+            means = self._multiply(self._response, bounded - dual)
         self._state = means, dual
-        return (self._solve @ (bounded - dual)).view(shape)
+        return self._multiply(self._solve, bounded - dual).view(shape)

@@ -65,8 +65,9 @@ class BlockTarget(Target):
         crop: Crop = None,
         invert: bool = False,
         tones: Tones = None,
+        frame: int = 0,
     ) -> "BlockTarget":
-        """The layout of a path, PIL image, array or tensor of any resolution.
+        """The layout of a path, PIL image, array or tensor, or of a `frame` of a video file.
 
         `channels="each"` holds every channel, and so the colours. `exposure="match"` holds the
         mean brightness too, a number holds it within that much (white is 1), and `"free"` holds
@@ -78,7 +79,7 @@ class BlockTarget(Target):
         become `tones=(low, high)`.
         """
         options = Preprocessing.of(background, crop, invert, tones, ignore)
-        picture = Picture(image, options)
+        picture = Picture(image, options, frame)
         if picture.shape[0] != 1:
             raise ValueError(
                 f"from_image got a batch of {picture.shape[0]}. Use from_images for their average, "
@@ -186,6 +187,11 @@ class BlockTarget(Target):
 
     def bind(self, like: Tensor) -> Constraint:
         return BlockConstraint([self._spec], like)
+
+    def _narrowed(self, factor: float) -> "BlockTarget":
+        spec, exposure = self._spec, self._spec.exposure
+        exposure = exposure if isinstance(exposure, str) else exposure * factor
+        return type(self)(replace(spec, delta=spec.delta * factor, exposure=exposure))
 
     def lerp(self, other: "BlockTarget", t: float) -> "BlockTarget":
         a, b = self._spec, other._spec

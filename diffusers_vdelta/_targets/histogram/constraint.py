@@ -64,7 +64,7 @@ class HistogramConstraint(Constraint):
         return y if mask is None else torch.lerp(x, y, upload(mask, x))
 
     def correct_frames(self, frames: LazyFrames, first: bool = True) -> LazyFrames:
-        if self.windows.size > 1:
+        if self.windows.size > 1 or frames.is_sample:
             return correct(frames, self.tally, first)
         return self._each_frame(frames, first, short_flow)
 

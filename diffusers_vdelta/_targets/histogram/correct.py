@@ -26,7 +26,7 @@ def correct(
     """
     gentle, result = _correct(frames, tally, approach, flow)
     if result is None:
-        parted = frames.then(lambda x, part: untie(x, frames.free_at(part)))
+        parted = frames.then(lambda x, part: untie(x, frames.free_at(part)), scope="any size")
         result = _correct(parted, tally, approach, flow)[1]
     return result or gentle
 
@@ -88,4 +88,4 @@ def _mapped(frames: LazyFrames, steps: list[Step]) -> LazyFrames:
         colours = run(steps, x.flatten(2) * 255, None if free is None else free.flatten(2), part)
         return colours.div_(255).view(x.shape)
 
-    return frames.then(change) if steps else frames
+    return frames.then(change, scope="colours") if steps else frames

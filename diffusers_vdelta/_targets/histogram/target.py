@@ -1,6 +1,7 @@
 """`HistogramTarget`: bins of pixel values, their reference shares and their tolerance."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from torch import Tensor
@@ -49,15 +50,16 @@ class HistogramTarget(Target):
         *,
         ignore: ImageLike | None = None,
         background: Colour = None,
+        frame: int = 0,
     ) -> "HistogramTarget":
-        """The tones and colours of a path, PIL image, array or tensor of any resolution.
+        """The tones and colours of a path, PIL image, array or tensor, or of a video's `frame`.
 
         `delta` is a share of the pixels: one number, one for each bin, or a percentage of
         1 / bins. None stands for 0.16 / bins, but at least 0.0025. White pixels of the mask
         `ignore` are not measured, here or in a result.
         Transparency is laid over `background`, or white.
         """
-        delta, source = tolerance(bins, delta), read_strips(image, background)
+        delta, source = tolerance(bins, delta), read_strips(image, background, frame=frame)
         if source.shape[0] != 1:
             raise ValueError(
                 f"from_image got a batch of {source.shape[0]}. Use from_images for their average, "
@@ -97,6 +99,9 @@ class HistogramTarget(Target):
 
     def bind(self, like: Tensor) -> Constraint:
         return HistogramConstraint([self._reference], like)
+
+    def _narrowed(self, factor: float) -> "HistogramTarget":
+        return type(self)(replace(self._reference, delta=self._reference.delta * factor))
 
     def lerp(self, other: "HistogramTarget", t: float) -> "HistogramTarget":
         a, b = self._reference, other._reference
