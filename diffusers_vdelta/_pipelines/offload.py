@@ -70,14 +70,17 @@ def weights(model: Module) -> Iterator[Tensor | str]:
     for group in filter(None, map(_group, model.modules())):
         if getattr(group, "offload_to_disk_path", None):  # the tensors themselves are left empty
             files |= dict.fromkeys(map(id, group.tensor_to_key), group.safetensors_file_path)
-    for module in model.modules():
-        stores = [getattr(hook, "weights_map", None) for hook in _accelerate_hooks(module)]
-        store = next((one for one in stores if one is not None), None)
-        for name, tensor in itertools.chain(module._parameters.items(), module._buffers.items()):
-            if tensor is not None and tensor.is_meta and store is not None:
-                yield store[name]
-            elif tensor is not None:
-                yield files.get(id(tensor), tensor)
+    stores = {
+        f"{name}.".lstrip("."): store
+        for name, module in model.named_modules()
+        for hook in _accelerate_hooks(module)
+        if (store := getattr(hook, "weights_map", None)) is not None
+    }
+    for name, tensor in itertools.chain(model.named_parameters(), model.named_buffers()):
+        if tensor.is_meta and (owners := [one for one in stores if name.startswith(one)]):
+            yield stores[owners[-1]][name.removeprefix(owners[-1])]
+        else:
+            yield files.get(id(tensor), tensor)
 
 
 class Converted(TorchFunctionMode):
