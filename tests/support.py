@@ -22,6 +22,19 @@ def picture(height=32, width=None, channels=3, seed=0):
     return torch.nn.functional.interpolate(coarse, (height, width or height), mode="bilinear")
 
 
+def photo(side=48, seed=0, grain=0.02):
+    """(H, W, 3) in 8 bits."""
+    x = picture(side, seed=seed)
+    x = x + grain * torch.randn(x.shape, generator=seeded(seed))
+    return (x[0].clamp(0, 1) * 255).round().byte().permute(1, 2, 0).numpy()
+
+
+def drifted(image, contrast=1.15, saturation=1.15, cast=(1.06, 1.0, 0.95)):
+    x = (image - 128.0) * contrast + 128
+    grey = x.mean(-1, keepdims=True)
+    return ((grey + (x - grey) * saturation) * cast).clip(0, 255).round().astype(np.uint8)
+
+
 def to_tensor(images):
     """PIL images or a (B, H, W, C) array, as float64 (B, C, H, W) in [0, 1]."""
     if isinstance(images, torch.Tensor):

@@ -10,13 +10,12 @@ from torch.nn.functional import interpolate
 
 from .._device import area_pool
 from .._targets.binding import as_list
+from .._targets.forced import effect, forced, warn_if_forced
 from .._targets.target import Target, Targets
-from .._warnings import is_holding, name_images, warn
+from .._warnings import is_holding
 
 _SIDE, _SHOWN = 128, 4
 _KEPT = 32  # thumbnails, while it is not known which images will be shown
-# An image is forced if its mean change is above both a share of its brightness and a fixed level.
-_FORCED, _VISIBLE = 0.25, 0.04
 
 T = TypeVar("T")
 
@@ -68,10 +67,7 @@ class Pass:
             self.shown.append(Shown(len(self) + i, *pair, max(x.shape[2:]) > _SIDE))
         if len(self.shown) > _KEPT:
             self.shown = _spread(self.shown, _KEPT // 2)
-        for before, after in zip(x, y, strict=True):  # one at a time, to keep memory low
-            clipped = (after.amax(0) > 254.5 / 255) | (after.amin(0) < 0.5 / 255)
-            change = (after - before).abs_().mean()
-            self._values.append(torch.stack([change, clipped.float().mean(), after.mean()]))
+        self._values += map(effect, x, y)  # one at a time, to keep memory low
         self._targets.append((target, len(x)))
 
     @classmethod
@@ -95,8 +91,7 @@ class Pass:
 
     @property
     def forced(self) -> list[int]:
-        change, _, brightness = self.values
-        return (change > (_FORCED * brightness).clamp_min(_VISIBLE)).nonzero().flatten().tolist()
+        return forced(self.values)
 
     def target_of(self, image: int) -> Target:
         """A list of targets may cover the whole batch, or only the chunk that it came with."""
@@ -126,12 +121,8 @@ class Pass:
             self.warn_if_forced()
 
     def warn_if_forced(self) -> None:
-        if forced := self.forced:
-            change, clipped, _ = self.values[:, forced].mean(1).tolist()
-            warn(
-                f"The picture was mostly forced into the band ({name_images(forced)}): the last "
-                f"correction moved the average pixel by {255 * change:.0f} of 255 levels, and "
-                f"{clipped:.0%} of pixels are clipped, so it may look retouched. Use a larger "
-                "delta, fewer blocks, more steps, guide=True, or a prompt that agrees with the "
-                "target. log.sheet() shows what changed."
-            )
+        warn_if_forced(
+            self.values,
+            "Use a larger delta, fewer blocks, more steps, guide=True, or a prompt that agrees "
+            "with the target. log.sheet() shows what changed.",
+        )

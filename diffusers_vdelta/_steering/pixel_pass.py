@@ -71,5 +71,5 @@ def _correct(
         log._note_pass(stretch.targets(part), x, y)
         before.append(stretch.observe(x, part))
         after.append(stretch.observe(y, part))
-        stretch.source.put(stretch.start + part.start, y)
+        stretch.put(part, y)
     return stretch.metrics(before), stretch.metrics(after)

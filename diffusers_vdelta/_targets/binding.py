@@ -2,10 +2,14 @@
 
 from collections.abc import Hashable, Sequence
 
+import torch
 from torch import Tensor
 
-from .constraint import Constraint, Wraps
+from .._maths.metrics import Metrics, Note
+from .._maths.rounding import Store
+from .constraint import Constraint, Unconstrained, Wraps
 from .driver import Bands, BoundTarget
+from .mask import Mask
 from .target import Target, Targets, Track
 from .windows import Windows
 
@@ -65,30 +69,44 @@ def bind(
 
     `returned_frames` is the length of the clips that those stand for, if it is known. Along the
     axes that `wraps` names, corrections run on across the edge, so that a tile stays seamless.
+    If pixels have two or four channels, the last is alpha.
     """
     clips = [one.tracks(frames, returned_frames) for one in for_each(target, len(x) // frames)]
+    if x.shape[1] in (2, 4) and not is_latent(target):
+        return _WithAlpha(clips, x, wraps)
     return bind_tracks(clips, x, wraps)
 
 
-def bind_tracks(clips: Sequence[Sequence[Track]], like: Tensor, wraps: Wraps) -> BoundTarget:
-    """A clip with a window is a group by itself. Other images are grouped where they can be."""
-    bound: dict[int, Constraint] = {}
+def bind_tracks(
+    clips: Sequence[Sequence[Track]],
+    like: Tensor,
+    wraps: Wraps = (False, False),
+    transparent: Sequence[Mask | None] = (),
+) -> BoundTarget:
+    """A clip with a window is a group by itself. Other images are grouped where they can be.
 
-    def constraint_of(target: Target) -> Constraint:
-        if id(target) not in bound:
-            bound[id(target)] = one = target.bind(like)
+    `transparent` has the empty pixels of each image. If those differ within a clip, its frames
+    have no mean image, and each is held by itself.
+    """
+    bound: dict[Hashable, Constraint] = {}
+
+    def constraint_of(target: Target, mask: Mask | None) -> Constraint:
+        if (key := (id(target), mask)) not in bound:
+            bound[key] = one = Unconstrained() if mask and mask.ignored.all() else target.bind(like)
             one.has_gradient, one.bounded = target.has_gradient, target.reads != "latents"
-            one.wraps = wraps
-        return bound[id(target)]
+            one.wraps, one.transparent = wraps, mask
+        return bound[key]
 
     members: dict[Hashable, dict[int, list[Constraint]]] = {}
     sizes: dict[Hashable, list[int]] = {}
     image = 0
     for clip, tracks in enumerate(clips):
-        windows = [track.window for track in tracks]
-        for frame in range(len(tracks[0].targets)):
-            own = [constraint_of(track.targets[frame]) for track in tracks]
-            key: Hashable = clip if max(windows) > 1 else tuple([one.group for one in own])
+        frames = len(tracks[0].targets)
+        masks = transparent[image : image + frames] or [None] * frames
+        windows = [track.window if len({*masks}) == 1 else 1 for track in tracks]
+        for frame, mask in enumerate(masks):
+            own = [constraint_of(track.targets[frame], mask) for track in tracks]
+            key: Hashable = clip if max(windows) > 1 else (mask, *[one.group for one in own])
             members.setdefault(key, {})[image], sizes[key] = own, windows
             image += 1
 
@@ -102,3 +120,34 @@ def bind_tracks(clips: Sequence[Sequence[Track]], like: Tensor, wraps: Wraps) ->
             stacked.append(each[0].stack(each, Windows(len(each), size)))
         groups.append(([*images], Bands(stacked)))
     return BoundTarget(groups, like)
+
+
+class _WithAlpha(BoundTarget):
+    """For samples whose last channel is alpha, which is never changed.
+
+    Steering sees the colour of every pixel, since transparency is not settled until the end.
+    Measuring and the last correction leave out the transparent ones, as for a file.
+    """
+
+    def __init__(self, clips: Sequence[Sequence[Track]], like: Tensor, wraps: Wraps):
+        super().__init__(bind_tracks(clips, like[:, :-1], wraps).groups, like)
+        self._clips, self._wraps = clips, wraps
+
+    def _visible(self, x: Tensor) -> BoundTarget:
+        masks = Mask.transparent(None if x.is_meta else x[:, -1:], len(x))
+        return bind_tracks(self._clips, x[:, :-1], self._wraps, masks)
+
+    def measure(self, x: Tensor) -> Metrics:
+        return self._visible(x).measure(x[:, :-1])
+
+    def note(self, x: Tensor, y: Tensor) -> Note:
+        return self._visible(x).note(x[:, :-1], y[:, :-1])
+
+    def steer(self, x: Tensor, free: Tensor | None = None) -> Tensor:
+        return torch.cat([super().steer(x[:, :-1], free), x[:, -1:]], 1)
+
+    def project(self, x: Tensor) -> Tensor:
+        return torch.cat([self._visible(x).project(x[:, :-1]), x[:, -1:]], 1)
+
+    def finish(self, x: Tensor, store: Store | None, free: Tensor | None = None) -> Tensor:
+        return torch.cat([self._visible(x).finish(x[:, :-1], store, free), x[:, -1:]], 1)

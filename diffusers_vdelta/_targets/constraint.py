@@ -11,6 +11,7 @@ from .._maths.metrics import Metrics, Note, mass_metrics
 from .._maths.solver import solve
 from .._warnings import warn
 from .lazy_frames import LazyFrames
+from .mask import Mask
 from .windows import Windows
 
 Wraps = tuple[bool, bool]  # whether the picture tiles from top to bottom, and from left to right
@@ -41,6 +42,7 @@ class Constraint:
     has_gradient = True
     bounded = True  # whether values stop at 1: pixels do, and the masses of latents do not
     wraps: Wraps = (False, False)
+    transparent: Mask | None = None  # the images' empty pixels, which `statistics` sees as white
     windows = Windows()  # the band holds for the mean over each of these runs of frames
 
     _is_checked = False
@@ -104,6 +106,8 @@ class Constraint:
 
     def observe(self, x: Tensor, frames: slice = slice(None)) -> Tensor:
         """What `metrics` needs to know of `x`, which holds those `frames` of the batch."""
+        if self.transparent:
+            x = x.masked_fill(self.transparent.ignored.to(x.device), 1)
         with full_precision(x):
             w = self.statistics(x)
         rows, m = self.w_ref.shape[1:]
@@ -221,6 +225,19 @@ class Constraint:
         size = direction.square().mean((1, 2, 3), keepdim=True).sqrt()
         step = direction * (gap / slope.maximum(gap * size / _LONGEST_STEP)).nan_to_num(0, 0, 0)
         return torch.where(step == 0, x, self._in_range(x + step))
+
+
+class Unconstrained(Constraint):
+    """For an image that has no pixel to measure."""
+
+    def __init__(self) -> None:
+        super().__init__(torch.ones(1), 0.0)
+
+    def statistics(self, x: Tensor) -> Tensor:
+        return x.new_ones(len(x), 1)
+
+    def steer(self, x: Tensor, mask: Tensor | None = None) -> Tensor:
+        return x
 
 
 class _EachFrame(Constraint):

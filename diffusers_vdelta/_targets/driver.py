@@ -24,6 +24,7 @@ class Bands:
 
     def __init__(self, constraints: Sequence[Constraint]):
         self.constraints = constraints
+        self._exact = [one for one in constraints if one.has_correction]
         self.is_windowed = any(one.windows.size > 1 for one in constraints)
 
     def observe(self, x: Tensor, frames: slice = slice(None)) -> Observed:
@@ -56,32 +57,29 @@ class Bands:
             x = one.project(x)
         return x
 
+    def correct(self, frames: LazyFrames, broken: Tensor) -> LazyFrames:
+        """`finish` without the rounding and the check. `broken` marks the images with a NaN."""
+        if not self._exact or broken.all():
+            return frames
+        if len(self._exact) > 1:
+            return Bands(self._exact)._alternate(frames, broken)
+        return self._exact[0].correct_frames(frames)
+
     def finish(self, frames: LazyFrames) -> Iterator[tuple[slice, Tensor]]:
         """Yield the images chunk by chunk, corrected and as they will be stored. Then warn of
         those that are outside a band.
 
         An image with a NaN, which the run has reported, or with no free pixel is left alone.
         """
-        exact = [one for one in self.constraints if one.has_correction]
         broken = torch.cat([x.sum((1, 2, 3)).isnan().cpu() for _, x in frames])
-        if self.is_windowed and broken.any():
-            exact, broken = [], torch.ones_like(broken)
-        corrected, bounded = Bands(exact).correct(frames, broken), self.constraints[0].bounded
-        if exact and bounded:
-            corrected = corrected.stored()
-        chunks = []
-        for part, y in corrected:
+        broken = broken.any().expand_as(broken) if self.is_windowed else broken
+        bounded = self.constraints[0].bounded
+        corrected, chunks = self.correct(frames, broken), []
+        for part, y in corrected.stored() if self._exact and bounded else corrected:
             chunks.append([self.observe(form, part) for form in frames.forms(y, bounded)])
             yield part, y
         forms = [self._missed(form, frames) for form in zip(*chunks, strict=True)]
-        self._warn((forms[0] | forms[-1]) & ~broken, frames, exact)
-
-    def correct(self, frames: LazyFrames, broken: Tensor) -> LazyFrames:
-        """`finish` without the rounding and the check. `broken` marks the images with a NaN."""
-        exact = [one for one in self.constraints if one.has_correction]
-        if len(exact) > 1:
-            return Bands(exact)._alternate(frames, broken)
-        return exact[0].correct_frames(frames) if exact else frames
+        self._warn((forms[0] | forms[-1]) & ~broken, frames)
 
     def _missed(self, chunks: Sequence[Observed], frames: LazyFrames) -> Tensor:
         """(constraints, images) on the host: where an image that may change is not accepted."""
@@ -95,7 +93,7 @@ class Bands:
         """Correct for each band in turn until all hold. Failing that, the last one does."""
         *others, last = self.constraints
         is_clip = self.is_windowed or frames.is_sample
-        done, distance = broken, torch.full((frames.length,), torch.inf)
+        done, distance = broken, torch.tensor(torch.inf)
         for one in others:
             frames = one.correct_frames(frames)
         result = frames
@@ -121,17 +119,17 @@ class Bands:
                 break
         return result if is_clip else last.correct_frames(result.stored(), first=False)
 
-    def _warn(self, missed: Tensor, frames: LazyFrames, exact: Sequence[Constraint]) -> None:
+    def _warn(self, missed: Tensor, frames: LazyFrames) -> None:
         def named(images: Tensor) -> str:
             return name_images(images.nonzero().flatten().tolist())
 
         for one, images in zip(self.constraints, missed, strict=True):
-            if images.any() and one in exact[:-1]:
+            if images.any() and one in self._exact[:-1]:
                 warn(
-                    f"The bands of {one.name} and {exact[-1].name} cannot both be held in "
-                    f"{named(images)}: they ask for different light, or too many pixels tie at one "
-                    f"colour. The result is outside the band of {one.name}. Use a larger delta, "
-                    'or give blocks exposure="free".'
+                    f"The bands of {one.name} and {self._exact[-1].name} cannot both be held "
+                    f"in {named(images)}: they ask for different light, or too many pixels tie at "
+                    f"one colour. The result is outside the band of {one.name}. Use a larger "
+                    'delta, or give blocks exposure="free".'
                 )
                 continue
             for masked in (True, False):

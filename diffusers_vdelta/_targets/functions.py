@@ -7,13 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._device import on_host, upload
 from .._io.images import Batch, as_tensor, read_latents, working
 from .._maths.metrics import Metrics, concatenated
 from .._maths.softplus import from_mass, to_mass
 from .._maths.solver import shares, solve
-from .binding import bind, first, for_each, is_latent
+from .binding import bind, bind_tracks, first, for_each, is_latent
 from .checks import Delta, Numbers, absolute_delta, check_delta, numbers
 from .driver import BoundTarget
+from .forced import warn_if_forced
 from .passes import has_clip, measure_images, stretches
 from .target import Targets
 
@@ -24,6 +26,11 @@ def _readable(x: Tensor) -> bool:
     return not (x.is_meta or torch.compiler.is_compiling())
 
 
+def _beside(x: Tensor, like: Tensor) -> Tensor:
+    """`upload`, from any device: float64 must not be asked of one that lacks it."""
+    return upload(x.cpu() if on_host(like) else x, like)
+
+
 def optimal_masses(w: Numbers, w_ref: Numbers, delta: Delta) -> Any:
     """The w* that minimises KL(w ‖ w*) subject to |w* - w_ref| ≤ δ and Σ w* = 1.
 
@@ -32,11 +39,11 @@ def optimal_masses(w: Numbers, w_ref: Numbers, delta: Delta) -> Any:
     Returns a tensor if `w` is one, otherwise an array.
     """
     given = as_tensor(w)
-    masses = working(given) if given.is_floating_point() or given.is_mps else given.double()
+    masses = working(given) if given.is_floating_point() or not on_host(given) else given.double()
     reference = w_ref if isinstance(w_ref, Tensor) else numbers(w_ref, "w_ref")
-    reference = reference.to(masses.dtype).to(masses.device)
+    reference = _beside(reference, masses)
     if isinstance(delta, Tensor):
-        tolerance = check_delta(delta.to(masses.dtype).to(masses.device))
+        tolerance = check_delta(_beside(delta, masses))
     else:
         tolerance = absolute_delta(delta, shares(reference))
     try:
@@ -81,7 +88,8 @@ def project(p: Array, target: Targets) -> Array:
             "[-1, 1] with (x / 2 + 0.5).clamp(min=0)."
         )
     frames = len(x) if first(target).is_clip and not isinstance(target, list | tuple) else 1
-    y = bind(target, x, frames, frames).project(x).to(given.dtype).view(given.shape)
+    clips = [one.tracks(frames, frames) for one in for_each(target, len(x) // frames)]
+    y = bind_tracks(clips, x).project(x).to(given.dtype).view(given.shape)
     return y if isinstance(p, Tensor) else y.numpy()
 
 
@@ -105,6 +113,7 @@ def measure(images: object, target: Targets) -> Metrics:
     `images` is a path, a PIL image, an array, a tensor or a list of those; latents, if the
     target is a latent one. For a `ClipTarget` they are the frames of one clip, and each frame
     gets the values of the window around it. A list of clips gives all their frames in turn.
+    Fully transparent pixels do not count.
     """
     if is_latent(target):
         pairs = _latent_batches(images, target)
@@ -117,16 +126,20 @@ def enforce(images: Any, target: Targets) -> Any:
     """Bring finished images into the band, smoothly and within range; the same type comes back.
 
     It takes what `measure` does. Float images are in the band both as they are and rounded to 8
-    bits. If the band cannot be reached, a `VDeltaWarning` says why.
+    bits. Alpha is kept. A `VDeltaWarning` says why if the band cannot be reached, or if a picture
+    had to be changed a great deal.
     """
     if is_latent(target):
         pairs = _latent_batches(images, target)
         results = [one.restore(finish_latents(one.x, bound, one.dtype)) for one, bound in pairs]
         return type(images)(results) if isinstance(images, list | tuple) else results[0]
     found, result = stretches(images, target, has_clip(target))
+    effects: list[Tensor] = []
     for one in found:
         for part, y in one.finish(one.frames):
-            one.source.put(one.start + part.start, y)
+            effects += one.effects(part, y)
+            one.put(part, y)
+    warn_if_forced(torch.stack(effects, 1))
     return result()
 
 

@@ -1,8 +1,10 @@
-"""`ignore=`: the pixels that a target does not measure, at no resolution in particular."""
+"""Pixels that are not measured: those of `ignore=`, at any resolution, and transparent ones."""
 
 import hashlib
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import reduce
 
 import numpy as np
 import torch
@@ -21,15 +23,26 @@ class Mask:
     ignored: Tensor = field(compare=False, repr=False)  # (H, W) bool, on the CPU
 
     @classmethod
-    def of(cls, ignored: Tensor) -> "Mask":
+    def transparent(cls, alpha: Tensor | None, images: int = 1) -> list["Mask | None"]:
+        """The pixels of each image that are fully transparent in 8 bits, if it has any."""
+        if alpha is None:
+            return [None] * images
+        return [cls._of(one) if one.any() else None for one in (alpha[:, 0] < 0.5 / 255).cpu()]
+
+    @classmethod
+    def _of(cls, ignored: Tensor) -> "Mask":
         ignored = ignored.clone(memory_format=torch.contiguous_format)
+        digest = hashlib.sha256(ignored.numpy().data).digest()
+        return cls((ignored.shape[0], ignored.shape[1]), digest, ignored)
+
+    @classmethod
+    def of(cls, ignored: Tensor) -> "Mask":
         if ignored.all():
             raise ValueError(
                 "The mask ignores every pixel, so nothing is left to measure. White is ignored, "
                 "and transparency counts as white: paint what should be measured in black."
             )
-        digest = hashlib.sha256(ignored.numpy().data).digest()
-        return cls((ignored.shape[0], ignored.shape[1]), digest, ignored)
+        return cls._of(ignored)
 
     @classmethod
     def read(cls, source: "ImageLike | Mask") -> "Mask":
@@ -77,6 +90,14 @@ class Mask:
                     ignored = np.repeat(np.arange(len(runs)) % 2 == 1, runs)
                     return cls.of(torch.from_numpy(ignored.reshape(size)))
         raise ValueError('"ignore" must have a "size", and "runs" that fill it.')
+
+
+def measured_pixels(size: Sequence[int], *masks: Mask | None) -> Tensor | None:
+    """(H, W) bool on the CPU: the pixels that none of the masks leaves out. None for all."""
+    each = [mask.measured(*size) for mask in masks if mask]
+    if len(each) > 1 and not (each[0] & each[1]).any():
+        raise ValueError("Every pixel of the image is either transparent or ignored. Ignore less.")
+    return reduce(torch.logical_and, each) if each else None
 
 
 def _is_zeros_and_ones(values: np.ndarray | Tensor) -> bool:

@@ -1,8 +1,10 @@
 """Measuring and correcting finished images and videos, a few frames at a time."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import cached_property, partial
 
+import torch
 from torch import Tensor
 
 from .._maths.metrics import Metrics, concatenated
@@ -10,37 +12,42 @@ from .._warnings import numbered
 from .binding import as_list, bind_tracks, for_each
 from .constraint import Wraps
 from .driver import Bands, BoundTarget, Observed
+from .forced import effect
 from .frames import Frames, axes
 from .lazy_frames import LazyFrames
+from .mask import Mask
 from .target import Target, Targets, Track
 
 joined = concatenated
+
+
+def _opaque(part: slice) -> list[Mask | None]:
+    return []
 
 
 @dataclass
 class Stretch:
     """One clip, or some images of one size, with their targets."""
 
-    source: Frames
-    start: int  # in `source`
-    first: int  # among all the images that were given
-    clips: list[list[Track]]  # of the one clip, or of each image
-    wraps: Wraps
-    _clip: Bands | None = field(init=False, default=None)
+    frames: LazyFrames
+    clips: list[list[Track]]  # `Target.tracks` of the one clip, or of each image
+    transparent: Callable[[slice], list[Mask | None]] = _opaque  # of each image of a chunk
+    wraps: Wraps = (False, False)
+    first: int = 0  # the number of its first image, among all that were given
+    put: Callable[[slice, Tensor], None] = lambda part, y: None  # keeps the results of a chunk
 
     @property
-    def frames(self) -> LazyFrames:
-        length = sum(len(tracks[0].targets) for tracks in self.clips)
-        return self.source.lazy.cut(self.start, self.start + length)
+    def reel(self) -> LazyFrames:
+        return self.frames
 
-    reel = frames
-
-    @property
+    @cached_property
     def clip(self) -> Bands | None:
         """The bands of a clip with a window, whose frames cannot be judged one by one."""
-        if self._clip is None and any(track.window > 1 for track in self.clips[0]):
-            self._clip = bind_tracks(self.clips, self.source.lazy.like, self.wraps).groups[0][1]
-        return self._clip
+        if all(track.window == 1 for track in self.clips[0]):
+            return None
+        masks = [mask for part in self.frames.parts() for mask in self.transparent(part)]
+        bands = bind_tracks(self.clips, self.frames.like, self.wraps, masks).groups[0][1]
+        return bands if bands.is_windowed else None
 
     def _tracks(self, part: slice) -> list[list[Track]]:
         if len(self.clips) > 1:
@@ -59,7 +66,7 @@ class Stretch:
 
     def bind(self, part: slice, x: Tensor) -> BoundTarget:
         """For the frames `x`, each by itself."""
-        return bind_tracks(self._tracks(part), x, self.wraps)
+        return bind_tracks(self._tracks(part), x, self.wraps, self.transparent(part))
 
     def observe(self, x: Tensor, part: slice) -> Observed:
         return self.clip.observe(x, part) if self.clip else [*self.bind(part, x).measure(x)]
@@ -67,11 +74,17 @@ class Stretch:
     def metrics(self, chunks: list[Observed]) -> Metrics:
         return self.clip.metrics(chunks) if self.clip else concatenated(Metrics(*m) for m in chunks)
 
+    def measure(self) -> Metrics:
+        """Read the frames once, in order."""
+        return self.metrics([self.observe(x, part) for part, x in self.frames])
+
     def finish(self, frames: LazyFrames) -> Iterator[tuple[slice, Tensor]]:
-        """Yield `frames`, which stand for this stretch's, in the band and rounded to be stored."""
+        """Yield `frames`, which stand for this stretch's, corrected and rounded as they will be
+        stored, and warn of those that stay outside the band."""
         if self.clip:
             with numbered(range(self.first, self.first + frames.length)):
-                yield from self.clip.finish(frames)
+                for part, y in self.clip.finish(frames):
+                    yield part, self._restored(y, part)
             return
         for part, x in frames:
             free = frames.free_at(part)
@@ -79,7 +92,22 @@ class Stretch:
                 free = None
             with numbered(range(self.first + part.start, self.first + part.stop)):
                 y = self.bind(part, x).finish(x, frames.store, free)
-            yield part, y
+            yield part, self._restored(y, part)
+
+    def _restored(self, y: Tensor, part: slice) -> Tensor:
+        """`y` with the colours that its transparent pixels had."""
+        if not any(masks := self.transparent(part)):
+            return y
+        opaque = torch.zeros(y.shape[2:], dtype=torch.bool)
+        hidden = torch.stack([mask.ignored if mask else opaque for mask in masks])[:, None]
+        return torch.where(hidden.to(y.device), self.frames.read(part), y)
+
+    def effects(self, part: slice, y: Tensor) -> Iterator[Tensor]:
+        """What the correction to `y` did to the visible pixels of each image: `forced.effect`."""
+        masks = self.transparent(part) or [None] * len(y)
+        for before, after, mask in zip(self.frames.read(part), y, masks, strict=True):
+            shown = ~mask.ignored if mask and not mask.ignored.all() else slice(None)
+            yield effect(before[:, shown], after[:, shown]).cpu().float()
 
 
 def stretches(
@@ -101,20 +129,24 @@ def stretches(
     are_videos = axes(images) > 4 or bool(items and all(_is_video(one, one_clip) for one in items))
     split = items if are_videos or not one_clip else None
     sources = [Frames(one, **options) for one in split or [images]]
+    # Each stretch is a source, where it starts in that, and the lengths of its clips.
     if are_videos or one_clip:
         each = len(images) if axes(images) > 4 else 1  # type: ignore[arg-type]
         lengths = [source.lazy.length // each for source in sources]
-        units = [(s, i * n, n) for s, n in zip(sources, lengths, strict=True) for i in range(each)]
+        plans = [
+            (s, i * n, [n]) for s, n in zip(sources, lengths, strict=True) for i in range(each)
+        ]
     else:
-        units = [(source, i, 1) for source in sources for i in range(source.lazy.length)]
-
+        plans = [(source, 0, [1] * source.lazy.length) for source in sources]
+    targets = iter(for_each(target, sum(len(lengths) for *_, lengths in plans)))
     found: list[Stretch] = []
     first = 0
-    for (source, start, length), own in zip(units, for_each(target, len(units)), strict=True):
-        if not found or found[-1].source is not source or are_videos or one_clip:
-            found.append(Stretch(source, start, first, [], wraps))
-        found[-1].clips.append(own.tracks(length, length))
-        first += length
+    for source, start, lengths in plans:
+        frames = source.lazy.cut(start, start + sum(lengths))
+        clips = [next(targets).tracks(length, length) for length in lengths]
+        transparent, put = partial(source.transparent, start), partial(source.put, start)
+        found.append(Stretch(frames, clips, transparent, wraps, first, put))
+        first += frames.length
 
     def result() -> object:
         results = [source.result() for source in sources]
@@ -126,9 +158,7 @@ def stretches(
 def measure_images(images: object, target: Targets, **options: bool) -> Metrics:
     """The metrics of finished images or videos, with the `options` of `Frames`."""
     found, _ = stretches(images, target, has_clip(target), (False, False), **options)
-    return concatenated(
-        one.metrics([one.observe(x, part) for part, x in one.frames]) for one in found
-    )
+    return concatenated(one.measure() for one in found)
 
 
 def has_clip(target: Targets) -> bool:

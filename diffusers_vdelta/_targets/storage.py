@@ -20,15 +20,6 @@ def write(path: PathLike, data: Fields) -> None:
     write_text(path, "{\n" + ",\n".join(lines) + "\n}\n")
 
 
-def read(path: PathLike) -> object:
-    try:  # given bytes, `json` detects UTF-8, -16 and -32, with or without a byte-order mark
-        return json.loads(Path(path).read_bytes())
-    except (ValueError, RecursionError) as error:
-        raise ValueError(
-            f"{path} is not valid JSON; it may be truncated ({error}). Save the target again."
-        ) from error
-
-
 def is_json(path: PathLike) -> bool:
     """Whether the file starts like a saved target, whatever its name."""
     with Path(path).open("rb") as file:

@@ -9,10 +9,14 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from .._io.files import PathLike, atomic
+from .._device import exact
+from .._io.files import PathLike, atomic, read_json
+from .._io.images import Strips
 from . import constraint, figures, storage
 from .checks import Delta, Numbers, check_version, read_band
 from .driver import BoundTarget
+from .mask import Mask
+from .reading import Reading
 from .storage import Fields
 
 if TYPE_CHECKING:
@@ -130,6 +134,14 @@ class Target(metaclass=_Frozen):
             return self
         return _restore(type(self), self._attributes | {"delta": self._band_of()[1] * factor})
 
+    def reading(self, image: Strips, transparent: Mask | None) -> Reading:
+        """One image's shares and metrics, for `vdelta score`."""
+        own = self.bind(x := image.rows(0, image.size[0]))
+        own.transparent = transparent
+        w = own.observe(x).detach()
+        w_ref, delta = exact(own.w_ref[0]), exact(own.delta[0])
+        return Reading(own.metrics(w), exact(w[0]), w_ref, delta, x.mean().item())
+
     @property
     def reads(self) -> Literal["pixels", "latents", "batch"]:
         """What the target describes: each image's pixels, its latents, or the batch as a whole."""
@@ -206,7 +218,7 @@ class Target(metaclass=_Frozen):
     @classmethod
     def load(cls: type[Kind], path: PathLike) -> Kind:
         """Read what `save` wrote. `Target.load` reads any kind, and each part's class `a & b`."""
-        data = storage.read(path)
+        data = read_json(path)
         try:
             target = cls.from_dict(data)
         except (ValueError, TypeError, RecursionError) as error:

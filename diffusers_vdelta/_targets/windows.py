@@ -38,8 +38,6 @@ class Windows:
         return ((index >= first) & (index < first + self.size)).double() / self.size
 
     def _make(self, name: str) -> Tensor:
-        if name == "mean":
-            return self.matrix
         if name == "spread":
             return self.matrix.T / self.matrix.T.sum(1, keepdim=True)
         eye = torch.eye(self.span, dtype=torch.float64)
@@ -68,8 +66,15 @@ class Windows:
             return self.multiply(self._cache[key], clips).view(values.shape)
 
     def mean(self, values: Tensor) -> Tensor:
-        """For each frame, the mean over its window."""
-        return self._apply("mean", values)
+        """For each frame, the mean over its window.
+
+        Verdicts rest on it, so it is no product of matrices, which TF32 would round.
+        """
+        if self.size == 1:
+            return values
+        means = values.unflatten(0, (-1, self.frames)).unfold(1, self.size, 1).mean(-1)
+        first = torch.arange(self.frames, device=values.device) - self.size // 2
+        return means.index_select(1, first.clamp_(0, self.frames - self.size)).flatten(0, 1)
 
     def spread(self, values: Tensor) -> Tensor:
         """From a value for each window, the mean over the windows that hold each frame."""

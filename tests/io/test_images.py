@@ -72,9 +72,9 @@ def test_files(name, tmp_path):
     assert torch.allclose(target.w_ref, CLEAN.w_ref, atol=1e-3)
     assert target._spec.level.item() == pytest.approx(GREY.mean() / 255, abs=2e-3)
     with_pillow = name in ("rotated.jpg", "rotated.tif", "linear.png")
+    own = target if name == "ink on nothing.png" else CLEAN  # results are not laid over white
     assert (
-        measure(Image.open(tmp_path / name) if with_pillow else tmp_path / name, CLEAN).E_block
-        < 5e-3
+        measure(Image.open(tmp_path / name) if with_pillow else tmp_path / name, own).E_block < 5e-3
     )
 
 

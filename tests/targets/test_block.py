@@ -84,7 +84,7 @@ def test_version_1_regions_open():
     ("change", "cause"),
     [
         (None, "truncated"),
-        ({"version": 3}, "version 3.*Upgrade"),
+        ({"version": 4}, "version 4.*Upgrade"),
         ({"format": "other"}, "no kind of target"),
         ({"detla": 1}, '"detla" is unknown'),
         ({"delta": "small"}, '"delta" must be numbers'),

@@ -18,8 +18,8 @@ from diffusers_vdelta._steering.pixel_pass import pixel_pass
 from diffusers_vdelta._targets import lazy_frames
 from diffusers_vdelta._targets.binding import bind
 from tests import tiny
-from tests.support import block_shares, seeded, to_tensor
-from tests.targets.test_histogram import drifted, histograms, photo
+from tests.support import block_shares, drifted, photo, seeded, to_tensor
+from tests.targets.test_histogram import histograms
 
 KINDS = {
     "blocks": BlockTarget.from_image,

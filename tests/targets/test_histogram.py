@@ -23,20 +23,15 @@ from diffusers_vdelta import (
     project,
 )
 from diffusers_vdelta._targets.binding import bind
-from tests.support import FIXTURES, gaussian_pipeline, picture, seeded, to_tensor, worst_block
-
-
-def photo(side=48, seed=0, grain=0.02):
-    """(H, W, 3) in 8 bits."""
-    x = picture(side, seed=seed)
-    x = x + grain * torch.randn(x.shape, generator=seeded(seed))
-    return (x[0].clamp(0, 1) * 255).round().byte().permute(1, 2, 0).numpy()
-
-
-def drifted(image, contrast=1.15, saturation=1.15, cast=(1.06, 1.0, 0.95)):
-    x = (image - 128.0) * contrast + 128
-    grey = x.mean(-1, keepdims=True)
-    return ((grey + (x - grey) * saturation) * cast).clip(0, 255).round().astype(np.uint8)
+from tests.support import (
+    FIXTURES,
+    drifted,
+    gaussian_pipeline,
+    photo,
+    seeded,
+    to_tensor,
+    worst_block,
+)
 
 
 def histograms(image, bins=16):

@@ -122,7 +122,7 @@ class Band(TensorCache):
         """
         if total is None:
             total = sums.sum(-1, keepdim=True)
-            total = torch.where(total > 0, total, self.partition.sizes.sum() / 2)
+            total = torch.where(total > 0, total, self.partition.sizes.sum().to(sums.dtype) / 2)
         if movable is None:
             return solve_quickly(sums, *self.window(sums, total))
         moved = solve_quickly(movable.mass, *self.window(sums, total, movable))

@@ -34,7 +34,7 @@ class BlockConstraint(Constraint):
     @property
     def band(self) -> Band:
         if self._band is None:
-            self._band = make_band(self._specs, self._like, self.wraps)
+            self._band = make_band(self._specs, self._like, self.wraps, self.transparent)
         return self._band
 
     @property
@@ -44,7 +44,8 @@ class BlockConstraint(Constraint):
     def stack(self, each: Sequence["BlockConstraint"], windows: Windows) -> Constraint:  # type: ignore[override]
         own = BlockConstraint([one._specs[0] for one in each], self._like)
         own.windows, own.wraps, own.bounded = windows, self.wraps, self.bounded
-        own._band = make_band(own._specs, self._like, self.wraps)
+        own.transparent = self.transparent
+        own._band = make_band(own._specs, self._like, self.wraps, self.transparent)
         return own
 
     def statistics(self, x: Tensor) -> Tensor:
@@ -112,7 +113,7 @@ class BlockConstraint(Constraint):
         def each_frame(x: Tensor, part: slice) -> Tensor:
             band = self.band
             if len(self._specs) not in (1, len(x)):
-                band = make_band(self._specs[part], x, self.wraps)
+                band = make_band(self._specs[part], x, self.wraps, self.transparent)
             return finish(x, band, frames.store, frames.free_at(part))
 
         return frames.then(each_frame)

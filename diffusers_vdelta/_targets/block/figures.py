@@ -47,7 +47,7 @@ def _tolerance(spec: Spec) -> str:
 def draw(axis: "Axes", spec: Spec) -> None:
     """Each block in the mean colour that it is held near."""
     means = (spec.w_ref * spec.level[:, None] / spec.areas).nan_to_num(0)
-    if spec.latent:
+    if spec.latent or len(means) not in (1, 3):
         means = means.mean(0, keepdim=True)
     if spec.latent or means.max() > 1:  # shares by hand say nothing of white, or give way to it
         means = means / means.max()

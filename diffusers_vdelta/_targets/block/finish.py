@@ -37,7 +37,7 @@ def _candidates(x: Tensor, band: Band, free: Tensor | None) -> Iterator[tuple[Te
     margin = torch.maximum(0.02 * band.delta, 4 * band.slack)
     if band.bounded:  # four standard deviations of the noise that plain rounding adds to a share
         total = band.goal(band.sums(x)).sum(-1, keepdim=True).clamp_min(1 / 255)
-        noise = 4 * (band.partition.sizes / 12).sqrt() / (255 * total)
+        noise = 4 * (band.partition.sizes.float() / 12).sqrt() / (255 * total)
         margin = torch.maximum(margin, torch.minimum(noise, band.delta / 2))
     near = (band.delta - margin).clamp_min(0)
     tries = [(near, free, 1.0), (band.delta / 3, free, 1.0), (band.delta * 0, free, 1.0)]

@@ -21,7 +21,7 @@ def feather(free: Tensor, band: Band, width: float = WIDEST) -> Tensor:
     partition = band.partition
     pixels = _FEATHER * width / WIDEST * min(partition.shape)
     cells, blur = partition.cached(
-        ("feather", width), lambda: cells_for(pixels, partition.shape, free.device)
+        ("feather", width), lambda: cells_for(pixels, partition, free.device)
     )
     # The blur is 1/2 on a straight edge, and a high power of that is all but zero.
     return cells.blur(cells.means(free), blur).pow_(6).mul_(free)
@@ -88,7 +88,7 @@ def _step(
     arch = torch.addcmul(least, slope, partition.bump(y.dtype))
     sums, response = partition.sums(torch.cat([y, arch])).chunk(2)
     if partition.measured is not None:  # a sliver of a block must not steer the whole of it
-        sliver = partition.cached("sliver", lambda: 1e-3 * partition.sizes.max())
+        sliver = partition.cached("sliver", lambda: 1e-3 * partition.sizes.max().float())
         response = response.maximum(sliver)
     wanted = goal / response
     missing = torch.addcdiv(wanted, sums, response, value=-1)

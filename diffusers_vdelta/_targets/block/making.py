@@ -1,6 +1,7 @@
 """From what users give to the numbers of a `BlockTarget`."""
 
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 
 import torch
@@ -49,9 +50,16 @@ def from_pictures(
     check_choice("channels", channels, ("mean", "each"))
     exposure, mask = read_exposure(exposure), options.cropped_mask()
     total, count, sizes = torch.zeros(1, 1, dtype=torch.float64), 0, set()
-    greys, transparent = torch.zeros(TONE_BINS), 0.0
+    greys, transparent = torch.zeros(TONE_BINS).float(), 0.0
+    visible, has_cut_out = total, False
     for picture in pictures:
         means, pixels = block_means(picture, picture.size, blocks, mask)
+        own = means
+        if empty := picture.empty:
+            with suppress(ValueError):  # all that is visible is ignored
+                own, shown = block_means(picture.uncovered(), picture.size, blocks, mask, empty)
+                own, has_cut_out = own.where(shown > 0, means), True
+        visible = sum(own, visible)
         total, count = sum(means, total), count + len(means)
         greys, transparent = greys + picture.greys, transparent + picture.transparent * len(means)
         sizes.add(picture.size)
@@ -61,6 +69,9 @@ def from_pictures(
     areas = blocks.areas if measured is None else measured
     spec = _from_means(total / count, areas, blocks, delta, channels, exposure)
     spec = replace(spec, ignore=mask, measured=measured, aspect=_aspect(sizes, spec))
+    if has_cut_out:
+        visible = (visible if channels == "each" else visible.mean(0, keepdim=True)) / count
+        spec = replace(spec, visible=visible)
     advice.check_page(spec, options, greys, transparent / count)
     return spec
 

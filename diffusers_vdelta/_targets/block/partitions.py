@@ -15,6 +15,7 @@ from torch import Tensor
 from ..._io.images import ImageLike
 from ..._io.label_maps import read_label_map
 from ..._maths.resize import centres, resize_labels
+from ..constraint import Wraps
 from .geometry.partition import Grid, Partition, block_of
 from .geometry.regions import Regions, region_sizes
 
@@ -56,9 +57,11 @@ class GridBlocks:
         row, column = block_of(self.rows, height)[rows], block_of(self.columns, width)
         return row[:, None] * self.columns + column
 
-    def at(self, height: int, width: int, device: torch.device) -> Partition:
+    def at(
+        self, height: int, width: int, device: torch.device, wraps: Wraps = (False, False)
+    ) -> Partition:
         self.check_fits(height, width)
-        return Grid((self.rows, self.columns), (height, width), device)
+        return Grid((self.rows, self.columns), (height, width), device, wraps)
 
 
 @dataclass(frozen=True)
@@ -100,9 +103,11 @@ class RegionBlocks:
         own = self.labels[centres(height, self.size[0])[rows]]
         return resize_labels(own, (len(own), width)).long()
 
-    def at(self, height: int, width: int, device: torch.device) -> Partition:
+    def at(
+        self, height: int, width: int, device: torch.device, wraps: Wraps = (False, False)
+    ) -> Partition:
         self.check_fits(height, width)
-        return Regions(resize_labels(self.labels, (height, width)), len(self.names), device)
+        return Regions(resize_labels(self.labels, (height, width)), len(self.names), device, wraps)
 
 
 Blocks = GridBlocks | RegionBlocks

@@ -1,7 +1,9 @@
 """A reference picture, prepared: laid over a background, cropped, inverted and toned."""
 
 from collections.abc import Iterator
+from copy import copy
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -77,14 +79,30 @@ class Picture:
     """
 
     def __init__(self, image: ImageLike, options: Preprocessing, frame: int = 0):
-        self._strips, self._options = read_strips(image, options.background, frame=frame), options
+        self._open = partial(read_strips, image, options.background, frame=frame)
+        self._strips, self._options = self._open(), options
         if options.ignore:
             options.ignore.check_fits(*self._strips.size)
         self._rows, self._columns = options.window(*self._strips.size)
         self.size = (self._rows.stop - self._rows.start, self._columns.stop - self._columns.start)
         self.shape = torch.Size((*self._strips.shape[:2], *self.size))
         self.transparent = self._strips.transparent
-        self.greys = torch.zeros(TONE_BINS)  # counts before `invert` and `tones`, once it is read
+        self.greys = torch.zeros(TONE_BINS).float()  # counts before `invert` and `tones`, once read
+
+    @property
+    def empty(self) -> Mask | None:
+        """The fully transparent pixels of a single cut-out that was given no background."""
+        if not self.transparent or self.shape[0] > 1 or self._options.background is not None:
+            return None
+        alpha = self._strips.alpha
+        (mask,) = Mask.transparent(None if alpha is None else alpha[..., self._rows, self._columns])
+        return None if mask is None or mask.ignored.all() else mask
+
+    def uncovered(self) -> "Picture":
+        """The same picture in its own colours, not laid over any background."""
+        picture = copy(self)
+        picture._strips, picture.greys = self._open(keep_alpha=True), self.greys.clone()
+        return picture
 
     def __iter__(self) -> Iterator[tuple[int, Tensor]]:
         options, first, last = self._options, self._rows.start, self._rows.stop

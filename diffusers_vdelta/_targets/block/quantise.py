@@ -35,16 +35,19 @@ def quantise(x: Tensor, band: Band, free: Tensor | None = None) -> Tensor:
     levels = close_by_block(x, band, counts / unit, free).mul_(255)
     if free is not None:
         levels = torch.where(free > 0, levels, levels.round())
-    return _carry(levels, band).div_(255)
+    return _carry(levels.cpu(), band).to(x.device).div_(255)
 
 
 def _carry(levels: Tensor, band: Band) -> Tensor:
-    """Round in place, up or down, carrying each remainder on to the next value of its block."""
-    b, (k, m), device = len(levels), band.w_ref.shape[1:], levels.device
+    """Round in place, up or down, carrying each remainder on to the next value of its block.
+
+    `levels` is on the host, since MPS cannot add up 64-bit integers by index.
+    """
+    b, (k, m), device = len(levels), band.w_ref.shape[1:], band.w_ref.device
     labels = band.partition.spread(torch.arange(m, dtype=torch.int32, device=device).view(1, 1, m))
     if band.partition.measured is not None:  # the ignored pixels are one more block
         labels = labels.masked_fill(~band.partition.measured, m)
-    carry = torch.full((b, k, m + 1), _ONE // 2, device=device)
+    labels, carry = labels.cpu(), torch.full((b, k, m + 1), _ONE // 2)
     for strip, own in zip(levels.chunk(_STRIPS, 2), labels.chunk(_STRIPS, 2), strict=True):
         blocks, order = own.flatten().long().sort(stable=True)
         parts = (strip.frac() * _ONE).round_().long().reshape(b, k, -1, len(order))[..., order]

@@ -7,9 +7,10 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
+from ..._device import on_host, upload
 from ..._maths.solver import shares
 from ..constraint import Wraps
-from ..mask import Mask
+from ..mask import Mask, measured_pixels
 from .band import Band
 from .geometry.masked import MaskedPartition
 from .geometry.partition import Partition
@@ -34,6 +35,9 @@ class Spec:
     latent: bool = False
     ignore: Mask | None = None
     measured: Tensor | None = None  # (m,) with a mask: each block's part of the measured pixels
+    # (K, m) for a reference with transparency: the mean of each block's visible pixels. Results
+    # with transparency are held to these, and opaque ones to the reference laid over white.
+    visible: Tensor | None = None
     aspect: float | None = None  # the reference's width / height. Neither saved nor compared
     _bands: dict[Hashable, Band] = field(default_factory=dict, repr=False)
 
@@ -63,20 +67,28 @@ class Spec:
             level=(1 - t) * a.level + t * b.level,
             delta=torch.lerp(a.delta, b.delta, t),
             exposure=exposure,
+            visible=None
+            if a.visible is None or b.visible is None
+            else a.visible.lerp(b.visible, t),
             follows_area=(b if t > 0.5 else a).follows_area,
         )
 
-    def _partition(self, height: int, width: int, device: torch.device) -> Partition:
-        whole = self.blocks.at(height, width, device)
-        if self.ignore is None:
-            return whole
+    def measured_at(self, height: int, width: int, transparent: Mask | None) -> Tensor | None:
+        """(H, W) bool on the CPU, or None if every pixel counts."""
+        measured = measured_pixels((height, width), self.ignore, transparent)
+        if self.ignore is None or measured is None:
+            return measured
         # Of a block that the reference did not measure nothing is known, at any size.
-        known = (self.areas > 0)[self.blocks.labels_at(height, width, slice(None))]
-        return MaskedPartition(whole, self.ignore.measured(height, width) & known)
+        return measured & (self.areas > 0)[self.blocks.labels_at(height, width, slice(None))]
 
-    def at(self, partition: Partition, channels: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """w_ref, δ, the total and its leeway of a `Band`, for one image."""
+    def at(
+        self, counts: Tensor, channels: int, is_cut_out: bool = False
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """w_ref, δ, the total and its leeway of a `Band`, for an image with so many measured
+        pixels in each block. A cut-out is asked for the same mean in what is left of each."""
         masses, delta = self.w_ref * self.level[:, None], self.delta
+        if is_cut_out and self.visible is not None:
+            masses = self.visible * self.areas
         if self.channels == "each" and len(masses) != channels:
             if self.latent or 1 not in (len(masses), channels):
                 raise ValueError(
@@ -85,12 +97,13 @@ class Spec:
                 )
             masses = masses.mean(0, keepdim=True).expand(channels, -1)
             delta = delta if delta.ndim == 1 else shares(self.level) @ delta
-        sizes = partition.sizes.double()
-        masses = masses * ((sizes / self.areas).nan_to_num(0) if self.follows_area else sizes.sum())
-        if self.ignore and not torch.compiler.is_compiling() and not masses.any():
+        sizes, follows_area = counts.double(), self.follows_area or is_cut_out
+        masses = masses * ((sizes / self.areas).nan_to_num(0) if follows_area else sizes.sum())
+        is_partial = self.visible is None if is_cut_out else self.ignore  # ink alone is black
+        if is_partial and not torch.compiler.is_compiling() and not masses.any():
             raise ValueError(
-                f"The mask leaves none of the reference's light at {partition.shape[0]}×"
-                f"{partition.shape[1]}. Ignore less of the image."
+                "The mask leaves none of the reference's light at this size, or the image is "
+                "transparent wherever that is. Ignore less of the image."
             )
         w_ref, total = shares(masses), masses.sum(-1, keepdim=True)
         if not self.latent:
@@ -102,24 +115,32 @@ class Spec:
         return w_ref, (delta * (sizes > 0)).expand_as(w_ref), total, leeway
 
 
-def make_band(specs: Sequence[Spec], x: Tensor, wraps: Wraps = (False, False)) -> Band:
+def make_band(
+    specs: Sequence[Spec], x: Tensor, wraps: Wraps = (False, False), transparent: Mask | None = None
+) -> Band:
     """One band on images like `x`, for targets that have their `group` in common."""
-    if len(specs) > 1 or torch.compiler.is_compiling():
-        return _new_band(specs, x, wraps)
+    if len(specs) > 1 or transparent or torch.compiler.is_compiling():
+        return _new_band(specs, x, wraps, transparent)
     cache, key = specs[0]._bands, (x.shape[1:], x.dtype, x.device, wraps)
     if (band := cache.get(key)) is None:
-        band = _new_band(specs, x, wraps)
+        band = _new_band(specs, x, wraps, None)
         for old in [*cache][: 1 - _CACHED_BANDS]:
             cache.pop(old, None)
         cache[key] = band
     return band
 
 
-def _new_band(specs: Sequence[Spec], x: Tensor, wraps: Wraps) -> Band:
+def _new_band(specs: Sequence[Spec], x: Tensor, wraps: Wraps, transparent: Mask | None) -> Band:
     (_, channels, height, width), first = x.shape, specs[0]
+
+    def partition_on(device: torch.device) -> Partition:
+        whole = first.blocks.at(height, width, device, wraps)
+        measured = first.measured_at(height, width, transparent)
+        return whole if measured is None else MaskedPartition(whole, measured)
+
     with nullcontext() if torch.compiler.is_compiling() else torch.inference_mode(False):
-        on_cpu = first._partition(height, width, torch.device("cpu"))
-        parts = zip(*[spec.at(on_cpu, channels) for spec in specs], strict=True)
-        w_ref, delta, total, leeway = [torch.stack(part).to(x.dtype).to(x.device) for part in parts]
-        partition = on_cpu if x.device.type == "cpu" else first._partition(height, width, x.device)
+        on_cpu = partition_on(torch.device("cpu"))
+        each = [spec.at(on_cpu.sizes, channels, transparent is not None) for spec in specs]
+        w_ref, delta, total, leeway = [upload(torch.stack(v), x) for v in zip(*each, strict=True)]
+        partition = on_cpu if on_host(x) else partition_on(x.device)
         return Band(partition, w_ref, delta, total, not first.latent, leeway)

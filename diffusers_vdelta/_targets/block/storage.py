@@ -14,15 +14,20 @@ from .spec import Spec
 from .values import read_exposure
 
 __all__ = ["from_fields", "is_json", "to_fields"]
-_FIELDS = {"blocks", "w_ref", "delta", "level", "channels", "exposure", "follows_area", "latent"}
+_FIELDS = [  # that each version adds
+    {"blocks", "w_ref", "delta", "level", "channels", "exposure", "follows_area", "latent"},
+    {"ignore", "measured"},
+    {"visible"},
+]
 
 
 def to_fields(spec: Spec) -> Fields:
     """Version 1, which every release reads, unless the target needs more."""
     same = spec.delta.ndim == 1 and (spec.delta == spec.delta[0]).all()
     is_new = spec.ignore or spec.delta.ndim > 1 or not isinstance(spec.exposure, str)
+    version = 3 if spec.visible is not None else 2 if is_new else 1
     data = {
-        "version": 2 if is_new else 1,
+        "version": version,
         "blocks": _blocks_to_json(spec.blocks),
         "w_ref": spec.w_ref.tolist(),
         "delta": (spec.delta[0] if same else spec.delta).tolist(),
@@ -32,7 +37,9 @@ def to_fields(spec: Spec) -> Fields:
         "follows_area": spec.follows_area,
         "latent": spec.latent,
     }
-    if is_new:
+    if spec.visible is not None:
+        data["visible"] = spec.visible.tolist()
+    if version > 1:
         data["ignore"] = spec.ignore and spec.ignore.to_json()
         data["measured"] = spec.ignore and spec.areas.tolist()
     return data
@@ -40,7 +47,7 @@ def to_fields(spec: Spec) -> Fields:
 
 def from_fields(data: Fields) -> Spec:
     is_new = data["version"] > 1
-    check_fields(data, _FIELDS | {"ignore", "measured"} if is_new else _FIELDS)
+    check_fields(data, set().union(*_FIELDS[: data["version"]]))
     check_choice('"channels"', data["channels"], ("mean", "each"))
     if not is_new:
         check_choice('"exposure"', data["exposure"], ("match", "free"))
@@ -52,7 +59,7 @@ def from_fields(data: Fields) -> Spec:
     k = len(w_ref) if w_ref.ndim and data["channels"] == "each" else 1
     if w_ref.shape != (k, m):
         raise ValueError(f'"w_ref" must be {k} list(s) of {m} shares, got {tuple(w_ref.shape)}.')
-    white = torch.finfo().max if data["latent"] else 1 + 1e-9
+    white = torch.finfo(torch.float32).max if data["latent"] else 1 + 1e-9
     if level.shape != (k,) or not (level.min() >= 0 and 0 < level.max() <= white):
         raise ValueError(f'"level" must list {k} mean value(s) in [0, 1], not all of them zero.')
     if not (w_ref.min() >= 0 and ((w_ref.sum(-1) - level.sign()).abs() < 1e-6).all()):
@@ -62,7 +69,12 @@ def from_fields(data: Fields) -> Spec:
     delta = check_delta(delta if delta.ndim else delta.expand(m))
     exposure = read_exposure(data["exposure"], '"exposure"')
     options = data["channels"], exposure, data["follows_area"], data["latent"]
-    return Spec(blocks, w_ref, delta, level, *options, *_mask_from_json(data, w_ref))
+    visible = numbers(data["visible"], '"visible"') if "visible" in data else None
+    if visible is not None and not (
+        visible.shape == (k, m) and 0 <= visible.min() <= visible.max() <= white
+    ):
+        raise ValueError(f'"visible" must be {k} list(s) of {m} mean values in [0, 1].')
+    return Spec(blocks, w_ref, delta, level, *options, *_mask_from_json(data, w_ref), visible)
 
 
 def _mask_from_json(data: Fields, w_ref: Tensor) -> tuple[Mask | None, Tensor | None]:

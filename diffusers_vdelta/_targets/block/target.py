@@ -10,16 +10,19 @@ from torch import Tensor
 
 from ..._io.files import PathLike
 from ..._io.grids import is_grid_file, read_grid
-from ..._io.images import Colour, ImageLike, read_latents
+from ..._io.images import Colour, ImageLike, Strips, read_latents
 from ..checks import Delta, Numbers
 from ..constraint import Constraint
 from ..frames import each_image
+from ..mask import Mask
+from ..reading import Reading
 from ..storage import Fields, is_json
 from ..target import Target, check_alike
 from . import figures, making, storage
 from .constraint import BlockConstraint
 from .partitions import BlocksLike, GridBlocks, as_blocks
 from .picture import Crop, Picture, Preprocessing, Tones
+from .reading import read_blocks
 from .spec import Spec
 
 if TYPE_CHECKING:
@@ -42,7 +45,7 @@ class BlockTarget(Target):
     """
 
     saved_format = "diffusers-vdelta target"
-    saved_version = 2
+    saved_version = 3
     has_correction = True
     correction_order = 2  # its correction is the one that allows for rounding
 
@@ -205,6 +208,9 @@ class BlockTarget(Target):
             }
         )
         return type(self)(a.lerp(b, t))
+
+    def reading(self, image: Strips, transparent: Mask | None) -> Reading:
+        return read_blocks(image, self._spec, transparent)
 
     def to_fields(self) -> Fields:
         return storage.to_fields(self._spec)

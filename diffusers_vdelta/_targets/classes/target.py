@@ -108,7 +108,8 @@ class ClassBand:
         """Indices with counts between the whole `lower` and `upper`. Survivors keep their place."""
         counts, index = self.counts(labels), torch.arange(len(labels))
         wanted = whole_counts(shares(counts), lower, upper, counts.sum(0, keepdim=True)).long()
-        order = torch.randperm(len(labels), generator=generator)
+        device = generator.device if generator else None
+        order = torch.randperm(len(labels), generator=generator, device=device).cpu()
         dropped, copied = [], []
         for label in (wanted != counts).nonzero().flatten().tolist():
             members, n = order[labels[order] == label], int(wanted[label])
@@ -145,7 +146,7 @@ def resample(
 ) -> Any:
     """Indices of a batch of the same size whose class counts lie in the band.
 
-    Samples that stay keep their position; `generator` (on the CPU) picks the others.
+    Samples that stay keep their position; `generator` picks the others.
     """
     band = ClassBand(proportions, delta)
     checked = band.check_labels(labels)

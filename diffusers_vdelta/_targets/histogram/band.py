@@ -15,7 +15,9 @@ class HistogramBand:
     """Tensors are float64 on the CPU, for N images (or 1 for all), K rows and m bins."""
 
     def __init__(self, references: Sequence[Reference], channels: int):
-        rows = slice(0, 4) if channels == 3 else slice(4, 5)
+        rows = (
+            [0, 1, 2, 3] if channels == 3 else [4] * channels
+        )  # each other channel is held as grey
         self.to_bins = bin_matrix(references[0].bins)  # (256, m)
         self.levels = torch.stack([one.levels[rows] for one in references])  # (N, K, 256)
         self.w_ref = self.levels @ self.to_bins  # (N, K, m)

@@ -29,7 +29,7 @@ class HistogramConstraint(Constraint):
 
     @cached_property
     def tally(self) -> Tally:
-        return Tally(self._references, self._like, self.windows)
+        return Tally(self._references, self._like, self.windows, self.transparent, self.wraps)
 
     @cached_property
     def _steering(self) -> Steering:
@@ -41,8 +41,8 @@ class HistogramConstraint(Constraint):
 
     def stack(self, each: Sequence["HistogramConstraint"], windows: Windows) -> Constraint:  # type: ignore[override]
         own = HistogramConstraint([one._references[0] for one in each], self._like)
-        own.windows, own.wraps = windows, self.wraps
-        own.tally = Tally(own._references, self._like, windows)
+        own.windows, own.wraps, own.transparent = windows, self.wraps, self.transparent
+        own.tally = Tally(own._references, self._like, windows, self.transparent, self.wraps)
         return own
 
     def statistics(self, x: Tensor) -> Tensor:
@@ -74,7 +74,7 @@ class HistogramConstraint(Constraint):
             for i, image in enumerate(x.split(1)):
                 if not image.sum().isnan():
                     reference = self._references[(part.start + i) % len(self._references)]
-                    tally = Tally([reference], image, Windows())
+                    tally = Tally([reference], image, Windows(), self.transparent, self.wraps)
                     image = correct(chunk.cut(i, i + 1), tally, approach, flow).whole()
                 results.append(image)
             return torch.cat(results) if len(results) > 1 else results[0]

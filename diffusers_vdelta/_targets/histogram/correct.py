@@ -26,7 +26,9 @@ def correct(
     """
     gentle, result = _correct(frames, tally, approach, flow)
     if result is None:
-        parted = frames.then(lambda x, part: untie(x, frames.free_at(part)), scope="any size")
+        parted = frames.then(
+            lambda x, part: untie(x, frames.free_at(part), tally.wraps), scope="any size"
+        )
         result = _correct(parted, tally, approach, flow)[1]
     return result or gentle
 

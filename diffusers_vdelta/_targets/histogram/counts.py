@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from ..._device import on_host
+
 LEVELS = 256
 ROWS = ("red", "green", "blue", "chroma", "grey")
 LUMA = (0.299, 0.587, 0.114)
@@ -22,7 +24,7 @@ def luma(colours: Tensor) -> Tensor:
 
 def count(index: Tensor, size: int, weights: Tensor | None = None) -> Tensor:
     """(N, K, size) from indices (N, K, P). Unlike `bincount`, it never waits for the device."""
-    weights = index.new_ones(()) if weights is None else weights
+    weights = index.new_ones((), dtype=torch.int32) if weights is None else weights
     counts = weights.new_zeros(*index.shape[:2], size)
     return counts.scatter_add_(2, index, weights.expand_as(index))
 
@@ -38,7 +40,7 @@ def level_counts(colours: Tensor) -> Tensor:
 def quick_counts(colours: Tensor, scale: float = 1) -> Tensor:
     """`level_counts(scale * colours)`, several times as fast, but it waits for the device."""
     counts = []
-    for strip in colours.split(STRIP * 4 if colours.device.type == "cpu" else colours.shape[2], 2):
+    for strip in colours.split(STRIP * 4 if on_host(colours) else colours.shape[2], 2):
         whole = (strip * scale).round_().clamp_(0, LEVELS - 1).to(torch.uint8)
         if whole.shape[1] == 3:
             whole = torch.cat([whole, chroma(whole)], 1)

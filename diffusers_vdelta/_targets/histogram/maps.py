@@ -6,6 +6,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from ..._device import on_host
 from .counts import LEVELS, STRIP, chroma, luma
 
 # Curves are tabulated on [-0.5, 255.5]. An odd number of cells to a level puts each whole level
@@ -84,7 +85,7 @@ def run(
     """`colours`, those of `images`, after all `steps`, which move pixels as far as `free`."""
     tables = [step.table(images).to(colours.dtype).to(colours.device) for step in steps]
     result = torch.empty_like(colours)
-    width = STRIP if colours.device.type == "cpu" else colours.shape[2]
+    width = STRIP if on_host(colours) else colours.shape[2]
     for start in range(0, colours.shape[2], width):
         strip = slice(start, start + width)
         part = colours[..., strip]

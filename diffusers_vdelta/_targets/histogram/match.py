@@ -78,7 +78,7 @@ def match(colours: Tensor, band: HistogramBand, strength: Tensor, windows: Windo
         return Curves(knots, values.cummax(-1).values)
 
     first = fitted(colours)
-    if channels == 1:
+    if channels != 3:
         return [eased(first)]
     eye = torch.eye(3, dtype=torch.float64)
     colours = moved = run([first], colours)

@@ -1,6 +1,7 @@
 """The numbers of a `HistogramTarget`, and their saved form, which docs/formats.md describes."""
 
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from numbers import Integral
 
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from ..._io.images import Strips
 from ..checks import DEFAULT_TOLERANCE, check_delta, numbers, split_delta
-from ..mask import Mask
+from ..mask import Mask, measured_pixels
 from ..storage import Fields, check_fields
 from .counts import LEVELS, ROWS, STRIP, quick_counts
 
@@ -30,24 +31,34 @@ class Reference:
         return len(self.delta)
 
     @classmethod
-    def of(cls, sources: Iterable[Strips], delta: Tensor, ignore: Mask | None) -> "Reference":
+    def of(
+        cls, sources: Iterable[Strips], delta: Tensor, ignore: Mask | None, skips_transparent: bool
+    ) -> "Reference":
         """Every image counts the same, whatever its size."""
         levels, moments = torch.zeros(5, LEVELS).double(), torch.zeros(4, 4).double()
         for source in sources:
+            if source.shape[1] not in (1, 3):
+                raise ValueError(
+                    f"A histogram is taken from grey or RGB images, not {source.shape[1]} channels."
+                )
             if ignore is not None:
                 ignore.check_fits(*source.size)
-            pixels = source.size[0] * source.size[1] - (ignore.ignored.sum() if ignore else 0)
-            for top, x in source:
-                colours = (x.detach().cpu() * 255).round_().expand(-1, 3, -1, -1).flatten(2)
-                if ignore is not None:
-                    colours = colours[..., ~ignore.ignored[top : top + x.shape[2]].flatten()]
-                counts = torch.cat([quick_counts(colours), quick_counts(colours.mean(1, True))], 1)
-                levels += counts.sum(0).double() / pixels
-                for strip in colours.split(STRIP, 2):
-                    padded = torch.nn.functional.pad(strip, (0, 0, 0, 1), value=1).double()
-                    moments += (padded @ padded.mT).sum(0) / pixels
+            for images, measured in _measured(source, ignore, skips_transparent):
+                pixels = math.prod(source.size) if measured is None else int(measured.sum())
+                for top, x in source:
+                    x = x[images].detach().cpu()
+                    colours = (x * 255).round_().expand(-1, 3, -1, -1).flatten(2)
+                    if measured is not None:
+                        colours = colours[..., measured[top : top + x.shape[2]].flatten()]
+                    counts = [quick_counts(colours), quick_counts(colours.mean(1, True))]
+                    levels += torch.cat(counts, 1).sum(0).double() / pixels
+                    for strip in colours.split(STRIP, 2):
+                        padded = torch.nn.functional.pad(strip, (0, 0, 0, 1), value=1).double()
+                        moments += (padded @ padded.mT).sum(0) / pixels
         if not moments[3, 3]:
-            raise ValueError("There are no images to take the reference from.")
+            raise ValueError(
+                "There are no images to take the reference from, or no visible pixels."
+            )
         levels, moments = levels / moments[3, 3], moments / moments[3, 3]
         return cls(levels, moments[:3, :3] - moments[3, :3].outer(moments[3, :3]), delta, ignore)
 
@@ -80,6 +91,17 @@ class Reference:
             raise ValueError('"covariance" must be 3 rows of 3 numbers, with no negative variance.')
         ignore = None if data["ignore"] is None else Mask.from_json(data["ignore"])
         return cls(levels, covariance, tolerance(data["bins"], data["delta"]), ignore)
+
+
+def _measured(
+    source: Strips, ignore: Mask | None, skips_transparent: bool
+) -> Iterator[tuple[slice, Tensor | None]]:
+    """Images of `source`, with the pixels that count in them."""
+    masks = Mask.transparent(source.alpha if skips_transparent else None)
+    for i, mask in enumerate(masks):
+        if not (mask and mask.ignored.all()):
+            images = slice(i, i + 1) if len(masks) > 1 else slice(None)
+            yield images, measured_pixels(source.size, ignore, mask)
 
 
 def tolerance(bins: object, delta: object) -> Tensor:

@@ -7,6 +7,8 @@ from torch import Tensor
 
 from ..._device import upload
 from ..._maths.metrics import Metrics, mass_metrics
+from ..constraint import Wraps
+from ..mask import Mask, measured_pixels
 from ..windows import Windows
 from .band import SLACK, HistogramBand
 from .counts import level_counts
@@ -16,18 +18,34 @@ from .reference import Reference
 class Tally:
     """The references have their bins and mask in common. `like` is (N, C, H, W)."""
 
-    def __init__(self, references: Sequence[Reference], like: Tensor, windows: Windows):
+    def __init__(
+        self,
+        references: Sequence[Reference],
+        like: Tensor,
+        windows: Windows,
+        transparent: Mask | None = None,
+        wraps: Wraps = (False, False),
+    ):
         _, channels, height, width = like.shape
-        if channels not in (1, 3):
+        if channels in (2, 4):
             raise ValueError(
                 f"A HistogramTarget holds grey or RGB images, but these have {channels} channels. "
                 "If they are latents, use constrain(pipe, target), or pass vae= to wrap."
             )
-        self.band, self.windows = HistogramBand(references, channels), windows
+        self.band, self.windows, self.wraps = HistogramBand(references, channels), windows, wraps
         self._index, self.pixels = None, height * width
-        if (ignore := references[0].ignore) is not None:
-            index = ignore.measured(height, width).flatten().nonzero()[:, 0]
+        self._uploaded: list[Tensor] = []
+        measured = measured_pixels((height, width), references[0].ignore, transparent)
+        if measured is not None:
+            index = measured.flatten().nonzero()[:, 0]
             self._index, self.pixels = index.to(like.device), len(index)
+
+    def _constants(self, like: Tensor) -> list[Tensor]:
+        """The matrix from levels to bins, w_ref and δ. They are uploaded once."""
+        if [(v.dtype, v.device) for v in self._uploaded[:1]] != [(like.dtype, like.device)]:
+            band = self.band
+            self._uploaded = [upload(v, like) for v in (band.to_bins, band.w_ref, band.delta)]
+        return self._uploaded
 
     def measured(self, x: Tensor) -> Tensor:
         """(N, C, P): the pixels that count."""
@@ -40,15 +58,13 @@ class Tally:
 
     def binned(self, levels: Tensor) -> Tensor:
         """(N, K, m) from the shares of the levels. A product of matrices might round to TF32."""
-        return (levels.unsqueeze(-1) * upload(self.band.to_bins, levels)).sum(-2)
+        return (levels.unsqueeze(-1) * self._constants(levels)[0]).sum(-2)
 
     def metrics(self, levels: Tensor) -> Metrics:
         """V says how uneven the shares of the levels are within each bin."""
-        band, levels = self.band, self.windows.mean(levels)
-        widths, w_ref, delta = (
-            upload(value, levels) for value in (band.to_bins.sum(0), band.w_ref, band.delta)
-        )
+        to_bins, w_ref, delta = self._constants(levels)
+        levels = self.windows.mean(levels)
         w = self.binned(levels)
-        v = torch.xlogy(levels, levels).sum(-1) - torch.xlogy(w, w / widths).sum(-1)
+        v = torch.xlogy(levels, levels).sum(-1) - torch.xlogy(w, w / to_bins.sum(0)).sum(-1)
         w_ref, delta = (self.windows.mean(value.expand_as(w)) for value in (w_ref, delta))
         return Metrics(v.clamp_min(0).mean(-1), *mass_metrics(w, w_ref, delta, 10 * SLACK))

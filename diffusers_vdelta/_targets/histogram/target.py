@@ -6,17 +6,19 @@ from typing import TYPE_CHECKING
 
 from torch import Tensor
 
-from ..._io.images import Colour, ImageLike, read_strips
+from ..._io.images import Colour, ImageLike, Strips, read_strips
 from ..checks import Delta
 from ..constraint import Constraint
 from ..frames import each_image
 from ..mask import Mask
+from ..reading import Reading
 from ..storage import Fields
 from ..target import Target, check_alike
 from . import figures
 from .band import HistogramBand
 from .blend import blend
 from .constraint import HistogramConstraint
+from .reading import read_bins
 from .reference import Reference, tolerance
 
 if TYPE_CHECKING:
@@ -57,15 +59,17 @@ class HistogramTarget(Target):
         `delta` is a share of the pixels: one number, one for each bin, or a percentage of
         1 / bins. None stands for 0.16 / bins, but at least 0.0025. White pixels of the mask
         `ignore` are not measured, here or in a result.
-        Transparency is laid over `background`, or white.
+        Fully transparent pixels do not count either, unless the image is laid over a
+        `background`.
         """
-        delta, source = tolerance(bins, delta), read_strips(image, background, frame=frame)
+        source = read_strips(image, background, keep_alpha=background is None, frame=frame)
         if source.shape[0] != 1:
             raise ValueError(
                 f"from_image got a batch of {source.shape[0]}. Use from_images for their average, "
                 "or make a list with one target for each."
             )
-        return cls(Reference.of([source], delta, None if ignore is None else Mask.read(ignore)))
+        mask = None if ignore is None else Mask.read(ignore)
+        return cls(Reference.of([source], tolerance(bins, delta), mask, background is None))
 
     @classmethod
     def from_images(
@@ -78,9 +82,10 @@ class HistogramTarget(Target):
         background: Colour = None,
     ) -> "HistogramTarget":
         """The mean histograms of a folder, a batch or an iterable, read one at a time."""
-        sources = (read_strips(image, background) for image in each_image(images))
+        apart = background is None
+        sources = (read_strips(image, background, keep_alpha=apart) for image in each_image(images))
         mask = None if ignore is None else Mask.read(ignore)
-        return cls(Reference.of(sources, tolerance(bins, delta), mask))
+        return cls(Reference.of(sources, tolerance(bins, delta), mask, apart))
 
     @property
     def bins(self) -> int:
@@ -107,6 +112,9 @@ class HistogramTarget(Target):
         a, b = self._reference, other._reference
         check_alike({"bins": a.bins == b.bins, "ignore": a.ignore == b.ignore})
         return type(self)(blend(a, b, t))
+
+    def reading(self, image: Strips, transparent: Mask | None) -> Reading:
+        return read_bins(image, self._reference)
 
     def to_fields(self) -> Fields:
         return self._reference.to_fields()

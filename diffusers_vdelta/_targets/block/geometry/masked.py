@@ -13,16 +13,17 @@ _TRUSTED = 0.25  # the part of a block that must be measured for its own value t
 _CELLS = 32  # along each side, where the blocks are no grid
 
 
-def _nearness(n: int) -> Tensor:
+def _nearness(n: int, wraps: bool) -> Tensor:
     """(n, n). It falls off as a power, so that it never underflows across a wide gap."""
     steps = torch.arange(n).float()
-    return (1 + (steps - steps[:, None]) ** 2) ** -2
+    apart = (steps - steps[:, None]).abs()
+    return (1 + (apart.minimum(n - apart) if wraps else apart) ** 2) ** -2
 
 
 class MaskedPartition(Partition):
     def __init__(self, whole: Partition, measured: Tensor):
         super().__init__()
-        self.shape, self._whole = whole.shape, whole
+        self.shape, self.wraps, self._whole = whole.shape, whole.wraps, whole
         self.measured: Tensor = measured.to(whole.sizes.device)
         self.sizes = whole.sums(self.measured[None, None].int())[0, 0].long()
 
@@ -38,7 +39,9 @@ class MaskedPartition(Partition):
     def smooth(self, values: Tensor, width: float = spline.WIDEST) -> Tensor:
         """A block with little or nothing to measure takes its value from those around it."""
         trust = self._constant(
-            "trust", values.dtype, lambda: (self.sizes / self._whole.sizes / _TRUSTED).clamp_max(1)
+            "trust",
+            values.dtype,
+            lambda: (self.sizes.float() / self._whole.sizes / _TRUSTED).clamp_max(1),
         )
         weights = self.cached(("around", values.dtype), lambda: self._around(trust.view(1, 1, -1)))
         around = self._around(values * trust) / weights
@@ -51,13 +54,14 @@ class MaskedPartition(Partition):
             return self._by_nearness(values.unflatten(-1, whole.blocks)).flatten(2)
         coarse, device = whole.coarse, values.device
         shape = (min(_CELLS, coarse.shape[0]), min(_CELLS, coarse.shape[1]))
-        cells = self.cached("cells", lambda: Grid(shape, coarse.shape, device))
+        cells = self.cached("cells", lambda: Grid(shape, coarse.shape, device, self.wraps))
         near = self._by_nearness(cells.means(coarse.spread(values)).unflatten(-1, shape))
         return coarse.means(cells.spread(near.flatten(2)))
 
     def _by_nearness(self, grids: Tensor) -> Tensor:
         rows, columns = (
-            self._constant(n, grids.dtype, partial(_nearness, n)) for n in grids.shape[2:]
+            self._constant(axis, grids.dtype, partial(_nearness, *axis))
+            for axis in zip(grids.shape[2:], self.wraps, strict=True)
         )
         return between(rows, grids, columns)
 

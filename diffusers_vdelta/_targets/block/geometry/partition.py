@@ -6,7 +6,8 @@ from collections.abc import Callable, Hashable
 import torch
 from torch import Tensor
 
-from ...._device import full_precision
+from ...._device import full_precision, on_host
+from ...constraint import Wraps
 from . import spline
 from .cache import TensorCache
 
@@ -15,6 +16,7 @@ class Partition(TensorCache, ABC):
     """Images are (B, C, H, W), and values per block (B, C, m)."""
 
     shape: tuple[int, int]
+    wraps: Wraps  # smooth fields run on across these edges
     sizes: Tensor  # (m,) pixels that are measured in each block
     measured: Tensor | None = None  # (H, W) bool, unless all of them are
 
@@ -77,9 +79,11 @@ def between(rows: Tensor, grids: Tensor, columns: Tensor) -> Tensor:
 class Grid(Partition):
     """Block row i covers the pixel rows from ⌊iH/rows⌋ up to ⌊(i+1)H/rows⌋; columns likewise."""
 
-    def __init__(self, blocks: tuple[int, int], shape: tuple[int, int], device: torch.device):
+    def __init__(
+        self, blocks: tuple[int, int], shape: tuple[int, int], device: torch.device, wraps: Wraps
+    ):
         super().__init__()
-        self.blocks, self.shape = blocks, shape
+        self.blocks, self.shape, self.wraps = blocks, shape, wraps
         self._even = shape[0] % blocks[0] == 0 and shape[1] % blocks[1] == 0
         axes = list(zip(blocks, shape, strict=True))
         self._row, self._column = [block_of(k, n).to(device) for k, n in axes]
@@ -87,12 +91,28 @@ class Grid(Partition):
         self.sizes = (heights[:, None] * widths).flatten()
 
     def sums(self, x: Tensor) -> Tensor:
-        (b, c, _, w), (rows, columns) = x.shape, self.blocks
+        rows, columns = self.blocks
         if self._even:
             strips = x.unflatten(2, (rows, -1)).sum(3)
             return strips.unflatten(3, (columns, -1)).sum(4).flatten(2)
-        strips = self._zeros(x, b, c, rows, w).index_add(2, self._row, x)
-        return self._zeros(x, b, c, rows, columns).index_add(3, self._column, strips).flatten(2)
+        return self._sums_along(self._sums_along(x, 0), 1).flatten(2)
+
+    def _sums_along(self, x: Tensor, axis: int) -> Tensor:
+        """Add up the rows of each row of blocks, or likewise the columns."""
+        dim, blocks, pixels = 2 + axis, self.blocks[axis], self.shape[axis]
+        if on_host(x):
+            zeros = self._zeros(x, *x.shape[:dim], blocks, *x.shape[dim + 1 :])
+            return zeros.index_add(dim, (self._row, self._column)[axis], x)
+
+        # A GPU's `index_add` adds in no fixed order. So the blocks are padded to one length.
+        def padded() -> tuple[Tensor, Tensor]:
+            ends = torch.arange(blocks + 1, device=x.device)[:, None] * pixels // blocks
+            index = ends[:-1] + torch.arange(-(-pixels // blocks), device=x.device)
+            inside = (index < ends[1:]).view(blocks, -1, *[1] * (1 - axis))
+            return index.minimum(ends[1:] - 1).flatten(), inside
+
+        index, inside = self.cached(("padded", axis), padded)
+        return (x.index_select(dim, index).unflatten(dim, (blocks, -1)) * inside).sum(dim + 1)
 
     def _strips(self, values: Tensor) -> Tensor:
         grid = values.unflatten(-1, self.blocks)
@@ -121,7 +141,7 @@ class Grid(Partition):
     def blur(self, values: Tensor, width: float, sharpen: bool = False) -> Tensor:
         def matrix(axis: int) -> Tensor:
             k, n = self.blocks[axis], self.shape[axis]
-            basis = spline.basis(k, n, width)
+            basis = spline.basis(k, n, width, self.wraps[axis])
             return spline.sharpened(basis, block_of(k, n)) if sharpen else basis
 
         rows = self._constant(("rows", width, sharpen), values.dtype, lambda: matrix(0))
@@ -136,7 +156,11 @@ class Grid(Partition):
 
     def _coarse(self) -> Partition:
         h, w = (min(n, samples_along(k)) for k, n in zip(self.blocks, self.shape, strict=True))
-        return self if (h, w) == self.shape else Grid(self.blocks, (h, w), self.sizes.device)
+        return (
+            self
+            if (h, w) == self.shape
+            else Grid(self.blocks, (h, w), self.sizes.device, self.wraps)
+        )
 
 
 def block_of(blocks: int, pixels: int) -> Tensor:

@@ -1,5 +1,7 @@
 """Smooth fields from one value for each block, along one axis. All is on the CPU."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -15,12 +17,17 @@ def _ramp(s: Tensor) -> Tensor:
     return (t**3 - 3 * (t - 1).relu() ** 3 + 3 * (t - 2).relu() ** 3) / 6
 
 
-def basis(blocks: int, pixels: int, width: float) -> Tensor:
-    """(pixels, blocks): each block, blurred over `width` blocks. Every row sums to one."""
-    borders = torch.arange(1, blocks) * pixels // blocks
-    centres = torch.arange(pixels)[:, None] + 0.5
+def basis(blocks: int, pixels: int, width: float, wraps: bool = False) -> Tensor:
+    """(pixels, blocks): each block, blurred over `width` blocks. Every row sums to one.
+
+    If the axis `wraps`, what is blurred past one end comes in at the other.
+    """
+    laps = math.ceil(width / blocks) * wraps  # copies of the axis before it, and after it
+    borders = torch.arange(1 - laps * blocks, (1 + laps) * blocks) * pixels // blocks
+    centres = torch.arange(pixels, dtype=torch.float32)[:, None] + 0.5
     past = _ramp((centres - borders) / (width * pixels / blocks))
-    return -torch.cat([torch.ones_like(centres), past, torch.zeros_like(centres)], 1).diff()
+    weights = -torch.cat([torch.ones_like(centres), past, torch.zeros_like(centres)], 1).diff()
+    return weights.unflatten(1, (-1, blocks)).sum(1)
 
 
 def sharpened(matrix: Tensor, block_of: Tensor) -> Tensor:
@@ -35,5 +42,5 @@ def bump(blocks: int, pixels: int) -> Tensor:
     """(pixels,): an arch over each block, which falls to zero at its borders and averages one."""
     lengths = (torch.arange(blocks + 1) * pixels // blocks).diff()
     starts, spans = (v.repeat_interleave(lengths) for v in (lengths.cumsum(0) - lengths, lengths))
-    s = (torch.arange(pixels) + 0.5 - starts) / spans
+    s = (torch.arange(pixels, dtype=torch.float32) + 0.5 - starts) / spans
     return 1.25 * (1 - (2 * s - 1) ** 4)
