@@ -24,10 +24,11 @@ class Mask:
 
     @classmethod
     def transparent(cls, alpha: Tensor | None, images: int = 1) -> list["Mask | None"]:
-        """The pixels of each image that are fully transparent in 8 bits, if it has any."""
+        """The pixels of each image that are fully transparent in 8 bits. None if it is opaque."""
         if alpha is None:
             return [None] * images
-        return [cls._of(one) if one.any() else None for one in (alpha[:, 0] < 0.5 / 255).cpu()]
+        levels = (alpha[:, 0].detach() * 255).round_().cpu()
+        return [cls._of(one == 0) if (one < 255).any() else None for one in levels]
 
     @classmethod
     def _of(cls, ignored: Tensor) -> "Mask":
