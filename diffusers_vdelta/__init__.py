@@ -23,6 +23,9 @@ if TYPE_CHECKING:
     from ._targets.classes.target import ClassTarget, class_weights, resample
     from ._targets.clip.target import ClipTarget
     from ._targets.constraint import Constraint
+    from ._targets.feature.learned import LearnedSegments
+    from ._targets.feature.segmenter import Segmenter
+    from ._targets.feature.target import FeatureTarget
     from ._targets.functions import enforce, measure, optimal_masses, project
     from ._targets.histogram.target import HistogramTarget
     from ._targets.target import Target
@@ -32,9 +35,12 @@ __all__ = [
     "ClassTarget",
     "ClipTarget",
     "Constraint",
+    "FeatureTarget",
     "HistogramTarget",
     "ImageClassifier",
+    "LearnedSegments",
     "Metrics",
+    "Segmenter",
     "Target",
     "VDeltaCallback",
     "VDeltaLog",
@@ -63,6 +69,9 @@ _MODULES = {
     "._targets.classes.target": ["ClassTarget", "class_weights", "resample"],
     "._targets.classes.classifier": ["ImageClassifier"],
     "._targets.functions": ["enforce", "measure", "optimal_masses", "project"],
+    "._targets.feature.learned": ["LearnedSegments"],
+    "._targets.feature.segmenter": ["Segmenter"],
+    "._targets.feature.target": ["FeatureTarget"],
     "._targets.histogram.target": ["HistogramTarget"],
     "._targets.constraint": ["Constraint"],
     "._targets.target": ["Target"],

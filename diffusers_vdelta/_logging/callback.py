@@ -1,6 +1,6 @@
 """`VDeltaCallback`: the log of a run, through any of diffusers' callback conventions."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import torch
 from diffusers import DiffusionPipeline, ModelMixin, SchedulerMixin
@@ -16,9 +16,10 @@ from .._pipelines.codec import Codec
 from .._pipelines.parts import find_scheduler, find_vae
 from .._pipelines.watch import current_caller
 from .._schedulers.families import holds_mass
-from .._targets.binding import as_list, bind, is_latent, latent_channels
+from .._targets.binding import as_list, bind, first
 from .._targets.classes.target import ClassTarget
-from .._targets.target import Constraint, Targets
+from .._targets.driver import BoundTarget
+from .._targets.target import Targets
 from .log import Timestep, VDeltaLog, _Entry, _number, _stack
 from .tries import CURRENT_TRY
 
@@ -46,16 +47,14 @@ class VDeltaCallback(PipelineCallback):
 
     tensor_inputs: ClassVar[list[str]] = ["latents"]
 
-    def __init__(
-        self, target: Targets | ClassTarget | None = None, *, vae: ModelMixin | None = None
-    ):
+    def __init__(self, target: Targets | None = None, *, vae: ModelMixin | None = None):
         super().__init__()
-        if target is not None and not isinstance(target, ClassTarget):
+        if target is not None:
             as_list(target)
         self.log = VDeltaLog()
         self._target, self._codec = target, None if vae is None else Codec(vae)
         self._adapter: PipelineAdapter | None = None
-        self._bound: Constraint | None = None
+        self._bound: BoundTarget | None = None
         self._shape: torch.Size | None = None
 
     def __call__(self, *args: Any) -> dict[str, Tensor] | None:
@@ -83,8 +82,7 @@ class VDeltaCallback(PipelineCallback):
             return
         if current := CURRENT_TRY.get():
             current.logs.add(self.log)
-            if target is not None and not isinstance(target, ClassTarget):
-                target = current.narrow(target)
+            target = None if target is None else current.narrow(target)
         if target is None:
             if wrapped is None:
                 raise ValueError(
@@ -119,7 +117,7 @@ class VDeltaCallback(PipelineCallback):
             self.log._record.ending = wrapped._record if options.target == given else None
 
     def _find_adapter(
-        self, scheduler: SchedulerMixin, target: Targets | ClassTarget, sample: Tensor
+        self, scheduler: SchedulerMixin, target: Targets, sample: Tensor
     ) -> PipelineAdapter:
         """A wrapped scheduler may know the VAE and the size of a loop that has no pipeline."""
         caller, options = current_caller(), getattr(scheduler, "_vdelta_options", None)
@@ -128,7 +126,7 @@ class VDeltaCallback(PipelineCallback):
             sample,
             caller,
             self._codec or (None if has_vae else getattr(options, "codec", None)),
-            channels=latent_channels(target),
+            channels=first(target).latent_channels,
             borrows_vae=has_vae,
             latent_size=getattr(options, "latent_size", None),
         )
@@ -136,16 +134,17 @@ class VDeltaCallback(PipelineCallback):
     def _measure(
         self,
         scheduler: SchedulerMixin,
-        target: Targets | ClassTarget,
+        target: Targets,
         adapter: PipelineAdapter,
         sample: Tensor,
     ) -> Metrics:
-        if isinstance(target, ClassTarget):
-            labels = target.classify(to_8_bits(adapter.images(sample)))
-            return target._band.metrics(target._band.check_labels(labels))
+        if (reads := first(target).reads) == "batch":
+            classes = cast(ClassTarget, target)
+            labels = classes.classify(to_8_bits(adapter.images(sample)))
+            return classes.band.metrics(classes.band.check_labels(labels))
         mode = getattr(getattr(scheduler, "_vdelta_options", None), "mode", None)
         x = adapter.layout.unpack(working(sample))
-        if is_latent(target):
+        if reads == "latents":
             x = to_mass(x)
         elif not holds_mass(scheduler):
             # The paper's rule lets pixels pass white, and the wrapper measures them so.

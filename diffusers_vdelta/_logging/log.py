@@ -1,7 +1,7 @@
 """The metrics of a run, kept on the device until someone reads them."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
@@ -32,14 +32,19 @@ def _number(timestep: Timestep) -> float:
     return timestep.max().item() if hasattr(timestep, "max") else timestep
 
 
-def _stack(before: Metrics, after: Metrics) -> Tensor:
+def _stack(before: Metrics | Tensor, after: Metrics | Tensor) -> Tensor:
     return torch.stack([*before[:4], *after[:4]])
 
 
 class _Entry:
     """One step of the log. If it is given a function, that is called when it is first read."""
 
-    def __init__(self, step: int, timestep: Timestep, values: Tensor | Note):
+    def __init__(
+        self,
+        step: int,
+        timestep: Timestep,
+        values: Tensor | Note | Callable[[], tuple[Tensor, Tensor]],
+    ):
         self.step, self.timestep, self._values = step, timestep, values
 
     @property

@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass, field
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from .._targets.target import Target, Targets
+from .._targets.target import Targets
 from .log import VDeltaLog, _Entry, _Record
 from .passes import Pass
 
@@ -20,7 +21,7 @@ class Try:
     logs: set[VDeltaLog] = field(default_factory=set)  # those that show it
 
     def narrow(self, target: Targets) -> Targets:
-        if self.images is None or isinstance(target, Target):
+        if self.images is None or not isinstance(target, Sequence):
             return target
         return tuple(target[i] for i in self.images)
 
@@ -51,13 +52,20 @@ def _joined(sources: Sequence[Source], batches: Sequence[Tensor | None]) -> Tens
     return torch.cat(parts) if len(parts) == len(sources) else None
 
 
+def _read(sources: Sequence[Source], entries: Sequence[_Entry]) -> tuple[Tensor, Tensor]:
+    values = torch.cat(
+        [one.of(entry.values.T) for one, entry in zip(sources, entries, strict=True)]
+    ).T
+    return values[:4], values[4:]
+
+
 def merged(sources: Sequence[Source]) -> _Record:
     """A record with one image from each source, over the steps that all of them took."""
     records = [one.record.resolved() for one in sources]
     merged = _Record()
     for entries in zip(*(record.entries for record in records), strict=False):
-        rows = [one.of(entry.values.T) for one, entry in zip(sources, entries, strict=True)]
-        merged.entries.append(_Entry(entries[0].step, entries[0].timestep, torch.cat(rows).T))
+        read = partial(_read, sources, entries)
+        merged.entries.append(_Entry(entries[0].step, entries[0].timestep, read))
     passes = [
         (r.done, one.rows(len(r.done))) for r, one in zip(records, sources, strict=True) if r.done
     ]

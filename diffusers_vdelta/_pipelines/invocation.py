@@ -8,15 +8,9 @@ import torch
 from diffusers import DiffusionPipeline
 from torch import Tensor
 
+from .._device import rng_snapshot
 from .parts import is_modular
 from .watch import named_arguments
-
-
-def _generators(given: object) -> list[torch.Generator]:
-    """The generators that a call may draw from: the global ones, and those it was `given`."""
-    own = given if isinstance(given, list | tuple) else [given]
-    found = [torch.default_generator, *torch.cuda.default_generators, *own]
-    return [one for one in found if isinstance(one, torch.Generator)]
 
 
 class Invocation:
@@ -32,7 +26,10 @@ class Invocation:
         self._function, self._args, self._kwargs = function, args, kwargs
         self._arguments = named_arguments(function, args, kwargs)
         self._is_modular = is_modular(pipe)
-        self._draws = [(g, g.get_state()) for g in _generators(self._arguments.get("generator"))]
+        given = self._arguments.get("generator")
+        generators = given if isinstance(given, list | tuple) else [given]
+        self._draws = [(g, g.get_state()) for g in generators if isinstance(g, torch.Generator)]
+        self._restore_global_draws = rng_snapshot()
         latents = self._arguments.get("latents")  # some pipelines step these in place
         self._latents = (latents, latents.detach().clone()) if isinstance(latents, Tensor) else None
         self._state: Any = None
@@ -67,6 +64,7 @@ class Invocation:
 
     def rewind(self) -> None:
         """Put the generators and the given latents back as they were before the call."""
+        self._restore_global_draws()
         for generator, state in self._draws:
             generator.set_state(state)
         if self._latents and not torch.equal(*self._latents):

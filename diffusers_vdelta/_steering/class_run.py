@@ -1,5 +1,7 @@
 """Holding a batch's class proportions by resampling it during the run."""
 
+from typing import cast
+
 import torch
 from diffusers import SchedulerMixin
 from torch import Tensor
@@ -7,7 +9,7 @@ from torch import Tensor
 from .._io.images import working
 from .._maths.rounding import to_8_bits
 from .._pipelines.adapter import PipelineAdapter
-from .._pipelines.caller import Caller
+from .._pipelines.caller import CallInfo
 from .._schedulers.families import Arguments, family_of
 from .._schedulers.history import reorder
 from .._schedulers.step import Step, as_used
@@ -43,7 +45,7 @@ def refuse_deterministic(name: str) -> ValueError:
     )
 
 
-def _check_alike(caller: Caller, images: int) -> None:
+def _check_alike(caller: CallInfo, images: int) -> None:
     """Raise unless all samples have the same conditioning, so that any can replace another."""
     for name in _CONDITIONS:
         value = caller.variables.get(name)
@@ -66,11 +68,11 @@ class ClassRun(Run):
         options: Options,
         arguments: Arguments,
         adapter: PipelineAdapter,
-        caller: Caller,
+        caller: CallInfo,
     ):
         super().__init__(options, arguments["sample"], adapter)
-        assert isinstance(options.target, ClassTarget)
-        self._classify, self._band = options.target.classify, options.target._band
+        target = cast(ClassTarget, options.target)
+        self._classify, self._band = target.classify, target.band
         if self.layout.frames > 1:
             raise ValueError("A ClassTarget classifies images; videos are not supported.")
         if options.mode != "observe":

@@ -12,7 +12,6 @@ from diffusers import DiffusionPipeline, SchedulerMixin
 
 from .._logging.log import VDeltaLog
 from .._pipelines.parts import find_scheduler, holders
-from .._targets.classes.target import ClassTarget
 from .._targets.target import Targets
 from .context import ConstrainContext
 from .tries import call_with_tries, check_tries
@@ -44,11 +43,12 @@ _ENTERED = ContextVar[tuple[ConstrainContext, ...]]("entered", default=())
 
 @contextmanager
 def constrain(
-    pipe: DiffusionPipeline, target: Targets | ClassTarget, *, tries: int = 1, **options: Any
+    pipe: DiffusionPipeline, target: Targets, *, tries: int = 1, **options: Any
 ) -> Iterator[VDeltaLog]:
-    """Within the block, every image that `pipe` returns is in the band. Yields the last run's log.
+    """Within the block, every image that `pipe` returns is in the band, or comes with a warning.
 
-    `options` are those of `VDeltaScheduler.wrap`; `vae` defaults to the pipeline's own.
+    Yields the last run's log. `options` are those of `VDeltaScheduler.wrap`; `vae` defaults to the
+    pipeline's own.
 
     With `tries=n`, an image that comes out of the model outside its band is sampled again, up to
     n times in all. The try that was nearest to the band before any pixel pass is returned.

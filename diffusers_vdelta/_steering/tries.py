@@ -10,7 +10,7 @@ from .._logging.log import VDeltaLog, _Record
 from .._logging.tries import CURRENT_TRY, Source, Try, merged
 from .._pipelines.batches import BatchCall, replace_images, with_new_noise
 from .._pipelines.returned import find_output
-from .._targets.classes.target import ClassTarget
+from .._targets.binding import first
 from .._warnings import HeldWarnings, held, release
 from .context import ConstrainContext
 
@@ -49,8 +49,8 @@ def call_with_tries(
         return context.call(function, args, kwargs)
     with context._turn:
         call = BatchCall(context.pipe, function, args, kwargs)
-        result, first = _try(context, function, args, kwargs, None, None)
-        best, count = [first] * len(first.images), len(first.images)
+        result, outcome = _try(context, function, args, kwargs, None, None)
+        best, count = [outcome] * len(outcome.images), len(outcome.images)
         for _ in range(tries - 1):
             outside = [i for i in range(count) if best[i].distance(i) > 0]
             if not outside or getattr(context.pipe, "_interrupt", False):
@@ -81,12 +81,11 @@ def _try(
 ) -> tuple[object, _Outcome]:
     """Sample `images`, or with None all `count` of them, which the first try has yet to learn."""
     target, log = context.options.target, context.log
-    is_batch = isinstance(target, ClassTarget)
+    is_batch = first(target).reads == "batch"
     current = Try(images, {log})
     token = CURRENT_TRY.set(current)
     try:
-        if not isinstance(target, ClassTarget):
-            context.options.target = current.narrow(target)
+        context.options.target = current.narrow(target)
         with held() as warnings:
             result = context.call(function, args, kwargs)
     finally:

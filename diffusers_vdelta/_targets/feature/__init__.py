@@ -1,0 +1,1 @@
+"""`FeatureTarget`, and the segmenters that give it shares."""

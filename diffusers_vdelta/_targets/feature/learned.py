@@ -1,0 +1,221 @@
+"""`LearnedSegments`: segments without labels, as clusters of a model's patch features."""
+
+import inspect
+import math
+import os
+from collections.abc import Iterable
+from functools import partial
+from numbers import Integral
+from typing import TYPE_CHECKING
+
+import torch
+from safetensors import SafetensorError, safe_open
+from safetensors.torch import save
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from ..._device import full_precision, upload
+from ..._io.files import PathLike, atomic
+from ..._io.images import ImageLike
+from ..checks import check_version
+from .colours import ColourModel
+from .processor import Preprocess, saved_processor
+from .resize import resize
+from .segments import Network, Segments, batches, cells_of
+
+if TYPE_CHECKING:
+    from transformers import PreTrainedModel
+
+_FORMAT, _VERSION = "diffusers-vdelta learned segments", 1
+_FEWEST, _MOST = 7, 16  # patches along the side of a square picture
+_KEPT = 256  # pictures to learn from. Of more, a random sample is taken
+_STARTS, _ROUNDS = 4, 50  # of k-means
+_IMAGENET = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
+
+
+class _Patches:
+    """A vision transformer, as a function from RGB images to unit features (N, D, h, w)."""
+
+    def __init__(self, model: "PathLike | PreTrainedModel"):
+        from transformers import AutoModel
+
+        self._network = Network(model, partial(AutoModel.from_pretrained, use_safetensors=True))
+        loaded = self._network.model
+        self.side = getattr(getattr(loaded, "config", None), "patch_size", 0)
+        if not isinstance(self.side, int) or not self.side:
+            raise TypeError(
+                f"LearnedSegments needs a vision transformer with square patches, got "
+                f'{type(loaded).__name__}. Use model="facebook/dinov2-small".'
+            )
+        self.name, self.width = loaded.name_or_path, loaded.config.hidden_size
+        self._network.model = loaded.base_model  # without any classifier on top
+        processor = saved_processor(loaded)
+        self._preprocess = processor and Preprocess(processor)
+        option = "interpolate_pos_encoding"  # DINOv2 always does, and ViT has to be asked
+        self._options = (
+            {option: True}
+            if option in inspect.signature(loaded.base_model.forward).parameters
+            else {}
+        )
+
+    def __call__(self, x: Tensor, grid: int) -> Tensor:
+        """The picture keeps its shape, and is cut into about grid² patches."""
+        stretch = math.sqrt(x.shape[2] / x.shape[3])
+        rows, columns = max(round(grid * stretch), 1), max(round(grid / stretch), 1)
+        x = resize(x, (rows * self.side, columns * self.side))
+        if self._preprocess:
+            x = self._preprocess.colours(x)
+        else:
+            mean, deviation = upload(torch.tensor(_IMAGENET), x)[..., None, None]
+            x = (x - mean) / deviation
+        tokens = self._network(x, **self._options)["last_hidden_state"]
+        tokens = tokens[:, -rows * columns :]  # the class token and the registers come first
+        return normalize(tokens, dim=2).transpose(1, 2).unflatten(2, (rows, columns))
+
+
+def _k_means(points: Tensor, count: int, generator: torch.Generator) -> tuple[float, Tensor]:
+    """The summed squared distance and the centres, by Lloyd's method from a k-means++ start."""
+    centres = points[torch.randint(len(points), (1,), generator=generator)]
+    for _ in range(count - 1):
+        weights = torch.cdist(points, centres).amin(1).square() + 1e-12
+        centres = torch.cat([centres, points[weights.multinomial(1, generator=generator)]])
+    for _ in range(_ROUNDS):
+        distances, labels = torch.cdist(points, centres).min(1)
+        sizes = labels.bincount(minlength=count)[:, None]
+        means = torch.zeros_like(centres).index_add_(0, labels, points) / sizes
+        centres, old = means.where(sizes > 0, centres), centres
+        if torch.equal(centres, old):
+            break
+    return distances.square().sum().item(), centres[
+        sizes[:, 0].argsort(descending=True, stable=True)
+    ]
+
+
+class LearnedSegments(Segments):
+    """Maps images (N, C, H, W) in [0, 1] to the share of each that every cluster covers, (N, m).
+
+    Make one with `fit` or `load`. The clusters are named "0", "1" and so on, the largest first;
+    `draw` shows what each of them is.
+    """
+
+    batch_size = 16
+
+    def __init__(self, patches: _Patches, centres: Tensor, temperature: float, grid: int):
+        self._patches, self._centres, self._temperature, self._grid = (
+            patches,
+            centres,
+            temperature,
+            grid,
+        )
+        self.names, self._groups = tuple(map(str, range(len(centres)))), torch.arange(len(centres))
+
+    @classmethod
+    @torch.no_grad()
+    def fit(
+        cls,
+        images: ImageLike | Iterable[ImageLike],
+        count: int,
+        model: "PathLike | PreTrainedModel" = "facebook/dinov2-small",
+        *,
+        seed: int = 0,
+    ) -> "LearnedSegments":
+        """Cluster the patches of a folder, a batch or an iterable of images into `count` segments.
+
+        `model` is a Hub id, a folder or a loaded vision transformer. One `seed` gives one result.
+        """
+        if isinstance(count, bool) or not isinstance(count, Integral) or count < 2:
+            raise ValueError(f"count must be a whole number of segments from 2, got {count!r}.")
+        patches, generator, grid = _Patches(model), torch.Generator().manual_seed(seed), 0
+        kept: list[tuple[Tensor, Tensor]] = []  # the cells and the features of each picture
+        seen = 0
+        for x in batches(images, cls.batch_size):
+            own = round(math.sqrt(x.shape[2] * x.shape[3]) / patches.side)
+            grid = grid or min(max(own, _FEWEST), _MOST)
+            for pair in zip(
+                cells_of(x).split(1), patches(x, grid).float().cpu().split(1), strict=True
+            ):
+                seen += 1
+                if len(kept) < _KEPT:
+                    kept.append(pair)
+                elif (place := int(torch.randint(seen, (), generator=generator))) < _KEPT:
+                    kept[place] = pair[0].clone(), pair[1].clone()
+        rows = [features[0].flatten(1).T for _, features in kept]
+        points = torch.cat(rows) if rows else torch.empty(0)
+        if len(points) < count or not points.isfinite().all():
+            raise ValueError(
+                f"{count} segments need as many patches with finite features; the images gave "
+                f"{len(points)} patches. Pass more images, and run the model in float32."
+            )
+        with full_precision(points), torch.inference_mode(False):
+            tries = [_k_means(points, count, generator) for _ in range(_STARTS)]
+            centres = min(tries, key=lambda one: one[0])[1]
+            first, second = torch.cdist(points, centres).square().topk(2, largest=False).values.T
+        # A patch of the median certainty gets odds of e² for its own cluster over the next.
+        segments = cls(patches, centres, max((second - first).median().item() / 2, 1e-6), grid)
+        shares = torch.cat([segments._cell_shares(segments._scores(one)) for _, one in kept])
+        segments.colours = ColourModel.fit(torch.cat([one for one, _ in kept]), shares, generator)
+        return segments
+
+    def _logits(self, x: Tensor) -> Tensor:
+        return self._scores(self._patches(x, self._grid))
+
+    def _scores(self, features: Tensor) -> Tensor:
+        centres = upload(self._centres, features)
+        with full_precision(features):
+            scores = 2 * torch.einsum("ndhw,md->nmhw", features, centres)
+        return (scores - centres.square().sum(1)[:, None, None]) / self._temperature
+
+    def save(self, path: PathLike) -> None:
+        """Write the clusters and their colours as safetensors. The file only names the model."""
+        fields = {"format": _FORMAT, "version": _VERSION, "model": self._patches.name}
+        fields |= {"temperature": self._temperature, "grid": self._grid}
+        layers = self.colours.layers if self.colours else []
+        tensors = {"centres": self._centres} | {f"colours.{i}": one for i, one in enumerate(layers)}
+        data = save(
+            {k: v.contiguous() for k, v in tensors.items()}, {k: str(v) for k, v in fields.items()}
+        )
+        with atomic(path) as file:
+            file.write_bytes(data)
+
+    @classmethod
+    def load(
+        cls, path: PathLike, model: "PathLike | PreTrainedModel | None" = None
+    ) -> "LearnedSegments":
+        """Read what `save` wrote. Pass `model` if it has moved, or is loaded already."""
+        try:
+            with safe_open(os.fspath(path), "pt") as file, torch.inference_mode(False):
+                fields = file.metadata() or {}
+                if fields.get("format") != _FORMAT:
+                    raise ValueError("it holds something else.")
+                check_version(int(fields["version"]), _VERSION)
+                names = file.keys()
+                tensors = {key: file.get_tensor(key).float().clone() for key in names}
+            is_finite = all(one.isfinite().all() for one in tensors.values())
+            centres, name = tensors.pop("centres"), fields["model"]
+            layers = [tensors[f"colours.{i}"] for i in range(len(tensors))]
+            temperature, grid = float(fields["temperature"]), int(fields["grid"])
+            is_whole = centres.ndim == 2 and len(centres) > 1 and is_finite
+            is_whole = is_whole and [one.shape for one in layers] in (
+                [],
+                ColourModel.shapes(len(centres)),
+            )
+            if not (is_whole and 0 < temperature < math.inf and 0 < grid <= _MOST):
+                raise ValueError("its numbers are out of range.")
+        except (SafetensorError, KeyError, ValueError) as error:
+            raise ValueError(
+                f"Cannot load segments from {path}: {error} Write it with LearnedSegments.save."
+            ) from error
+        if model is None and not name:
+            raise ValueError(f"{path} was fitted on a model that has no name. Pass it as model=.")
+        patches = _Patches(name if model is None else model)
+        if patches.width != centres.shape[1]:
+            raise ValueError(
+                f"{path} has {centres.shape[1]} features, and the model {patches.width}. Use the "
+                f"model that it was fitted on, {name!r}."
+            )
+        segments = cls(patches, centres, temperature, grid)
+        segments.colours = ColourModel(layers) if layers else None
+        return segments
+
+    def __repr__(self) -> str:
+        return f"LearnedSegments({self._patches.name!r}, {len(self.names)} segments)"
