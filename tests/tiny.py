@@ -116,9 +116,10 @@ def sd3():
     return pipe, {"max_sequence_length": 8}
 
 
-def flux():
+def flux(in_channels=16, **config):
     model = d.FluxTransformer2DModel(
-        in_channels=16,
+        in_channels=in_channels,
+        **config,
         num_layers=1,
         num_single_layers=1,
         attention_head_dim=16,

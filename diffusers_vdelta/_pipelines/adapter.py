@@ -3,19 +3,24 @@
 from dataclasses import dataclass, field, replace
 
 from torch import Tensor
+from torch.nn import Module
 
 from .._io.images import working
+from .._protocols import Config
 from .autoencoder import UnreadableSample
 from .caller import CallInfo, decode_chunk
 from .codec import Codec, is_codec
 from .formats import LatentFormat, candidates, find_format
 from .layouts import Doubled, Layout, Rearranged
 from .masks import Inpainting, find_inpainting, find_postprocess
-from .parts import find_vae, uncompiled
-from .pinned import PinnedFrames, find_pinned
+from .parts import denoisers, find_vae, has_place_for_vae, uncompiled
+from .pinned import PinnedFrames, VideoPart, find_part, find_pinned
 from .postprocess import PinnedOutput, Postprocess
 from .scaling import guess_scaling
+from .seamless import find_wraps
 from .sizes import Sizes, find_sizes
+
+_PIXELS = ("b c h w", "b c f h w", "b f c h w")
 
 
 @dataclass
@@ -27,17 +32,22 @@ class PipelineAdapter:
     latent_format: LatentFormat | None = None  # what the layout and the codec were made from
     pinned: PinnedFrames | None = None
     inpainting: Inpainting | None = None
-    is_part: bool = False  # the sample is only some of the frames of a longer video
+    part: VideoPart | None = None
+    wraps: tuple[bool, bool] = (False, False)  # the picture tiles from top to bottom; sideways
 
     @property
     def pins(self) -> PinnedFrames | None:
         return self.pinned
 
-    def images(self, sample: Tensor) -> Tensor:
-        """What the pipeline would show of `sample`: (N, C, H, W) in [0, 1]."""
+    def decode(self, sample: Tensor) -> Tensor:
+        """The images of `sample`, before any postprocessing: (N, C, H, W) in [0, 1]."""
         z = self.layout.unpack(working(sample))
         x = self.codec.decode(z.float(), self.layout.frames) if self.codec else z / 2 + 0.5
-        return self.postprocess.place(x.clamp(0, 1))[0]
+        return x.clamp(0, 1)
+
+    def images(self, sample: Tensor) -> Tensor:
+        """What the pipeline would show of `sample`."""
+        return self.postprocess.place(self.decode(sample))[0]
 
 
 def find_adapter(
@@ -48,8 +58,15 @@ def find_adapter(
     channels: int | None = None,
     borrows_vae: bool = False,
     latent_size: tuple[int, int] | None = None,
+    scheduler: Config | None = None,
 ) -> PipelineAdapter:
-    """With `channels`, the latents themselves are wanted, and no VAE is called."""
+    """Work out what picture `sample` stands for.
+
+    Args:
+        codec: the VAE that was given, if any. With `borrows_vae`, the pipeline's own will do.
+        channels: those of a latent target. The latents themselves are then wanted.
+        scheduler: the config of the scheduler that steps `sample`.
+    """
     vae = find_vae(caller.pipe)
     own = Codec(vae) if is_codec(vae) else None
     if channels:
@@ -60,10 +77,11 @@ def find_adapter(
             _layout(sample, caller, LatentFormat(latent_format.axes)),
             None,
             latent_format=latent_format,
+            wraps=_wraps(caller, None),
         )
     codec = codec or (own if borrows_vae else None)
     if codec is None:
-        return _pixel_adapter(sample, caller, vae is not None or borrows_vae)
+        return _pixel_adapter(sample, caller, vae is not None or borrows_vae, scheduler or {})
     if own and own.channels != codec.channels:
         raise ValueError(
             f"The pipeline's latents have {own.channels} channels, but those of the VAE given as "
@@ -76,6 +94,14 @@ def find_adapter(
     codec.capabilities  # noqa: B018  (a VAE that cannot be called fails here, before the run)
     codec.scale_and_shift(sample.device)  # uploaded now, so that no later step waits for it
     return _latent_adapter(sample, caller, codec, latent_format, sizes)
+
+
+def _wraps(caller: CallInfo, codec: Codec | None) -> tuple[bool, bool]:
+    vaes = (find_vae(caller.pipe), codec and codec.vae)
+    decoders = [getattr(vae, "decoder", vae) for vae in vaes]
+    return find_wraps(
+        one for one in (*decoders, *denoisers(caller.pipe)) if isinstance(one, Module)
+    )
 
 
 def _configured(
@@ -101,8 +127,9 @@ def _latent_adapter(
     layout = _layout(sample, caller, latent_format, pinned, codec)
     stride = 1 if codec.settings.stills else sizes.stride
     is_part = bool(stride and (sizes.length or 0) > layout.frames * stride)
+    part = find_part(sample, latent_format.axes, sizes) if is_part else None
     inpainting = find_inpainting(caller)
-    if inpainting and is_part:  # any frame of the mask may be this part's
+    if inpainting and part:  # any frame of the mask may be this part's
         inpainting = replace(inpainting, mask=inpainting.mask.amax(0, keepdim=True))
     postprocess = find_postprocess(caller, inpainting, layout.images, layout.frames)
     if pinned:
@@ -112,15 +139,45 @@ def _latent_adapter(
     if caller.conventions.cuts_length and returned:
         returned = sizes.length
     return PipelineAdapter(
-        layout, codec, postprocess, returned, latent_format, pinned, inpainting, is_part
+        layout,
+        codec,
+        postprocess,
+        returned,
+        latent_format,
+        pinned,
+        inpainting,
+        part,
+        _wraps(caller, codec),
     )
 
 
-def _pixel_adapter(sample: Tensor, caller: CallInfo, has_vae: bool) -> PipelineAdapter:
-    sizes = find_sizes(caller, None, False)
-    found = [axes for n in (3, 1) for axes in candidates(sample, n, caller, None, sizes)]
+def _samples_latents(caller: CallInfo, scheduler: Config, channels: int) -> bool:
+    """Whether a model for which no VAE was found is a latent model all the same.
+
+    In a loop of the user's own, only the scheduler can tell: latent checkpoints come with Stable
+    Diffusion's betas, or with a shifted flow, and never clip their samples.
+    """
+    if channels in (1, 3):
+        return False
+    if caller.pipe is not None:
+        return caller.is_a("Prior") or has_place_for_vae(caller.pipe)
+    if channels % 4 or scheduler.get("clip_sample") or scheduler.get("thresholding"):
+        return False
+    shifts = (scheduler.get(name, 1) for name in ("shift", "flow_shift"))
+    is_shifted = scheduler.get("use_dynamic_shifting") or any(shift != 1 for shift in shifts)
+    has_its_betas = scheduler.get("beta_schedule") == "scaled_linear"
+    return bool(is_shifted or has_its_betas or scheduler.get("beta_start") == 0.00085)
+
+
+def _pixel_adapter(
+    sample: Tensor, caller: CallInfo, has_vae: bool, scheduler: Config
+) -> PipelineAdapter:
+    sizes, counts = find_sizes(caller, None, False), [3, 1, 4, 2]
+    if sample.ndim > 3 and sample.shape[-1] > 4:  # or else the channels may come last
+        counts.append(sample.shape[1])
+    found = [axes for n in counts for axes in candidates(sample, n, caller, None, sizes)]
     axes = next((one for one in found if one.pattern in _PIXELS), None)
-    if has_vae or axes is None:
+    if has_vae or axes is None or _samples_latents(caller, scheduler, axes.dims[2]):
         raise UnreadableSample(
             f"The target describes pixels, but the sample {tuple(sample.shape)} is a latent, and "
             "there is no VAE to decode it.",
@@ -130,10 +187,9 @@ def _pixel_adapter(sample: Tensor, caller: CallInfo, has_vae: bool) -> PipelineA
     layout, inpainting = _layout(sample, caller, LatentFormat(axes)), find_inpainting(caller)
     postprocess = find_postprocess(caller, inpainting, layout.images, layout.frames)
     returned = layout.frames if layout.frames > 1 else None
-    return PipelineAdapter(layout, None, postprocess, returned, inpainting=inpainting)
-
-
-_PIXELS = ("b c h w", "b c f h w", "b f c h w")
+    return PipelineAdapter(
+        layout, None, postprocess, returned, inpainting=inpainting, wraps=_wraps(caller, None)
+    )
 
 
 def _layout(

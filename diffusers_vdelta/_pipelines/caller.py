@@ -23,6 +23,8 @@ class CallInfo:
     variables: Variables = field(default_factory=dict)
     prepared: Variables = field(default_factory=dict)  # the arguments of `prepare_latents`
     denoised: Variables = field(default_factory=dict)  # and those of the denoiser
+    # The first pictures that its processors got, as "image" and "mask_image".
+    preprocessed: dict[str, object] = field(default_factory=dict)
     crop: tuple[int, int, int, int] | None = None  # the box of `padding_mask_crop`
     is_watched: bool = False  # False if all of this was read from the call stack
 

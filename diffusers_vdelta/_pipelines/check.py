@@ -13,7 +13,7 @@ from .axes import Arrangement, Axes, every_order
 from .caller import CallInfo
 from .codec import Codec, DecodeSettings
 from .formats import LatentFormat, LearnedFormat, candidates, guess_dropped, guess_settings
-from .masks import find_inpainting
+from .masks import Inpainting
 from .scaling import Scaling
 from .sizes import find_sizes
 from .watch import DecodeCall
@@ -61,15 +61,16 @@ class DecodedLatents:
         return torch.einsum("bfcpk,mcpk->bfmcp", ours, theirs).square().mean((3, 4))
 
 
-def gather(decodes: list[DecodeCall], caller: CallInfo) -> DecodedLatents | None:
+def gather(
+    decodes: list[DecodeCall], caller: CallInfo, inpainting: Inpainting | None
+) -> DecodedLatents | None:
     """Sample the decoded latents. None if there are too few to compare, as under a small mask."""
     shape = decodes[-1].latents.shape
     planes = [d.latents for d in decodes if d.latents.shape[-2:] == shape[-2:]]
     planes = [z.transpose(1, 2).flatten(0, 1) if z.ndim == 5 else z for z in planes]
     height, width = shape[-2:]
     usable = torch.ones(max(height // 2, 1), max(width // 2, 1), dtype=torch.bool)
-    blends = len(shape) == 4 or shape[2] == 1 or caller.is_a("Inpaint")
-    if blends and (inpainting := find_inpainting(caller)):
+    if inpainting:
         blended = ~inpainting.drawn((height, width))  # the source is put back there
         blended = max_pool2d(blended[None].float(), 4, 2, 1)[0]
         usable = blended[: len(usable), : usable.shape[1]] == 0

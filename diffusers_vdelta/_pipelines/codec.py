@@ -137,13 +137,9 @@ class Codec:
         return scale, shift
 
     def show(self, output: Tensor) -> Tensor:
-        """The VAE's output (N, colours, H, W) as images. Transparency is laid over white, and
-        further channels, such as depth, are dropped."""
+        """The VAE's output (N, colours, H, W) as images, with no alpha or depth."""
         scale, shift = self._colours(output := output.float())
-        x = output * scale + shift
-        if x.shape[1] == 4:
-            return 1 - x[:, 3:].clamp(0, 1) * (1 - x[:, :3].clamp(0, 1))
-        return x[:, :3]
+        return (output * scale + shift)[:, :3]
 
     def decode(self, z: Tensor, frames: int = 1) -> Tensor:
         """One image for each latent. A video VAE decodes clips of `frames` latents, each of which

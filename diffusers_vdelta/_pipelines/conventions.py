@@ -23,7 +23,9 @@ class Conventions:
     quantizes: bool = True  # False: it decodes with `force_not_quantize`
     drops_frames: bool = False  # spare frames at the start are cut off before decoding
     cuts_length: bool = False  # it decodes more than `num_frames`, and returns the first of them
+    in_chunks: bool = False  # it samples a video a few frames at a time, from one tensor of noise
     pastes_crop: bool = True  # with `padding_mask_crop`, the crop is laid over the source
+    inverts_mask: bool = False  # black means "repaint"
     crops_to_size: bool = True  # with `use_resolution_binning`, it returns the size asked for
     steps_twice: bool = False  # it calls `step` first for the clean estimate, and then to move on
     scales_input: bool = False  # it calls `scale_model_input` on all but one class of scheduler
@@ -62,6 +64,7 @@ _TABLE = {
     replace(_NORMALISED, drops_frames=True): """ChronoEdit Cosmos3Omni Helios MiniMaxH3 MotifVideo
         SanaImageToVideo SkyReelsV2DiffusionForcing Wan22Vace WanAnimatePipeline WanVACE""",
     replace(_NORMALISED, pattern="b f c h w", drops_frames=True): "AnyFlow",
+    replace(_NORMALISED, pattern="b f c h w", in_chunks=True): "AnyFlowFAR",
     _BOTH: "JoyImageEdit Mochi SanaWM",
     replace(_BOTH, upcasts=True): "SDXL",
     replace(_BOTH, drops_frames=True): "LTX",
@@ -70,6 +73,7 @@ _TABLE = {
     Conventions("batch_norm", upcasts=False): "BriaFibo2 ErnieImage Flux2 Flux3",
     Conventions("batch_norm", "b hw pqc", upcasts=False): "Ideogram4",
     Conventions("scaling_factor sigma_data", upcasts=False): "SanaSprint",
+    Conventions(inverts_mask=True): "RePaint",
     Conventions("", upcasts=False): "LDMSuperResolution",
     Conventions("", upcasts=False, quantizes=False): "Amused Kandinsky VQDiffusion",
 }

@@ -8,6 +8,7 @@ from weakref import WeakKeyDictionary
 from torch import Tensor
 
 from .._protocols import Pipeline, Variables
+from .visualcloze import last_row
 
 ToLatents = Callable[[Any, Tensor, Variables], Tensor]
 
@@ -49,4 +50,9 @@ def describe_pipeline(
 
 
 def description_of(pipe: Pipeline | None) -> Description:
-    return next((_DESCRIBED[c] for c in type(pipe).__mro__ if c in _DESCRIBED), Description())
+    for cls in type(pipe).__mro__:
+        if cls in _DESCRIBED:
+            return _DESCRIBED[cls]
+        if cls.__name__ == "VisualClozeGenerationPipeline" and "_vdelta_stock" not in vars(cls):
+            return Description(last_row)
+    return Description()

@@ -1,6 +1,13 @@
-"""The inpainting mask of a call, and the postprocessing that follows from its arguments."""
+"""Which arguments of a call may be an inpainting mask and its source, and the best guess.
 
-from dataclasses import dataclass, replace
+Pipelines differ in the names, and in which colour means "repaint". The guess steers the run;
+`kept.py` then decides by what the pipeline returned.
+"""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -8,74 +15,118 @@ from PIL import Image
 from torch import Tensor
 from torch.nn.functional import interpolate
 
+from .._protocols import Pipeline, Variables
+from .autoencoder import UnreadableSample
 from .caller import CallInfo
 from .parts import is_modular
-from .postprocess import Box, CenterCrop, MaskedOutput, PastedCrop, Postprocess, cut, resized
+from .postprocess import Box, Crop, MaskedOutput, PastedCrop, Postprocess, cut, resized
 from .sizes import Grid
+from .visualcloze import drawn_cell
 
 _MASKS = ("mask_image", "control_mask", "mask_video", "mask")
-_SOURCES = ("image", "control_image")
+_SOURCES = ("image", "control_image", "video", "original_image")
+_NOT_PICTURES = re.compile("embed|latent|attention|adapter|sigmas|timesteps|audio")
+_VIDEO_SIDE = 128  # the frames of a source are kept this small
 
 
-def _pictures(value: object, mode: str) -> Tensor | None:
+@dataclass(frozen=True)
+class MaskArgument:
+    name: str
+    inverted: bool = False  # black means "repaint"
+
+
+LEARNED_MASKS: WeakKeyDictionary[Pipeline, MaskArgument] = WeakKeyDictionary()
+
+
+def _pictures(value: object, mode: str, shrinks: bool = False) -> Tensor | None:
     """Any of diffusers' forms of images as (M, 1 or 3, H, W) in [0, 1], on the CPU."""
     if isinstance(value, list | tuple):
-        parts = [_pictures(one, mode) for one in value]
+        parts = [_pictures(one, mode, mode == "RGB" and len(value) > 8) for one in value]
         found = [part for part in parts if part is not None]
         if not found or len(found) < len(parts):
             return None
-        return torch.cat([resized(one, (found[0].shape[2], found[0].shape[3])) for one in found])
+        found = [resized(one, (found[0].shape[2], found[0].shape[3])) for one in found]
+        return torch.cat(torch.broadcast_tensors(*found))
     if isinstance(value, Image.Image):
         value = np.array(value.convert(mode))[None] / np.float32(255)
     if not isinstance(value, np.ndarray | Tensor) or not 2 <= value.ndim <= 5:
         return None
-    x = torch.as_tensor(value.copy() if isinstance(value, np.ndarray) else value).float().cpu()
-    if x.ndim == 5:
-        x = x.transpose(1, 2).flatten(0, 1)
-    elif isinstance(value, np.ndarray) and x.ndim > 2 and x.shape[-1] in (1, 3):
+    x = torch.as_tensor(value.copy() if isinstance(value, np.ndarray) else value).detach()
+    if isinstance(value, np.ndarray) and x.ndim > 2 and x.shape[-1] in (1, 3):
         x = x.movedim(-1, -3)
     elif mode == "L" and x.ndim == 3:
         x = x[:, None]
-    x = x.detach()[(None,) * (4 - x.ndim)]
-    if x.shape[1] not in (1, 3) or min(x.shape[2:]) < 4:  # latents, or a mask of tokens
+    if x.ndim == 5:
+        x = (x.transpose(1, 2) if x.shape[1] in (1, 3) else x).flatten(0, 1)
+    x = x[(None,) * (4 - x.ndim)]
+    if x.shape[1] not in (1, 3) or min(x.shape[2:]) < 4 or x.is_meta:  # latents, or tokens
         return None
+    x = x.cpu().float()
     x = x / 255 if x.max() > 2 else x / 2 + 0.5 if x.min() < 0 else x
-    return x.mean(1, keepdim=True) if mode == "L" else x
+    x = x.mean(1, keepdim=True) if mode == "L" else x
+    return resized(x, (_VIDEO_SIDE, _VIDEO_SIDE)) if shrinks else x
 
 
-def _argument(caller: CallInfo, names: tuple[str, ...], mode: str) -> Tensor | None:
-    """On the stack, or in a modular state, a tensor of that name may be the pipeline's own."""
-    for name in names:
-        value = caller.variables.get(name)
-        first = value[0] if isinstance(value, list) and value else value
-        is_input = name != "mask" if is_modular(caller.pipe) else caller.is_watched
-        usable = is_input or isinstance(first, Image.Image)
-        if usable and (found := _pictures(value, mode)) is not None:
-            return found
-    return None
+def _first(value: object) -> object:
+    return _first(value[0]) if isinstance(value, list | tuple) and value else value
+
+
+def _inputs(caller: CallInfo) -> Variables:
+    """The arguments that may be pictures. What the pipeline gave to its processors comes first,
+    since a subclass may have renamed and inverted its own arguments."""
+    variables, is_state = caller.variables, is_modular(caller.pipe)
+    overlay = variables.get("mask_overlay_kwargs") or {}  # modular, whose inputs are resized
+    if overlay.get("original_mask") and overlay.get("original_image"):
+        return {"mask_image": overlay["original_mask"], "image": overlay["original_image"]}
+
+    def is_input(name: str, value: object) -> bool:
+        """On the call stack, or in a modular state, a tensor may be the pipeline's own work."""
+        arrays = name in (*_MASKS[:-1], *_SOURCES) if is_state else caller.is_watched
+        kinds = (Image.Image, np.ndarray, Tensor) if arrays else Image.Image
+        return isinstance(_first(value), kinds) and name != "images" * is_state
+
+    found = {k: v for k, v in variables.items() if not _NOT_PICTURES.search(k) and is_input(k, v)}
+    return {**caller.preprocessed, **found} | {
+        name: value for name, value in caller.preprocessed.items() if name == "mask_image"
+    }
+
+
+def has_pictures(caller: CallInfo) -> bool:
+    return bool(_inputs(caller))
 
 
 def _crop(caller: CallInfo) -> Box | None:
-    box = caller.crop or caller.variables.get("crops_coords")
+    overlay = caller.variables.get("mask_overlay_kwargs") or {}
+    box = caller.crop or overlay.get("crops_coords") or caller.variables.get("crops_coords")
     return (int(box[0]), int(box[1]), int(box[2]), int(box[3])) if box else None
+
+
+def sources(caller: CallInfo, besides: str = "") -> Iterator[Tensor]:
+    """Each picture that the pipeline may keep a part of, the likeliest first."""
+    inputs, box = _inputs(caller), None if caller.conventions.pastes_crop else _crop(caller)
+    for name in sorted(inputs, key=lambda name: name not in _SOURCES):
+        is_source = name != besides and "mask" not in name.replace("masked", "")
+        if is_source and (source := _pictures(inputs[name], "RGB")) is not None:
+            yield cut(source, box) if box else source
+
+
+def for_each(x: Tensor, images: int, frames: int) -> Tensor:
+    """Input pictures as one for all, or one for each frame of each image."""
+    if len(x) in (1, images * frames):
+        return x
+    if frames == 1:
+        return x[torch.arange(images) % len(x)]
+    return x[torch.linspace(0, len(x) - 1, frames).round().long().repeat(images)]
 
 
 @dataclass
 class Inpainting:
+    argument: MaskArgument
     mask: Tensor  # (M, 1, H, W) over the returned picture, 1 where the model draws
-    source: Tensor | None
     box: Box | None  # where the decoded image is pasted, if it is
 
-    def rows(self, x: Tensor, images: int, frames: int) -> Tensor:
-        """One for all, or one for each frame of each image."""
-        if len(x) == 1:
-            return x
-        if frames == 1:
-            return x[torch.arange(images) % len(x)]
-        return x[torch.linspace(0, len(x) - 1, frames).round().long().repeat(images)]
-
     def free(self, images: int, frames: int, size: Grid) -> Tensor:
-        return interpolate(self.rows(self.mask, images, frames), size, mode="nearest-exact")
+        return interpolate(for_each(self.mask, images, frames), size, mode="nearest-exact")
 
     def drawn(self, size: Grid) -> Tensor:
         """(H, W): where every decoded image, at this size, is wholly the model's."""
@@ -83,21 +134,36 @@ class Inpainting:
         return resized(mask.amin(0, keepdim=True), size)[0, 0] > 0.99
 
 
-def find_inpainting(caller: CallInfo) -> Inpainting | None:
-    if overlay := caller.variables.get("mask_overlay_kwargs"):  # modular, with resized inputs
-        given = {"mask_image": overlay.get("original_mask"), "image": overlay.get("original_image")}
-        caller = replace(caller, variables={**overlay, **given}) if all(given.values()) else caller
-    if caller.pipe is None or (mask := _argument(caller, _MASKS, "L")) is None:
+def _inpainting(caller: CallInfo, argument: MaskArgument) -> Inpainting | None:
+    if (mask := _pictures(_inputs(caller).get(argument.name), "L")) is None:
         return None
-    if caller.is_a("RePaint"):  # the one pipeline whose mask is black where it draws
-        mask = 1 - mask
-    source, box = _argument(caller, _SOURCES, "RGB"), _crop(caller)
-    if box and source is not None and caller.conventions.pastes_crop:
-        return Inpainting(mask, resized(source, (mask.shape[2], mask.shape[3])), box)
-    if box:
-        mask, source = cut(mask, box), None if source is None else cut(source, box)
-    mask = (mask >= 0.5).float()
-    return None if mask.all() else Inpainting(mask, source, None)
+    mask, box = 1 - mask if argument.inverted else mask, _crop(caller)
+    if box and caller.conventions.pastes_crop:
+        return Inpainting(argument, mask, box)
+    mask = ((cut(mask, box) if box else mask) >= 0.5).float()
+    return None if mask.all() else Inpainting(argument, mask, None)
+
+
+def find_inpainting(caller: CallInfo) -> Inpainting | None:
+    """As an earlier call has shown, or else by the names and the colours that diffusers uses."""
+    if caller.pipe is None:
+        return None
+    usual = [MaskArgument(name, caller.conventions.inverts_mask) for name in _MASKS]
+    inputs = _inputs(caller)
+    given = (one for one in (LEARNED_MASKS.get(caller.pipe), *usual) if one and one.name in inputs)
+    return next((_inpainting(caller, one) for one in given), None)
+
+
+def other_inpaintings(caller: CallInfo, guess: Inpainting | None) -> Iterator[Inpainting]:
+    """Each picture of the call that is nearly black and white, taken as a mask both ways."""
+    for name, value in _inputs(caller).items():
+        first = _pictures(_first(value), "L")
+        if first is None or ("mask" not in name and (first - 0.5).abs().median() < 0.49):
+            continue
+        for argument in (MaskArgument(name), MaskArgument(name, inverted=True)):
+            is_new = guess is None or argument != guess.argument
+            if is_new and (found := _inpainting(caller, argument)) and found.mask.any():
+                yield found
 
 
 def _asked_aspect(caller: CallInfo) -> float | None:
@@ -111,12 +177,16 @@ def _asked_aspect(caller: CallInfo) -> float | None:
 def find_postprocess(
     caller: CallInfo, inpainting: Inpainting | None, images: int, frames: int
 ) -> Postprocess:
+    if caller.is_a("VisualClozeGeneration"):
+        if (columns := drawn_cell(caller.pipe, caller.variables)) is None:
+            raise UnreadableSample("It returns several pictures from one sample.")
+        return Crop(columns=columns)
     if inpainting is None:
-        return CenterCrop(aspect) if (aspect := _asked_aspect(caller)) else Postprocess()
-    mask = inpainting.rows(inpainting.mask, images, frames)
-    if inpainting.source is None or frames > 1:
+        return Crop(aspect) if (aspect := _asked_aspect(caller)) else Postprocess()
+    mask = for_each(inpainting.mask, images, frames)
+    if frames > 1 or (source := next(sources(caller, inpainting.argument.name), None)) is None:
         return MaskedOutput(mask)
-    source = inpainting.rows(inpainting.source, images, frames)
-    return (
-        PastedCrop(mask, source, inpainting.box) if inpainting.box else MaskedOutput(mask, source)
-    )
+    source = for_each(source, images, frames)
+    if inpainting.box:
+        return PastedCrop(mask, source, inpainting.box)
+    return MaskedOutput(mask, source)

@@ -1,5 +1,6 @@
 """Finding a pipeline's VAE, scheduler and inner pipelines, whatever they are called."""
 
+import re
 import sys
 from typing import Any, TypeVar
 
@@ -53,9 +54,14 @@ def find_vae(pipe: Pipeline | None) -> Autoencoder | None:
     return next((vae for one in family(pipe) for vae in decoders(one)), None)
 
 
-def transformers(pipe: Pipeline) -> list[torch.nn.Module]:
+def has_place_for_vae(pipe: Pipeline) -> bool:
+    """True also for a latent pipeline that was loaded with `vae=None`."""
+    return any(name in vars(pipe) for name in _VAES)
+
+
+def denoisers(pipe: Pipeline | None, kinds: str = "transformer|unet") -> list[torch.nn.Module]:
     parts = _attributes(pipe).items()
-    return [v for k, v in parts if "transformer" in k and isinstance(v, torch.nn.Module)]
+    return [v for k, v in parts if re.search(kinds, k) and isinstance(v, torch.nn.Module)]
 
 
 def find_scheduler(pipe: Pipeline | None) -> SchedulerMixin:

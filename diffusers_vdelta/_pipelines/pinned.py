@@ -19,6 +19,15 @@ class PinnedFrames:
     outside: int = 0  # how many frames at the start are not in the sample
 
 
+@dataclass
+class VideoPart:
+    """A sample that is only some of the latent frames of a longer video."""
+
+    start: int | None = None  # its first one, if that is known
+    frames: int = 0  # of the whole video
+    length: int | None = None  # the frames that those decode to
+
+
 def _timesteps(caller: CallInfo) -> Tensor | None:
     """The timestep of each token, if they differ: that of a given token is lower."""
     t = caller.denoised.get("timestep")
@@ -45,10 +54,19 @@ def _before_the_sample(sample: Tensor, axes: Arrangement, sizes: Sizes) -> Tenso
     return Axes(axes.pattern, axes.sizes | {"f": count}, before.shape).view(before)
 
 
+def find_part(sample: Tensor, axes: Arrangement, sizes: Sizes) -> VideoPart:
+    """A sample that is a view of the whole video's noise (B, C, F, h, w) shows where it lies."""
+    groups, plane = axes.pattern.split(), axes.dims[3] * axes.dims[4]
+    if "c" in groups and sizes.frames and sample.stride(groups.index("c")) == sizes.frames * plane:
+        return VideoPart(int(sample.storage_offset()) // plane, sizes.frames, sizes.length)
+    return VideoPart()
+
+
 def find_pinned(
     sample: Tensor, axes: Arrangement, kept: slice, caller: CallInfo, sizes: Sizes
 ) -> PinnedFrames | None:
-    if (before := _before_the_sample(sample, axes, sizes)) is not None:
+    before = None if caller.conventions.in_chunks else _before_the_sample(sample, axes, sizes)
+    if before is not None:
         values = torch.cat([before, axes.view(sample.detach())], 1).float()
         return PinnedFrames(
             torch.arange(values.shape[1]) < before.shape[1], values, before.shape[1]

@@ -12,6 +12,7 @@ from .sizes import Grid
 
 Box = tuple[int, int, int, int]  # left, top, right, bottom
 
+_MOST_CAST = 0.1
 _MOST_GROWTH = 16  # of the area, when a small crop is pasted into a large source
 
 
@@ -22,6 +23,10 @@ class Postprocess:
         """Decoded images (N, C, H, W) of any resolution as the pipeline will return them, and how
         free each pixel of that is: (N or 1, 1, H, W) in [0, 1], or None if all are."""
         return x, None
+
+    def crop(self, x: Tensor) -> Tensor:
+        """The geometry of `place` alone: the decoded pixels, where they will be returned."""
+        return self.place(x)[0]
 
     def lift(self, change: Tensor, like: Tensor) -> Tensor:
         """A change of the picture that `place(like)` gave, as a change of `like`."""
@@ -56,18 +61,35 @@ def _put(x: Tensor, box: Box, size: Grid) -> Tensor:
 
 
 @dataclass
-class CenterCrop(Postprocess):
-    """The image is drawn at a size that the model knows, and cut to the shape asked for."""
+class Crop(Postprocess):
+    """Only a part of the decoded image is returned: the middle, `aspect` times as wide as it is
+    high, or else what lies between the shares `columns` of its width."""
 
-    aspect: float
+    aspect: float | None = None
+    columns: tuple[float, float] = (0, 1)
+
+    def _box(self, x: Tensor) -> Box:
+        left, right = (round(share * x.shape[3]) for share in self.columns)
+        return _middle(x, self.aspect) if self.aspect else (left, 0, right, x.shape[2])
 
     def place(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
-        return cut(x, _middle(x, self.aspect)), None
+        return cut(x, self._box(x)), None
 
     def lift(self, change: Tensor, like: Tensor) -> Tensor:
-        left, top, right, bottom = _middle(like, self.aspect)
+        left, top, right, bottom = self._box(like)
         edges = (left, like.shape[3] - right, top, like.shape[2] - bottom)
         return pad(change, edges, mode="replicate")
+
+
+def _cast(difference: Tensor, weight: Tensor) -> Tensor:
+    """The mean of `difference` under `weight`, if it is a small shift of colour that is alike all
+    over; or else 0. The pixel pass takes that out of the whole picture, so steering must not take
+    it out of the patch alone."""
+    total = weight.sum((2, 3), keepdim=True).clamp_min(1e-6)
+    mean = (difference * weight).sum((2, 3), keepdim=True) / total
+    rest = ((difference - mean).abs() * weight).sum((2, 3), keepdim=True) / total
+    size = mean.abs().amax(1, keepdim=True)
+    return mean * ((size < _MOST_CAST) & (rest.mean(1, keepdim=True) < size))
 
 
 class MaskedOutput(Postprocess):
@@ -87,11 +109,20 @@ class MaskedOutput(Postprocess):
         assert mask is not None
         if source is not None and source.shape[1] > x.shape[1]:
             source = source.mean(1, keepdim=True)
+        elif source is not None and source.shape[1] not in (1, x.shape[1]):
+            source = torch.cat([source.expand(len(x), -1, -1, -1), x[:, 3:]], 1)
         return mask, source
 
     def place(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
         mask, source = self._like(x)
-        return (x if source is None else source + mask * (x - source)), mask
+        if source is None:
+            return x, mask
+        cast = _cast(x - source, 1 - mask)
+        uncast = x + ((x - cast).clamp(0, 1) - x.clamp(0, 1)).detach()
+        return source + mask * (uncast - source), mask
+
+    def crop(self, x: Tensor) -> Tensor:
+        return x
 
 
 class PastedCrop(MaskedOutput):
@@ -122,6 +153,9 @@ class PastedCrop(MaskedOutput):
         assert source is not None
         return source + mask * inside * (picture - source), mask * inside
 
+    def crop(self, x: Tensor) -> Tensor:
+        return self.place(x)[0]
+
     def lift(self, change: Tensor, like: Tensor) -> Tensor:
         (height, width), box = like.shape[2:], self._box_in((change.shape[2], change.shape[3]))
         aspect = width * self._shown[1] / (height * self._shown[0])
@@ -141,6 +175,9 @@ class PinnedOutput(Postprocess):
             return picture, free
         frames = self.free.expand(-1, 1, *picture.shape[2:])
         return picture, frames if free is None else frames * free
+
+    def crop(self, x: Tensor) -> Tensor:
+        return self.inner.crop(x)
 
     def lift(self, change: Tensor, like: Tensor) -> Tensor:
         return self.inner.lift(change, like)

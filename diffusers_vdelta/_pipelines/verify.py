@@ -7,14 +7,15 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
 from .postprocess import resized
-from .returned import ReturnedImages, planes, shown
+from .returned import ReturnedImages, colours, planes
 
 _SIDE = 32
 
 
 def thumbnails(images: Iterable[Tensor]) -> Tensor:
     """Of batches (n, C, H, W), in colour and on the CPU."""
-    return torch.cat([resized(x, (_SIDE, _SIDE)).expand(-1, 3, -1, -1).cpu() for x in images])
+    small = (resized(colours(x), (_SIDE, _SIDE)) for x in images)
+    return torch.cat([x.expand(-1, 3, -1, -1) for x in small]).cpu()
 
 
 def _mismatch(returned: Tensor, expected: Tensor, clips: int, free: Tensor | None) -> float:
@@ -39,20 +40,21 @@ def _mismatch(returned: Tensor, expected: Tensor, clips: int, free: Tensor | Non
     return float(errors.view(clips, -1).amin(1).max())
 
 
-def verify(
-    returned: ReturnedImages, expected: list[Tensor], free: Tensor | None
-) -> tuple[bool | None, bool]:
-    """Whether the pictures are in [-1, 1], or None for an unknown range; and whether they match
-    the thumbnails `expected`, if there are any."""
-    frames, ranges = returned.frames, [False]
-    if "float" in str(getattr(frames[0], "dtype", "")):
-        lows, highs = zip(*(planes(one).nan_to_num().aminmax() for one in frames), strict=True)
-        ranges = [True] if min(lows) < -0.25 else [False, True] if max(highs) < 1.5 else []
-    if not expected or not ranges:
-        return next(iter(ranges), None), True
+def ranges(returned: ReturnedImages) -> list[bool]:
+    """The values of `is_signed` that could be right. A bright picture in [-1, 1] has no negative
+    value to show it."""
+    frames = returned.frames
+    if "float" not in str(getattr(frames[0], "dtype", "")):
+        return [False]
+    lows, highs = zip(*(planes(one).nan_to_num().aminmax() for one in frames), strict=True)
+    return (
+        [True]
+        if torch.stack(lows).min() < -0.25
+        else [False, True] * bool(torch.stack(highs).max() < 1.5)
+    )
+
+
+def is_expected(returned: ReturnedImages, expected: Tensor, free: Tensor | None) -> bool:
+    """Whether the returned pictures match the thumbnails `expected`, where they are `free`."""
     mask = free if free is not None and free.shape[2] > 1 else None
-    for is_signed in ranges:  # a bright picture in [-1, 1] has no negative value to show it
-        seen = thumbnails(shown(frame, is_signed) for frame in frames)
-        if _mismatch(seen, torch.cat(expected), len(returned.pictures), mask) <= 1:
-            return is_signed, True
-    return ranges[0], False
+    return _mismatch(thumbnails(returned.shown()), expected, len(returned.pictures), mask) <= 1

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .._protocols import Autoencoder, Pipeline, Variables
 from .caller import CallInfo, find_caller
-from .parts import decoders, family, transformers, uncompiled
+from .parts import decoders, denoisers, family, uncompiled
 
 # A model can be shared by pipelines in several threads, so each reports to its own thread's watch.
 _CURRENT: ContextVar["CallWatcher | None"] = ContextVar("watch", default=None)
@@ -69,6 +69,13 @@ class CallWatcher:
     ) -> None:
         self.caller.crop = result
 
+    def _preprocess(self, owner: object, arguments: Variables, result: object) -> None:
+        if arguments.get("image") is not None:
+            is_mask = owner is getattr(self.caller.pipe, "mask_processor", None)
+            self.caller.preprocessed.setdefault(
+                "mask_image" if is_mask else "image", arguments["image"]
+            )
+
     def _decode(self, vae: Autoencoder, arguments: Variables, result: object) -> None:
         latents = next((one for one in arguments.values() if isinstance(one, Tensor)), None)
         output = result if isinstance(result, Tensor) else getattr(result, "sample", None)
@@ -91,11 +98,17 @@ class CallWatcher:
                 spied: list[tuple[object, str]] = [(one, "prepare_latents")]
                 spied += [(uncompiled(vae), "decode") for vae in decoders(one)]
                 spied += [(v, "get_crop_region") for k, v in vars(one).items() if "processor" in k]
+                if hasattr(one, "mask_processor"):
+                    spied += [
+                        (vars(one).get(f"{k}_processor"), "preprocess") for k in ("image", "mask")
+                    ]
                 for owner, name in spied:
                     if callable(getattr(owner, name, None)):
                         stack.enter_context(_spy(owner, name))
                 # A hook on a model that was compiled in place would become part of its graph.
-                for model in (m for m in transformers(one) if m._compiled_call_impl is None):
+                for model in (
+                    m for m in denoisers(one, "transformer") if m._compiled_call_impl is None
+                ):
                     stack.enter_context(
                         model.register_forward_pre_hook(self._denoise, with_kwargs=True)
                     )

@@ -1,37 +1,44 @@
 """One pass through a pipeline's `__call__` under `constrain`: its runs, and their check."""
 
+import functools
+import itertools
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 from diffusers import SchedulerMixin
 from torch import Tensor
 
 from .._logging.log import VDeltaLog
 from .._pipelines.adapter import PipelineAdapter
-from .._pipelines.autoencoder import UnreadableSample
+from .._pipelines.autoencoder import UnreadableSample, by_frame
 from .._pipelines.caller import SEEN_CHUNKS, decode_chunk, find_caller
-from .._pipelines.check import foreign_frames, gather, learn, matches
+from .._pipelines.check import DecodedLatents, foreign_frames, gather, learn, matches
 from .._pipelines.codec import Codec, is_codec
 from .._pipelines.describe import description_of
 from .._pipelines.formats import LEARNED, NoLayout
+from .._pipelines.kept import find_kept
+from .._pipelines.masks import (
+    LEARNED_MASKS,
+    Inpainting,
+    find_inpainting,
+    has_pictures,
+    other_inpaintings,
+)
 from .._pipelines.parts import find_vae, uncompiled
+from .._pipelines.returned import ReturnedImages, find_output, find_pictures
+from .._pipelines.verify import ranges, thumbnails
 from .._pipelines.watch import CallWatcher, DecodeCall
 from .._protocols import Pipeline, Variables
 from .._schedulers.families import Arguments
-from .._targets.binding import latent_channels
-from .._targets.classes.target import ClassTarget
-from .._targets.clip.target import ClipTarget
+from .._targets.binding import as_list, first
 from .options import Options
 from .run import Run
 from .start import IdleRun, adapter_for, is_side_copy, make_run
 
 
-def _has_keyframes(target: Any) -> bool:
-    targets = target if isinstance(target, tuple) else (target,)
-    return any(isinstance(one, ClipTarget) and len(one.keyframes) > 1 for one in targets)
-
-
 class PipelineCall:
+    """Starts the runs of one call, and afterwards compares them with what the pipeline did."""
+
     def __init__(
         self,
         pipe: Pipeline,
@@ -46,6 +53,8 @@ class PipelineCall:
         )
         self.trouble: str | None = None  # why the picture was not steered as it should be
         self.given: Tensor | None = None  # (F,): the latent frames that were not sampled
+        self.returned: ReturnedImages | None = None  # these two are set by `check`
+        self.free: Tensor | None = None  # the returned pixels that the pipeline did not keep
         self.runs, self._shown = 0, shown
         self._run: Run | None = None  # the latest
         self._is_hopeless = False  # learning the sample's format would not help
@@ -76,18 +85,19 @@ class PipelineCall:
             return IdleRun(options, arguments)
         try:
             adapter = adapter_for(options, arguments, caller)
-            if adapter.is_part and _has_keyframes(options.target):
+            has_keyframes = any(one.has_keyframes for one in as_list(options.target))
+            if has_keyframes and adapter.part and adapter.part.start is None:
                 raise UnreadableSample(
                     "The video is sampled in parts, and there is no telling where each lies among "
                     "the keyframes."
                 )
         except UnreadableSample as error:
-            if latent_channels(options.target):
+            if first(options.target).reads == "latents":
                 raise
             self.trouble, self._run = error.cause, IdleRun(options, arguments)
             self._is_hopeless = not isinstance(error, NoLayout)
         else:
-            if isinstance(options.target, ClassTarget):
+            if first(options.target).reads == "batch":
                 # It compares each sample's encoded prompts, which exist only as locals.
                 caller = replace(caller, variables={**find_caller().variables})
             self.trouble, self._run = None, make_run(scheduler, options, arguments, adapter, caller)
@@ -96,40 +106,112 @@ class PipelineCall:
         return self._run
 
     def check(self, may_learn: bool, result: object = None) -> bool:
-        """Compare the last run with what the VAE was given. True if the run went wrong in a way
-        that has now been learned; if it went wrong in any other, `trouble` says how."""
-        adapter, sample, caller = self.adapter, self.final, self.watch.caller
-        if sample is None:
+        """Compare the last run with what the VAE was given, and with the `result` of the call.
+
+        True if the run went wrong in a way that has now been learned. If it went wrong in any
+        other, `trouble` says how.
+        """
+        if self.final is None:
             self.trouble = self.trouble or "No step of the pipeline's scheduler ran."
+        elif not self.final.is_meta and self._check_latents(self.final, may_learn):
+            return True
+        return self.check_pictures(result, may_learn)
+
+    def _learn_mask(self, inpainting: Inpainting | None) -> bool:
+        """True if this is not the mask that the run was steered with."""
+        caller = self.watch.caller
+        guess = find_inpainting(caller)
+        if inpainting is None or (guess and guess.argument == inpainting.argument):
             return False
+        assert caller.pipe is not None
+        LEARNED_MASKS[caller.pipe] = inpainting.argument
+        return True
+
+    def _samplings(self) -> Iterator[tuple[Inpainting | None, DecodedLatents]]:
+        """The decoded latents under each possible mask: outside it, the source may be put back."""
+        caller, guess = self.watch.caller, find_inpainting(self.watch.caller)
+        for inpainting in itertools.chain([guess], other_inpaintings(caller, guess)):
+            if decoded := gather(self.decodes, caller, inpainting):
+                yield inpainting, decoded
+            elif inpainting is guess:  # it leaves too little to compare
+                return
+
+    def _check_latents(self, sample: Tensor, may_learn: bool) -> bool:
+        adapter, caller, decodes = self.adapter, self.watch.caller, self.decodes
+        assert caller.pipe is not None
+        guess = adapter and adapter.latent_format
         if adapter and adapter.pinned:
             self.given = adapter.pinned.where
-        vae, decodes = find_vae(caller.pipe), self.decodes
-        if len(decodes) > 1 and caller.pipe is not None and not decode_chunk(caller):
+        if len(decodes) > 1 and not decode_chunk(caller):
             SEEN_CHUNKS[caller.pipe] = max(len(one.latents) for one in decodes)
-        if not decodes or sample.is_meta or (decoded := gather(decodes, caller)) is None:
+        if not decodes or (adapter and not (guess and guess.settings)):
             return False
-        latent_format = adapter and adapter.latent_format
-        if adapter and (not latent_format or not latent_format.settings):
-            return False
-        if adapter and latent_format and matches(latent_format, adapter, sample, decoded):
-            if self.given is None and self.runs == len(decodes) == 1:
-                self.given = foreign_frames(adapter, sample, decoded)
-            return False
+        samplings = []
+        for inpainting, decoded in self._samplings():
+            if adapter and guess and matches(guess, adapter, sample, decoded):
+                if self.given is None and self.runs == len(decodes) == 1:
+                    self.given = foreign_frames(adapter, sample, decoded)
+                return may_learn and self._learn_mask(inpainting)
+            samplings.append((inpainting, decoded))
         is_described = description_of(caller.pipe).latents is not None
         can_learn = may_learn and not is_described and not self._is_hopeless
-        if can_learn and (learned := learn(sample, decodes, decoded, caller, Codec(vae))):
-            assert caller.pipe is not None
-            LEARNED[caller.pipe] = learned
-            # A latent target is held on the scheduler's own scale.
-            same = latent_format and latent_format.axes.pattern == learned.pattern
-            return not (adapter and adapter.codec is None and same)
-        self.trouble = self.trouble or (
-            f"The latents {tuple(decodes[-1].latents.shape)} that the pipeline decoded are not "
-            + (
-                "those that the function given to describe_pipeline returns."
-                if is_described
-                else f"its scheduler's last sample {tuple(sample.shape)}, rearranged and scaled."
-            )
-        )
+        for inpainting, decoded in samplings * can_learn:
+            if learned := learn(sample, decodes, decoded, caller, Codec(find_vae(caller.pipe))):
+                LEARNED[caller.pipe] = learned
+                # A latent target is held on the scheduler's own scale.
+                is_same = guess and guess.axes.pattern == learned.pattern
+                return self._learn_mask(inpainting) or not (
+                    adapter and not adapter.codec and is_same
+                )
+        if samplings and not self.trouble:
+            expected = f"its scheduler's last sample {tuple(sample.shape)}, rearranged and scaled"
+            if is_described:
+                expected = "those that the function given to describe_pipeline returns"
+            shape = tuple(decodes[-1].latents.shape)
+            self.trouble = f"The latents {shape} that the pipeline decoded are not {expected}."
         return False
+
+    def check_pictures(self, result: object, may_learn: bool) -> bool:
+        adapter, caller, output = self.adapter, self.watch.caller, find_output(result)[0]
+        if self.are_latents(output) or first(self.options.target).reads != "pixels":
+            return False
+        is_one_clip = bool(adapter and adapter.layout.images == 1 < adapter.layout.frames)
+        channels = 3
+        if adapter and not adapter.codec and self.final is not None:
+            channels = adapter.layout.unpack(self.final).shape[1]
+        self.returned = returned = find_pictures(output, is_one_clip, channels)
+        if returned is None or not has_pictures(caller) or not (possible := ranges(returned)):
+            return False
+        returned.is_signed, decoded = possible[0], self.expected
+        is_comparable = decoded is not None and len(decoded) == len(returned.frames)
+        inpainting, self.free = find_kept(caller, returned, decoded if is_comparable else None)
+        return may_learn and self._learn_mask(inpainting)
+
+    def are_latents(self, output: object) -> bool:
+        return self.watch.caller.variables.get("output_type") == "latent" and isinstance(
+            output, Tensor
+        )
+
+    @functools.cached_property
+    def expected(self) -> Tensor | None:
+        """Thumbnails of the pictures that the last run stands for, before any overlay."""
+        adapter, sample = self.adapter, self.final
+        if adapter is None or sample is None or sample.is_meta:
+            return None
+        return thumbnails(
+            adapter.postprocess.crop(x.clamp(0, 1)) for x in self._decoded(adapter, sample)
+        )
+
+    def _decoded(self, adapter: PipelineAdapter, sample: Tensor) -> Iterator[Tensor]:
+        """From the pipeline's own decodes, if it made any."""
+        if not (adapter.codec and adapter.latent_format and self.decodes):
+            yield adapter.decode(sample)
+            return
+        codec = Codec(find_vae(self.watch.caller.pipe), adapter.latent_format.settings)
+        for decode in self.decodes:
+            x = decode.output
+            for clip in by_frame(decode.vae, x) if x.ndim == 5 else [x]:
+                yield from map(
+                    codec.show,
+                    [clip] if adapter.inpainting and adapter.inpainting.box else clip.split(1),
+                )

@@ -1,5 +1,6 @@
 """Working out, at a run's first step, what is being sampled and how to hold it."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,12 +11,14 @@ from .._pipelines.adapter import PipelineAdapter, find_adapter
 from .._pipelines.caller import CallInfo, find_caller
 from .._pipelines.layouts import Layout
 from .._pipelines.parts import find_scheduler
+from .._pipelines.pinned import VideoPart
 from .._pipelines.watch import current_caller
 from .._protocols import Pipeline
 from .._schedulers.families import Arguments
 from .._schedulers.step import Step
-from .._targets.binding import latent_channels
-from .._targets.classes.target import ClassTarget
+from .._targets.binding import as_list, first
+from .._targets.clip.target import ClipTarget
+from .._targets.target import Target
 from .band_run import BandRun
 from .class_run import ClassRun
 from .multistage import MultiStageRun
@@ -44,15 +47,26 @@ def is_side_copy(scheduler: SchedulerMixin, pipe: Pipeline | None) -> bool:
     return own._vdelta_run is not None or (len(own.timesteps) == 1 and len(own.log) > 0)
 
 
-def adapter_for(options: Options, arguments: Arguments, caller: CallInfo) -> PipelineAdapter:
+def adapter_for(
+    options: Options, arguments: Arguments, caller: CallInfo, scheduler: SchedulerMixin = None
+) -> PipelineAdapter:
     return find_adapter(
         arguments["sample"],
         caller,
         options.codec,
-        channels=latent_channels(options.target),
+        channels=first(options.target).latent_channels,
         borrows_vae=options.borrows_vae,
         latent_size=options.latent_size,
+        scheduler=getattr(scheduler, "config", None),
     )
+
+
+def _for_part(target: Target, part: VideoPart, frames: int) -> Target:
+    """What a target with keyframes asks of the `frames` latent frames of one part of a video."""
+    if part.start is None or not target.has_keyframes:
+        return target
+    own = target.each_frame(part.frames, part.length)[part.start : part.start + frames]
+    return ClipTarget(dict(enumerate(own)))
 
 
 def make_run(
@@ -62,7 +76,14 @@ def make_run(
     adapter: PipelineAdapter,
     caller: CallInfo,
 ) -> Run:
-    kind = ClassRun if isinstance(options.target, ClassTarget) else BandRun
+    if adapter.part and adapter.part.start is not None:
+        own = [
+            _for_part(one, adapter.part, adapter.layout.frames) for one in as_list(options.target)
+        ]
+        is_list = isinstance(options.target, tuple)
+        options = replace(options, target=tuple(own) if is_list else own[0])
+        adapter.returned_frames = None
+    kind = ClassRun if first(options.target).reads == "batch" else BandRun
     return kind(scheduler, options, arguments, adapter, caller)
 
 
@@ -72,7 +93,8 @@ def _start(options: Options, scheduler: SchedulerMixin, arguments: Arguments) ->
     caller = find_caller()
     if is_side_copy(scheduler, caller.pipe):
         return IdleRun(options, arguments)
-    return make_run(scheduler, options, arguments, adapter_for(options, arguments, caller), caller)
+    adapter = adapter_for(options, arguments, caller, scheduler)
+    return make_run(scheduler, options, arguments, adapter, caller)
 
 
 def start_run(scheduler: SchedulerMixin, options: Options, arguments: Arguments) -> Any:

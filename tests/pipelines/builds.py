@@ -402,6 +402,34 @@ def wan_animate():
     return pipe, embeds(segment_frame_length=5, **given, **SIZE)
 
 
+def skyreels_diffusion_forcing():
+    """Each frame has a copy of the scheduler, and lags a step behind the one before it."""
+    model = d.SkyReelsV2Transformer3DModel(in_channels=4, inject_sample_info=True, **WAN)
+    pipe = _wan(d.SkyReelsV2DiffusionForcingPipeline, model)
+    return pipe, embeds(prompt=None, num_frames=9, ar_step=1, causal_block_size=1, **SIZE)
+
+
+def anyflow_far():
+    """The video is sampled in chunks of frames."""
+    model = d.AnyFlowFARTransformer3DModel(in_channels=4, chunk_partition=(1, 2, 1), **WAN)
+    pipe = d.AnyFlowFARPipeline(None, None, model, vaes.wan(), d.FlowMapEulerDiscreteScheduler())
+    return pipe, embeds(num_frames=13, height=32, width=64)
+
+
+def visualcloze():
+    """The sample is a grid of examples. Its last row is decoded, and one cell of that returned."""
+    stock = tiny.flux(in_channels=48, out_channels=16)[0]
+    parts = {name: part for name, part in stock.components.items() if part is not None}
+    pipe = d.VisualClozeGenerationPipeline(**parts | {"vae": vaes.kl()}, resolution=24)
+    grid = [[photo(32, 32), photo(32, 32, seed=6)], [photo(32, 48), None]]
+    return pipe, {
+        "task_prompt": "a",
+        "content_prompt": "cat",
+        "image": grid,
+        "max_sequence_length": 8,
+    }
+
+
 def _modular(blocks, text_block="text_encoder", **components):
     blocks.sub_blocks.pop(text_block)
     pipe = blocks.init_pipeline()

@@ -15,8 +15,10 @@ from diffusers_vdelta import (
     constrain,
     measure,
 )
-from diffusers_vdelta._pipelines.postprocess import CenterCrop
+from diffusers_vdelta._pipelines.postprocess import Crop
+from diffusers_vdelta._steering import start
 from tests import tiny
+from tests.pipelines import builds
 from tests.pipelines.builds import BUILDS, build, ddim, embeds, mask, photo
 from tests.pipelines.painter import HALVER
 from tests.support import picture, quiet, seeded, to_tensor, worst_block
@@ -143,9 +145,44 @@ def test_keyframes_are_not_repeated_in_each_part_of_a_long_video(name):
         assert measure(pipe(**arguments).frames[0], target).in_band.all()
 
 
+@pytest.mark.parametrize("name", ["skyreels_diffusion_forcing", "anyflow_far"])
+@pytest.mark.skipif(not hasattr(d, "AnyFlowFARPipeline"), reason="a newer diffusers")
+def test_each_chunk_of_a_video_is_steered_to_its_own_keyframes(name, monkeypatch):
+    pipe, arguments = getattr(builds, name)()
+    ends = [BlockTarget.from_image(photo(seed=seed)) for seed in (1, 2)]
+    target, runs, stock = ClipTarget({0: ends[0], -1: ends[1]}), [], start.BandRun
+    monkeypatch.setattr(start, "BandRun", lambda *args: runs.append(stock(*args)) or runs[-1])
+    with constrain(quiet(pipe), target):
+        frames = pipe(**arguments, num_inference_steps=2).frames[0]
+    assert measure(frames, target).in_band.all()
+    steered = [one for run in runs for one in run.options.target.each_frame(run.layout.frames)]
+    assert steered == target.each_frame(len(frames))[::4]
+
+
+@pytest.mark.skipif(not hasattr(d, "VisualClozePipeline"), reason="a newer diffusers")
+def test_of_a_grid_of_examples_the_returned_cell_is_steered(calls):
+    pipe, arguments = builds.visualcloze()
+    arguments |= {"num_inference_steps": 2, "output_type": "pt", "generator": seeded()}
+    with constrain(quiet(pipe), BlockTarget.from_image(photo()), mode="observe"):
+        images = pipe(**arguments).images
+    torch.testing.assert_close(calls[0].adapter.images(calls[0].final), images, atol=1e-4, rtol=0)
+
+
+def test_allegro_is_steered_by_the_frames_that_it_returns(calls):
+    """Its VAE gives four frames for every latent one, the first too, and the rest is cut off."""
+    pipe, arguments = assemble(d.AllegroPipeline)
+    with constrain(pipe, BlockTarget.from_image(photo()), mode="observe"):
+        frames = to_tensor(pipe(**arguments | {"num_frames": 22}).frames[0]).float()
+    adapter, sample = calls[0].adapter, calls[0].final
+    assert adapter.returned_frames == 22
+    torch.testing.assert_close(adapter.images(sample), frames[[0, 4, 8, 13, 17, 21]])
+    uneven = adapter.codec.decode(torch.ones(1, 4, 9, 8))  # more than a tile, and less than two
+    assert (uneven.shape[2:], bool(uneven[..., -4:, :].std() > 0)) == ((72, 64), True)
+
+
 def test_a_picture_that_is_cut_down_is_steered_as_it_is_returned():
     x = picture(16, 24)
-    crop, cut = CenterCrop(3.0), PixArtImageProcessor.resize_and_crop_tensor(x, 24, 8)
+    crop, cut = Crop(3.0), PixArtImageProcessor.resize_and_crop_tensor(x, 24, 8)
     assert torch.equal(crop.place(x)[0], cut)
     assert torch.allclose(crop.place(x + crop.lift(cut**2, x))[0], cut + cut**2)
 
