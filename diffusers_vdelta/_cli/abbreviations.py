@@ -3,6 +3,9 @@
 from collections.abc import Collection, Sequence
 
 _TARGET = "help reference target blocks delta channels overwrite"
+_MORE_TARGET = (
+    "keyframe kind exposure brightness invert background tones crop ignore bins bin-delta window"
+)
 # Each command's flags, in the order of the releases that brought them. Later ones need no entry.
 _RELEASES = {
     "demo": ["help out overwrite"],
@@ -10,11 +13,15 @@ _RELEASES = {
         f"{_TARGET} exposure out model prompt class-label height width count steps seed "
         "batch-size device dtype tracker",
         "renoise",
+        f"{_MORE_TARGET} variant scheduler negative-prompt guidance-scale image mask set guide "
+        "sheet",
     ],
     "toy": [
         "help size blocks pattern kernel steps delta beta sigma alpha noise seed out overwrite"
     ],
-    "score": [f"{_TARGET} json csv heatmap check"],
+    "score": [f"{_TARGET} json csv heatmap check", _MORE_TARGET],
+    "enforce": [f"{_TARGET} {_MORE_TARGET} out"],
+    "target": [f"{_TARGET} {_MORE_TARGET} out preview"],
 }
 
 

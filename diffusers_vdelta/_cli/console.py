@@ -1,23 +1,18 @@
-"""Messages and progress bars, which share the terminal."""
+"""Messages, printed so that they do not break a progress bar."""
 
 import re
 import sys
-import time
-from collections.abc import Iterator, Sequence
-from typing import TypeVar
 
 from tqdm import tqdm
 
-Item = TypeVar("Item")
-PATIENCE = 1.0  # seconds of work before a bar appears
 # The library's advice names keywords, and here it must name flags.
 _AS_FLAGS = {
-    r"\b(invert|guide)=True": r"--\1",
+    r"\b(invert|guide|lossless)=True": r"--\1",
     r"\btones=\(([\d.]+), ([\d.]+)\)": r"--tones \1,\2",
     r"\bcrop=\((\d+), (\d+)\)( to from_image)?": r"--crop \1x\2",
     r"""\b(background|channels|exposure)=["'](\w+)["']""": r"--\1 \2",
     r"\b(bins|brightness|delta|exposure|renoise)=(?=[\d.])": r"--\1 ",
-    r"\b(ignore|blocks)=(?=[.,]| |$)": r"--\1",
+    r"\b(ignore|blocks|tries|fps)=(?=[.,]| |$)": r"--\1",
     r"\blog\.sheet\(\)": "--sheet FILE",
 }
 
@@ -35,13 +30,3 @@ def report(kind: str, message: object) -> None:
     for keyword, flag in _AS_FLAGS.items():
         text = re.sub(keyword, flag, text)
     tqdm.write(f"vdelta: {kind}: {text}", sys.stderr)
-
-
-def progress(items: Sequence[Item], text: str, unit: str = "image") -> Iterator[Item]:
-    """`items`, with a bar once they have taken long."""
-    start = time.monotonic()
-    for done, item in enumerate(items):
-        if time.monotonic() - start >= PATIENCE:
-            yield from tqdm(items[done:], text, len(items), leave=False, unit=unit, initial=done)
-            return
-        yield item

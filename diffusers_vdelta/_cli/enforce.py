@@ -1,87 +1,119 @@
-"""`vdelta enforce`. It holds one image, or one clip, at a time."""
+"""`vdelta enforce`. It holds one picture, or a few frames of a clip, at a time."""
 
+import hashlib
+import json
 from argparse import Namespace
+from collections.abc import Sequence
 from pathlib import Path
 
-import numpy as np
-from PIL import Image
-
-from .._io.files import together
-from .._io.images import read
-from .._targets.functions import enforce, measure
+from .._io.files import sweep
+from .._io.formats import CLIP_OUTPUTS, OUTPUTS, VIDEO_OUTPUTS, is_clip, open_all
+from .._io.image_files import has_media_suffix, is_video
+from .._io.media import WriteOptions
+from .._progress import progress
+from .._targets.files.saving import OutsideBandError, enforce_media, measure_media
 from .._targets.target import Target
-from .._warnings import warn
-from .console import progress, report, say
-from .outputs import check_outputs, is_signed, save_image
-from .sets import groups
+from .console import report, say
+from .outputs import check_outputs, signature_of
+from .sets import groups, one_clip
 from .targets import inputs_of, target_from
 
-_NOT_PNG = (".jpg", ".jpeg", ".webp", ".heic", ".avif", ".gif", ".tif", ".tiff", ".bmp", ".mp4")
+Job = tuple[list[Path], list[Path]]  # the files of a clip, and one result for each or for all
 
 
-def _places(args: Namespace, files: list[Path]) -> dict[Path, Path]:
-    """Where each result goes. Of several folders, each keeps its name."""
-    suffix = "" if args.out.is_dir() else args.out.suffix.lower()
-    if suffix in _NOT_PNG or (suffix == ".png" and len(files) > 1):
+def _suffix_for(file: Path) -> str:
+    """In a folder, a picture becomes a PNG, and a video stays what it is if that can be written."""
+    if not is_clip(file):
+        return ".png"
+    suffix = file.suffix.lower()
+    if is_video(file):
+        return suffix if suffix in VIDEO_OUTPUTS else ".mp4"
+    return suffix if suffix in CLIP_OUTPUTS else ".png"
+
+
+def _jobs(args: Namespace, target: Target) -> list[Job]:
+    out, suffix = args.out, args.out.suffix.lower()
+    if out.is_dir() or not has_media_suffix(out):
+        folders = [path for path in args.images if path.is_dir()]
+        names = {path: path.resolve().name for path in folders} if len(folders) > 1 else {}
+        return [
+            (files, [out / names.get(f.parent, "") / (f.stem + _suffix_for(f)) for f in files])
+            for files in groups(args.images, target.is_clip)
+        ]
+    if suffix not in OUTPUTS:
         raise ValueError(
-            "Results are PNG files, which keep every value. For --out, name a folder or, for one "
-            "image, a .png file."
+            f"Cannot write {out}. End its name in one of {', '.join(sorted(OUTPUTS))}."
         )
-    if suffix == ".png":
-        return {files[0]: args.out}
-    folders = [path for path in args.images if path.is_dir()]
-    names = {path: path.resolve().name for path in folders} if len(folders) > 1 else {}
-    return {file: args.out / names.get(file.parent, "") / f"{file.stem}.png" for file in files}
+    files = one_clip(args.images)
+    if len(files) > 1 and (suffix not in CLIP_OUTPUTS or suffix == ".png"):
+        raise ValueError(
+            f"{out} can hold one picture, and there are {len(files)} files. For --out, name a "
+            "folder, or a video to join them in."
+        )
+    return [(files, [out])]
 
 
-def _opaque(path: Path) -> Image.Image:
-    """As it will be saved: 16-bit grey, or else 8 bits."""
-    batch = read(path)
-    if batch.transparent:
-        warn(f"{path} is partly transparent. Its result is laid over white, and is opaque.")
-    x = batch.x[0].permute(1, 2, 0).squeeze(-1)
-    dtype = np.uint16 if x.ndim == 2 and batch.dtype.itemsize > 1 else np.uint8
-    return Image.fromarray(x.mul_(np.iinfo(dtype).max).round_().numpy().astype(dtype))
+def _signature(files: Sequence[Path], settings: bytes) -> str:
+    """Stored in each result, so that a rerun can tell whether it would make the same."""
+    digest = hashlib.sha256(settings)
+    for path in (path for path in files if path.is_file()):
+        with path.open("rb") as file:
+            while block := file.read(1 << 20):
+                digest.update(block)
+    return f"vdelta enforce {digest.hexdigest()[:16]}"
 
 
-def _fix(files: list[Path], places: dict[Path, Path], target: Target) -> bool:
-    """Whether they are now in the band, and so were saved."""
-    name = files[0] if len(files) == 1 else f"The clip in {files[0].parent}"
-    images = [_opaque(file) for file in progress(files, "Reading", "frame")]
+def _settings(args: Namespace, target: Target) -> bytes:
+    """Without the last digits of the shares, which depend on the order of summation."""
+    text = json.dumps([target.to_dict(), args.lossless, str(args.fps)])
+    return json.dumps(json.loads(text, parse_float=lambda x: f"{float(x):.4g}")).encode()
+
+
+def _enforce(job: Job, target: Target, options: WriteOptions, kept: set[Path]) -> None:
+    files, outs = job
+    name = files[0] if len(files) == 1 else f"The clip of {files[0]} to {files[-1].name}"
+    sources = open_all(files)
     try:
-        before = measure(images, target).max_deviation.max()
-        images = enforce(images, target)
+        are_pictures = all(source.expected_length == 1 for source in sources)
+        before = measure_media(sources, target).max_deviation.max() if are_pictures else None
+        after = enforce_media(sources, outs, target, options, kept).max_deviation
     except ValueError as error:
+        if any(str(path) in str(error) for path in (*files, *outs)):
+            raise
         raise ValueError(f"{name}: {error}") from error
-    after = measure(images, target)
-    if not after.in_band.all():
-        report("error", f"{name} could not be brought into the band, and was not saved.")
-        return False
-    with together(places[file] for file in files) as partial:
-        for file, image in zip(progress(files, "Writing", "frame"), images, strict=True):
-            save_image(image, partial[places[file]], "enforce")
-    say(f"{name}: largest deviation {before:.5f}, now {after.max_deviation.max():.5f}")
-    return True
+    was = f"in {len(after)} frames" if before is None else f"{before:.5f},"
+    say(f"{name}: largest deviation {was} now {after.max():.5f}")
 
 
 def run(args: Namespace) -> int:
     target = target_from(args)
-    work = groups(args.images, target)
-    files = [file for group in work for file in group]
-    places = _places(args, files)
+    jobs, settings = _jobs(args, target), _settings(args, target)
+    inputs = [*(file for files, _ in jobs for file in files), *inputs_of(args)]
+    outs = [out for _, own in jobs for out in own]
     check_outputs(
-        places.values(),
-        args.overwrite,
-        [*files, *inputs_of(args)],
-        lambda path: path == args.out or is_signed(path, "enforce"),
+        outs,
+        True,
+        inputs,
+        lambda path: path == args.out or signature_of(path).startswith("vdelta enforce"),
     )
+    kept: set[Path] = set()
+    for files, own in jobs if not args.overwrite else ():
+        if existing := [out for out in own if out.exists()]:
+            signature = _signature(files, settings)
+            check_outputs([out for out in existing if signature_of(out) != signature], False)
+            kept.update(existing)
+    sweep(outs)
+
     saved, status = 0, 0
-    for group in progress(work, "Enforcing", "image" if len(work) == len(files) else "clip"):
+    waiting = [job for job in jobs if not kept.issuperset(job[1])]
+    for job in progress(waiting, "Enforcing", "file" if len(jobs) == len(outs) else "clip"):
         try:
-            done = _fix(group, places, target)
-            saved, status = saved + done * len(group), max(status, not done)
+            options = WriteOptions(bool(args.lossless), args.fps, _signature(job[0], settings))
+            _enforce(job, target, options, kept)
+            saved += len(set(job[1]) - kept)
         except (ValueError, OSError) as error:
             report("error", error)
-            status = 2
-    say(f"Wrote {saved} of {len(files)} images, within the band, to {args.out}")
-    return int(status)
+            status = max(status, 1 if isinstance(error, OutsideBandError) else 2)
+    earlier = f"; {len(kept)} were there already" if kept else ""
+    say(f"Wrote {saved} of {len(outs)} files, within the band, to {args.out}{earlier}")
+    return status

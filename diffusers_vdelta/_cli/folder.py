@@ -13,10 +13,14 @@ from PIL import Image
 from .._io.files import write_csv, write_text
 from .._logging.log import COLUMNS
 from . import settings as run_json
-from .outputs import foreign, is_report, is_signed, save_image
+from .outputs import foreign, is_report, save_image, signature_of
 
 _NUMBER = r"(?:\d{5}|[1-9]\d{5,})"
-_PARTIAL = re.compile(rf"(\.partial-\d+-)+({_NUMBER}\.(png|csv)|metrics\.(png|csv)|run\.json)")
+_LATER = ("tries", "format", "lossless", "fps")  # settings that earlier runs did not store
+_SUFFIXES = (".png", ".mp4", ".mov", ".mkv", ".webm", ".gif", ".webp")
+_PARTIAL = re.compile(
+    rf"(\.partial-\d+-)+({_NUMBER}(\.csv|{'|'.join(_SUFFIXES)})|metrics\.(png|csv)|run\.json)"
+)
 
 
 def _numbered(folder: Path, suffix: str) -> dict[int, Path]:
@@ -28,7 +32,8 @@ def _numbered(folder: Path, suffix: str) -> dict[int, Path]:
 class OutputFolder:
     """run.json has the settings; each image is 00000.png, with its rows in logs/00000.csv.
 
-    A clip is a folder, 00000/, of such images. Whatever else is there belongs to the user.
+    A clip is a folder, 00000/, of such images, or a file such as 00000.mp4. Whatever else is there
+    belongs to the user.
     """
 
     def __init__(self, path: Path, settings: run_json.Settings):
@@ -45,7 +50,10 @@ class OutputFolder:
         return {index: log for index, log in logs.items() if is_report(log, COLUMNS[:3])}
 
     def _pictures(self) -> Iterator[tuple[int, Path]]:
-        yield from _numbered(self.path, ".png").items()
+        """Videos count if this run, or the one before it, makes them in that format."""
+        formats = (run.get("format") for run in (self.settings, self._saved or {}))
+        for suffix in {".png", *(f".{name}" for name in formats if name)}:
+            yield from _numbered(self.path, suffix).items()
         for index, clip in _numbered(self.path, "").items():
             yield from ((index, frame) for frame in _numbered(clip, ".png").values())
 
@@ -55,7 +63,7 @@ class OutputFolder:
         pictures = [
             path
             for index, path in self._pictures()
-            if is_signed(path, "generate")
+            if signature_of(path) == "vdelta generate"
             or (index in logs and path.parent == self.path and not all_signed)
         ]
         return [*pictures, *logs.values()]
@@ -91,8 +99,18 @@ class OutputFolder:
                     file.unlink(missing_ok=True)
 
     def has(self, index: int) -> bool:
-        name = f"{index:05d}"
-        return (self.path / f"{name}.png").exists() or (self.path / name / "00000.png").exists()
+        name, suffix = f"{index:05d}", self.settings.get("format") or "png"
+        return (self.path / f"{name}.{suffix}").exists() or (
+            self.path / name / "00000.png"
+        ).exists()
+
+    def begin(self, index: int, rows: Iterable[Mapping[str, object]], suffix: str) -> Path:
+        """Write all that comes before a result, and return the result's path."""
+        if not self._is_begun:
+            write_text(self._run, json.dumps(self.settings) + "\n")
+            self._is_begun = True
+        write_csv(self._log(index), COLUMNS, ({**row, "image": index} for row in rows))
+        return self.path / f"{index:05d}.{suffix}"
 
     def add(
         self,
@@ -101,12 +119,9 @@ class OutputFolder:
         rows: Iterable[Mapping[str, object]],
     ) -> None:
         """The image, or the first frame, comes last, so that a result that exists is complete."""
-        if not self._is_begun:
-            write_text(self._run, json.dumps(self.settings) + "\n")
-            self._is_begun = True
-        write_csv(self._log(index), COLUMNS, ({**row, "image": index} for row in rows))
+        path = self.begin(index, rows, "png")
         if isinstance(result, Image.Image):
-            return save_image(result, self.path / f"{index:05d}.png", "generate")
+            return save_image(result, path, "generate")
         for i, frame in reversed(list(enumerate(result))):
             save_image(frame, self.path / f"{index:05d}" / f"{i:05d}.png", "generate")
 
@@ -119,7 +134,8 @@ class OutputFolder:
 
     def draft(self, count: int) -> "OutputFolder":
         """A hidden folder for new results until all are made, named after the settings."""
-        digest = hashlib.sha256(json.dumps([self.settings, count]).encode()).hexdigest()
+        settings = {k: v for k, v in self.settings.items() if v is not None or k not in _LATER}
+        digest = hashlib.sha256(json.dumps([settings, count]).encode()).hexdigest()
         return OutputFolder(self.path / f".partial-run-{digest[:12]}", self.settings)
 
     def replace_with(self, draft: "OutputFolder") -> None:

@@ -13,8 +13,12 @@ from PIL import Image
 from tqdm import tqdm
 
 from .._io.files import together, write_csv
+from .._io.formats import VIDEO_OUTPUTS, require_pyav
+from .._io.in_memory import InMemory
+from .._io.media import WriteOptions
 from .._logging.log import COLUMNS, VDeltaLog
 from .._steering.constrain import constrain
+from .._targets.files.saving import OutsideBandError, enforce_media
 from .._targets.functions import measure
 from .._targets.target import Target
 from .call import PipelineCaller, Result, given_arguments
@@ -27,7 +31,8 @@ from .targets import inputs_of, target_from
 
 _SETTINGS = (
     *("model", "prompt", "class_label", "height", "width", "steps", "renoise", "seed", "dtype"),
-    *("variant", "scheduler", "guidance_scale", "negative_prompt", "guide"),
+    *("variant", "scheduler", "guidance_scale", "negative_prompt", "guide", "tries"),
+    *("format", "lossless"),
 )
 
 
@@ -40,11 +45,12 @@ def _settings(args: Namespace, given: dict[str, object], target: Target) -> Sett
     }
     return {
         **{name: vars(args)[name] for name in _SETTINGS},
+        "fps": args.fps and str(args.fps),
         "image": pictures.get("image"),
         "mask": pictures.get("mask_image"),
         "set": {name: pictures.get(name, value) for name, value in sorted(dict(args.set).items())}
         or None,
-        "target": target._to_dict(),
+        "target": target.to_dict(),
     }
 
 
@@ -71,6 +77,31 @@ def _is_in_band(
     return bool(in_band.all())
 
 
+def _save_video(result: Result, target: Target, args: Namespace, path: Path) -> None:
+    """Corrected again, if that is what it takes for the file to be in the band."""
+    if isinstance(result, Image.Image):
+        raise ValueError("--format is for video models, and this one makes pictures. Leave it out.")
+    options = WriteOptions(bool(args.lossless), args.fps, "vdelta generate")
+    try:
+        enforce_media([InMemory(frame) for frame in result], [path], target, options)
+    except OutsideBandError as error:
+        report("error", error)
+
+
+def _check_format(args: Namespace) -> None:
+    """Before the model is loaded."""
+    if args.out.suffix.lower() in VIDEO_OUTPUTS and not args.out.is_dir():
+        raise ValueError(
+            f"--out names a folder. For videos in it, pass --format {args.out.suffix[1:].lower()}."
+        )
+    if not args.format and (args.fps or args.lossless):
+        raise ValueError("--fps and --lossless go with --format, such as --format mp4.")
+    if args.format == "gif" and args.lossless:
+        raise ValueError("A GIF cannot be lossless. Use --format webp or mkv.")
+    if f".{args.format}" in VIDEO_OUTPUTS:
+        require_pyav(args.out / f"00000.{args.format}")
+
+
 def _make(
     pipe: DiffusionPipeline,
     call: PipelineCaller,
@@ -79,7 +110,7 @@ def _make(
     batch: list[int],
     folder: OutputFolder,
 ) -> VDeltaLog:
-    options = {k: v for k in ("renoise", "guide") if (v := folder.settings[k]) is not None}
+    options = {k: v for k in ("renoise", "guide", "tries") if (v := folder.settings[k]) is not None}
     try:
         with constrain(pipe, target, **options) as log:
             results = call([_generator(args.seed, index) for index in batch])
@@ -89,7 +120,10 @@ def _make(
         steps = _steps(log, i, len(batch))
         if _is_in_band(result, target, steps[-1] if steps else [], call.has_picture):
             worst = (max(rows, key=lambda row: row["max_deviation_after"]) for rows in steps)
-            folder.add(index, result, worst)
+            if args.format:
+                _save_video(result, target, args, folder.begin(index, worst, args.format))
+            else:
+                folder.add(index, result, worst)
     return log
 
 
@@ -107,6 +141,7 @@ def _sheet_to_draw(args: Namespace, folder: OutputFolder) -> Path | None:
 
 
 def run(args: Namespace) -> int:
+    _check_format(args)
     given = given_arguments(args)
     target = target_from(args)
     folder = OutputFolder(args.out, _settings(args, given, target))
@@ -164,5 +199,6 @@ def _conclude(
     if lost:
         report("error", problem)
         return 1
-    print(f"{args.out} holds {args.count} images within the band, and metrics.csv")
+    kind = "videos" if args.format else "images"
+    print(f"{args.out} holds {args.count} {kind} within the band, and metrics.csv")
     return 0

@@ -1,5 +1,6 @@
 """Check which files a command may replace, and write several files all or none."""
 
+import re
 from codecs import BOM_UTF8
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
@@ -7,7 +8,7 @@ from pathlib import Path
 from PIL import Image
 from PIL.PngImagePlugin import PngInfo
 
-from .._io.files import atomic
+from .._io.files import atomic, same_file
 
 
 def _start(path: Path, size: int = 256) -> bytes:
@@ -25,15 +26,26 @@ def is_report(path: Path, columns: Sequence[str]) -> bool:
 
 
 def save_image(image: Image.Image, path: Path, command: str) -> None:
-    """As a PNG, signed so that `is_signed` can tell it from the user's own pictures."""
+    """As a PNG, signed so that `signature_of` can tell it from the user's own pictures."""
     info = PngInfo()
     info.add_text("Software", f"vdelta {command}")
     with atomic(path) as partial:
         image.save(partial, "PNG", pnginfo=info)
 
 
-def is_signed(path: Path, command: str) -> bool:
-    return f"Software\0vdelta {command}".encode() in _start(path)
+def signature_of(path: Path) -> str:
+    """The mark of the command that wrote a picture or a video, or "" for the user's own."""
+    if not path.is_file():
+        return ""
+    with path.open("rb") as file:
+        data = file.read(1 << 14)
+        if data.startswith(b"\x89PNG"):  # an editor that keeps the text would move it further on
+            data = data[:256]
+        else:
+            file.seek(max(0, path.stat().st_size - 64))
+            data += file.read()
+    found = re.search(rb"vdelta (generate|enforce( [0-9a-f]{16})?)", data)
+    return found[0].decode() if found else ""
 
 
 def foreign(path: Path) -> ValueError:
@@ -50,7 +62,7 @@ def check_outputs(
     is_own: Callable[[Path], bool] | None = None,
 ) -> None:
     """Before any work. `is_own` is for files whose names the command chose, and not the user."""
-    read = {_identity(path) for path in inputs if path.exists()}
+    read = {same_file(path) for path in inputs if path.exists()}
     seen: set[Path] = set()
     for path in filter(None, paths):
         if path.resolve() in seen:
@@ -62,18 +74,12 @@ def check_outputs(
             continue
         if path.is_dir():
             raise ValueError(f"{path} is a folder. Name a file to write.")
-        if _identity(path) in read:
+        if same_file(path) in read:
             raise ValueError(f"{path} is one of the inputs. Write the result somewhere else.")
         if is_own and not is_own(path):
             raise foreign(path)
         if not overwrite:
             raise ValueError(f"{path} exists. Choose another place, or pass --overwrite.")
-
-
-def _identity(path: Path) -> object:
-    """The same for every name of a file: links, and other cases where the disk ignores case."""
-    status = path.stat()
-    return (status.st_dev, status.st_ino) if status.st_ino else path.resolve()
 
 
 def check_figure(path: Path | None) -> None:

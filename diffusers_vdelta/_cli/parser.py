@@ -9,6 +9,8 @@ from . import values
 from .abbreviations import spell_out
 from .values import whole
 
+_MAX_SIDE, _MAX_STEPS = 16384, 100_000
+
 
 class _Parser(argparse.ArgumentParser):
     def parse_known_args(self, args: Iterable[str] | None = None, namespace: Any = None) -> Any:
@@ -34,7 +36,7 @@ def _add_target(command: argparse.ArgumentParser) -> None:
     """Every default is None, so that a flag that would have no effect can be refused."""
     group = command.add_argument_group("the target")
     add = group.add_mutually_exclusive_group(required=True).add_argument
-    add("--reference", type=Path, help="an image, a folder to average, or a grid in CSV or TSV")
+    add("--reference", type=Path, help="an image, a video, a folder to average, or a CSV grid")
     add("--target", type=Path, help="a saved target, or a grid in CSV or TSV")
     add(
         "--keyframe",
@@ -44,6 +46,11 @@ def _add_target(command: argparse.ArgumentParser) -> None:
         help="for a clip: the reference or target of a frame, where -1 is the last; repeatable",
     )
     add = group.add_argument
+    add(
+        "--frame",
+        type=values.frame,
+        help="of a video as the reference: 0 (default), -1, ... or all",
+    )
     add(
         "--kind",
         choices=("blocks", "histogram", "both"),
@@ -76,6 +83,12 @@ def _add_overwrite(command: argparse.ArgumentParser) -> None:
     command.add_argument("--overwrite", action="store_true", help="replace earlier results")
 
 
+def _add_encoding(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("--lossless", action="store_true", default=None, help="keep every value of a video or WebP")
+    add("--fps", type=values.rate, help="of a video that is made from pictures (default: 16)")
+
+
 def _add_demo(command: argparse.ArgumentParser) -> None:
     command.add_argument("--out", type=Path, help="default: a new folder, vdelta-demo")
     _add_overwrite(command)
@@ -104,9 +117,13 @@ def _add_generate(command: argparse.ArgumentParser) -> None:
     add("--class-label", type=whole(0), help="for class-conditional models")
     add("--image", type=Path, help="the picture to edit, or to start from")
     add("--mask", type=Path, help="white where --image is to be repainted")
-    add("--height", type=whole(1), help="in pixels, for models that take it")
-    add("--width", type=whole(1), help="in pixels, for models that take it")
-    add("--steps", type=whole(1), help="default: 25 for the embedded model, else the model's")
+    add("--height", type=whole(1, _MAX_SIDE), help="in pixels, for models that take it")
+    add("--width", type=whole(1, _MAX_SIDE), help="in pixels, for models that take it")
+    add(
+        "--steps",
+        type=whole(1, _MAX_STEPS),
+        help="default: 25 for the embedded model, else the model's",
+    )
     add(
         "--set",
         type=values.assignment,
@@ -118,20 +135,30 @@ def _add_generate(command: argparse.ArgumentParser) -> None:
 
     add = command.add_argument
     add("--out", type=Path, required=True, help="a folder; a rerun makes only what it lacks")
-    add("--count", type=whole(1), default=4, help="images or clips to make (default: 4)")
+    add("--count", type=whole(1, 10**6), default=4, help="images or clips to make (default: 4)")
     add("--renoise", type=float, help="fresh noise at each step, 0 for none (default: automatic)")
     add("--guide", action="store_true", default=None, help="steer by gradient: better, and slower")
+    add("--tries", type=whole(1, 1000), help="sample up to so many times, and keep the best")
     add("--seed", type=whole(0), default=0, help="with an image's index, fixes it (default: 0)")
-    add("--batch-size", type=whole(1), help="default: 16 for the embedded model, else 1")
+    add("--batch-size", type=whole(1, 10**4), help="default: 16 for the embedded model, else 1")
     add("--sheet", type=Path, help="draw the target, the last results and their correction here")
     add("--tracker", choices=("tensorboard", "wandb"), help="also send the metrics there")
+    add(
+        "--format",
+        choices=("mp4", "mov", "mkv", "webm", "gif", "webp"),
+        help="save each clip of a video model as such a file (default: a folder of frames)",
+    )
+    _add_encoding(command)
     _add_overwrite(command)
 
 
 def _add_enforce(command: argparse.ArgumentParser) -> None:
-    command.add_argument("images", type=Path, nargs="+", help="files or folders")
+    command.add_argument("images", type=Path, nargs="+", help="pictures, videos or folders")
     _add_target(command)
-    command.add_argument("--out", type=Path, required=True, help="a folder, or one PNG file")
+    command.add_argument(
+        "--out", type=Path, required=True, help="a folder, or one picture or video"
+    )
+    _add_encoding(command)
     _add_overwrite(command)
 
 
@@ -148,7 +175,7 @@ def _add_toy(command: argparse.ArgumentParser) -> None:
         choices=("checkerboard", "random", "bernoulli"),
     )
     add("--kernel", "geometric", "the reverse kernel", choices=("geometric", "unsharp"))
-    add("--steps", 40, "reverse steps", type=whole(1))
+    add("--steps", 40, "reverse steps", type=whole(1, _MAX_STEPS))
     add("--delta", 0.01, "the tolerance of a block's share", type=float)
     add("--beta", 0.05, "the geometric kernel's pull towards the data", type=float)
     add("--sigma", 0.5, "the width of the Gaussian", type=float)
@@ -160,7 +187,7 @@ def _add_toy(command: argparse.ArgumentParser) -> None:
 
 
 def _add_score(command: argparse.ArgumentParser) -> None:
-    command.add_argument("images", type=Path, nargs="+", help="files or folders")
+    command.add_argument("images", type=Path, nargs="+", help="pictures, videos or folders")
     _add_target(command)
     add = command.add_argument
     add("--json", action="store_true", help="print JSON in place of a table")
@@ -178,8 +205,8 @@ def build_parser() -> argparse.ArgumentParser:
         ("demo", "Show the constraint on the embedded model, offline.", _add_demo),
         ("target", "Make a target, save it and preview it.", _add_target_command),
         ("generate", "Generate images or clips that keep to a target.", _add_generate),
-        ("enforce", "Bring existing images, or the frames of a clip, to a target.", _add_enforce),
-        ("score", "Measure images against a target.", _add_score),
+        ("enforce", "Bring existing pictures or videos to a target.", _add_enforce),
+        ("score", "Measure pictures or videos against a target.", _add_score),
         ("toy", "Reproduce the paper's figures.", _add_toy),
     ):
         add_flags(commands.add_parser(name, help=text, description=text))

@@ -1,31 +1,34 @@
-"""`vdelta score`. It holds one image at a time, and never as floats."""
+"""`vdelta score`. It holds one image or frame at a time, and an image never as floats."""
 
 from argparse import Namespace
 from collections.abc import Iterator
+from contextlib import closing
 from functools import reduce
 from itertools import chain
 from pathlib import Path
-from typing import Any
+
+import torch
 
 from .._io.files import strict_json, together, write_csv
-from .._io.images import read_strips
+from .._io.formats import is_clip, open_all
+from .._io.images import Strips, read_strips
+from .._io.media import Media
 from .._logging.log import METRICS
-from .._maths.metrics import Metrics
-from .._targets.clip.target import ClipTarget
-from .._targets.functions import measure
-from .._targets.joint.constraint import join
+from .._maths.metrics import Metrics, join
+from .._progress import progress
+from .._targets.files.saving import measure_media
 from .._targets.target import Target
-from .console import progress, report, say
+from .console import report, say
 from .outputs import check_figure, check_outputs
 from .readings import readings
 from .sets import groups
-from .tally import BRIGHTNESS, Tally
+from .tally import BRIGHTNESS, Row, Tally
 from .targets import inputs_of, target_from
 
 _HEADING = " ".join(f"{name:>13}" for name in METRICS) + "   in_band  brightness  target  file"
 
 
-def _line(row: dict[str, Any], verdict: str, name: str) -> str:
+def _line(row: Row, verdict: str, name: str) -> str:
     cells = (f"{row[key]:13.6f}" if key in row else " " * 13 for key in METRICS)
     own, held = ("free" if row.get(key) is None else f"{row[key]:.3f}" for key in BRIGHTNESS)
     light = f"{own:>11} {held:>7}" if "brightness" in row else " " * 19
@@ -39,42 +42,53 @@ def _as_text(name: str) -> str:
     return name if Path(name).is_absolute() else f"./{name}"
 
 
-def _score(files: list[Path], target: Target, tally: Tally) -> Iterator[dict[str, Any]]:
+def _frames(sources: list[Media]) -> Iterator[tuple[Path, int, Strips]]:
+    for source in progress(sources, "Scoring", "file"):
+        with closing(source):
+            for index in progress(range(len(source)), "Scoring", "frame"):
+                frame = torch.from_numpy(source.frame(index))[None]
+                yield source.path, index, read_strips(frame, keep_alpha=True)
+
+
+def _score(files: list[Path], target: Target, tally: Tally, numbered: bool) -> Iterator[Row]:
     """One image, or the frames of one clip, each with the metrics of the window around it."""
-    each, windows = [target], None
-    if isinstance(target, ClipTarget):
-        each = target._each_frame(len(files), len(files))
-        windows = measure(files, target) if target.window > 1 else None
-    for i, path in enumerate(progress(files, "Scoring", "frame")):
-        image = read_strips(path)
+    windows = None
+    if len(files) == 1 and not is_clip(files[0]):
+        each = target.each_frame(1, 1)
+        images: Iterator[tuple[Path, int, Strips]] = iter(
+            [(files[0], 0, read_strips(files[0], keep_alpha=True))]
+        )
+    else:
+        sources = open_all(files)
+        length = sum(map(len, sources))
+        each, images = target.each_frame(length, length), _frames(sources)
+        windows = measure_media(sources, target) if target.window > 1 else None
+    for i, (path, index, image) in enumerate(images):
         try:
             parts = readings(image, each[i])
         except ValueError as error:
             raise ValueError(f"{path}: {error}") from error
-        del image  # before the next one is read
         values = [v[i] for v in windows] if windows else reduce(join, (p.metrics for p in parts))
-        row = {
-            "file": str(path),
-            **{k: v.item() for k, v in zip(Metrics._fields, values, strict=True)},
-        }
+        row: Row = {"file": str(path)} | ({"frame": index} if numbered else {})
+        row |= {name: value.item() for name, value in zip(Metrics._fields, values, strict=True)}
         lit = next((part for part in parts if part.target_brightness is not None), parts[0])
         row |= {name: getattr(lit, name) for name in BRIGHTNESS}
         tally.add(row, parts)
         yield row
 
 
-def _rows(
-    work: list[list[Path]], target: Target, tally: Tally, as_json: bool
-) -> Iterator[dict[str, Any]]:
+def _rows(work: list[list[Path]], target: Target, tally: Tally, as_json: bool) -> Iterator[Row]:
     """Score and print each image as it is read."""
+    has_videos = any(is_clip(file) for files in work for file in files)
     for files in progress(work, "Scoring"):
         try:
-            for row in _score(files, target, tally):
+            for row in _score(files, target, tally, has_videos):
                 first = tally.count == 1
                 if as_json:
                     say(('{"images": [\n' if first else ",\n") + strict_json(row), end="")
                 else:
-                    line = _line(row, "yes" if row["in_band"] else "no", row["file"])
+                    name = f"{row['file']}, frame {row['frame']}" if has_videos else row["file"]
+                    line = _line(row, "yes" if row["in_band"] else "no", name)
                     say(f"{_HEADING}\n{line}" if first else line)
                 yield {**row, "file": _as_text(row["file"])}
         except BrokenPipeError:
@@ -100,7 +114,7 @@ def _print_summary(tally: Tally, as_json: bool) -> None:
 def run(args: Namespace) -> int:
     check_figure(args.heatmap)
     target = target_from(args)
-    work = groups(args.images, target)
+    work = groups(args.images, target.is_clip)
     inputs = [*inputs_of(args), *(file for files in work for file in files)]
     check_outputs([args.csv, args.heatmap], args.overwrite, inputs)
     tally = Tally()

@@ -1,12 +1,12 @@
 """run.json: the settings with which `vdelta generate` made a folder's images."""
 
-import json
 import math
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from .._targets.kinds import from_dict
+from .._io.files import read_json
+from .._targets.target import Target
 
 VERSION = 3
 Settings = dict[str, Any]  # as JSON has them
@@ -14,9 +14,9 @@ Settings = dict[str, Any]  # as JSON has them
 
 def load(path: Path) -> Settings | None:
     """None if the file is missing, damaged or another program's."""
-    with suppress(OSError, ValueError, TypeError, RecursionError):
-        saved = dict(json.loads(path.read_bytes()))
-        if saved.keys() >= {"version", "target", "seed"}:
+    with suppress(OSError, ValueError):
+        saved = read_json(path)
+        if isinstance(saved, dict) and saved.keys() >= {"version", "target", "seed"}:
             return saved
     return None
 
@@ -44,7 +44,7 @@ def resumed(saved: Settings | None, settings: Settings) -> Settings:
         saved = {"renoise": 0.0, **saved}
         settings = {**settings, "renoise": settings["renoise"] or 0.0}
     with suppress(ValueError):
-        saved = {**saved, "version": VERSION, "target": from_dict(saved["target"])._to_dict()}
+        saved = {**saved, "version": VERSION, "target": Target.from_dict(saved["target"]).to_dict()}
     if changed := [key for key, value in settings.items() if not _same(saved.get(key), value)]:
         raise ValueError(f"made with another {', '.join(changed)}")
     return settings

@@ -11,6 +11,7 @@ from .._maths.metrics import mass_metrics
 from .readings import Reading
 
 BRIGHTNESS = ("brightness", "target_brightness")
+Row = dict[str, Any]  # of the table, as JSON has it
 
 
 class Pool:
@@ -46,11 +47,11 @@ class Pool:
 class Tally:
     def __init__(self) -> None:
         self.count = self.in_band = self.unreadable = self.off_exposure = self.off_tolerance = 0
-        self._sums: dict[str, Any] = dict.fromkeys((*METRICS[:3], *BRIGHTNESS), 0.0)
+        self._sums: Row = dict.fromkeys((*METRICS[:3], *BRIGHTNESS), 0.0)
         self._worst = 0.0
         self.pools: dict[int, Pool] = {}  # 0 for blocks; grey and colour have other histograms
 
-    def add(self, row: dict[str, Any], parts: Sequence[Reading]) -> None:
+    def add(self, row: Row, parts: Sequence[Reading]) -> None:
         self.count, self.in_band = self.count + 1, self.in_band + row["in_band"]
         self._sums = {
             k: None if row[k] is None else sum_ + row[k] for k, sum_ in self._sums.items()
@@ -61,7 +62,7 @@ class Tally:
             self.off_exposure += not part.is_exposed
             self.off_tolerance += part.has_tolerance and not part.is_exposed
 
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> Row:
         """`pooled` treats the set as one distribution: the mean of the images' shares."""
         pools = [(pool.count / self.count, pool.metrics()) for pool in self.pools.values()]
         pooled = [sum(weight * values[i] for weight, values in pools) for i in (0, 1)]

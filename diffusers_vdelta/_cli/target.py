@@ -1,7 +1,6 @@
 """`vdelta target`."""
 
 from argparse import Namespace
-from typing import Any
 
 from .._io.files import together
 from .outputs import check_figure, check_outputs
@@ -16,7 +15,7 @@ def run(args: Namespace) -> int:
     files = [path for path in (args.out, args.preview) if path]
     check_figure(args.preview)
     check_outputs(files, args.overwrite, inputs_of(args))
-    target: Any = target_from(args, latents=True)
+    target = target_from(args, any_kind=True)
     with together(files) as partial:
         if args.out:
             target.save(partial[args.out])

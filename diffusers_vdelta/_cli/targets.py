@@ -6,15 +6,16 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from .._io.formats import is_clip
 from .._io.grids import is_grid_file
 from .._io.image_files import image_files
-from .._targets import kinds
-from .._targets.block import storage
+from .._progress import progress
+from .._targets import storage
 from .._targets.block.target import BlockTarget
 from .._targets.clip.target import ClipTarget
 from .._targets.histogram.target import HistogramTarget
 from .._targets.target import Target
-from .console import progress
+from .console import report
 
 _BLOCKS = (
     "blocks",
@@ -29,7 +30,7 @@ _BLOCKS = (
 )
 _HISTOGRAM = ("bins", "background", "ignore")
 _GRID = ("blocks", "delta", "brightness", "exposure")
-_ALL = (*_BLOCKS, "kind", "bins", "bin_delta", "brightness")
+_ALL = (*_BLOCKS, "kind", "bins", "bin_delta", "brightness", "frame")
 
 
 class _Flags:
@@ -48,30 +49,38 @@ class _Flags:
             raise ValueError(f"--{self.unused[0].replace('_', '-')} {cause}")
 
 
-def _from_pictures(cls: Any, path: Path, options: dict[str, Any]) -> Any:
-    if not path.is_dir():
-        return cls.from_image(path, **options)
-    return cls.from_images(progress(list(image_files(path)), "Reading the reference"), **options)
+def _from_pictures(
+    kind: type[BlockTarget | HistogramTarget], path: Path, options: dict[str, Any]
+) -> Target:
+    if path.is_dir():
+        pictures = progress(list(image_files(path)), "Reading the reference")
+        return kind.from_images(pictures, **options)
+    if options.get("frame") == "all":
+        return kind.from_images(path, **{k: v for k, v in options.items() if k != "frame"})
+    return kind.from_image(path, **options)
 
 
 def _from_reference(path: Path, flags: _Flags) -> Target:
     if is_grid_file(path):
         return BlockTarget.from_masses(path, **flags.take(*_GRID))
     kind = flags.take("kind").get("kind", "blocks")
+    frame = flags.take("frame") if is_clip(path) else {}
+    if is_clip(path) and not frame:
+        report("note", f"The reference is the first frame of {path}. --frame picks another.")
     if kind == "blocks":
-        return _from_pictures(BlockTarget, path, flags.take(*_BLOCKS))
+        return _from_pictures(BlockTarget, path, flags.take(*_BLOCKS) | frame)
     if flags.take("invert", "tones", "crop"):
         raise ValueError(
             "--invert, --tones and --crop are for --kind blocks. Edit the picture itself."
         )
-    options = flags.take(*_HISTOGRAM)
+    options = flags.take(*_HISTOGRAM) | frame
     own = flags.take("bin_delta") or (flags.take("delta") if kind == "histogram" else {})
     histogram = _from_pictures(
         HistogramTarget, path, options | {"delta": next(iter(own.values()), None)}
     )
     if kind == "histogram":
         return histogram
-    return histogram & _from_pictures(BlockTarget, path, flags.take(*_BLOCKS))
+    return histogram & _from_pictures(BlockTarget, path, flags.take(*_BLOCKS) | frame)
 
 
 def _is_saved(path: Path) -> bool:
@@ -87,18 +96,18 @@ def _keyframes(args: Namespace, flags: _Flags) -> dict[int, Target]:
             )
         path = Path(name)
         keyframes[int(frame)] = (
-            kinds.load(path) if _is_saved(path) else _from_reference(path, flags)
+            Target.load(path) if _is_saved(path) else _from_reference(path, flags)
         )
     return keyframes
 
 
-def target_from(args: Namespace, latents: bool = False) -> Target:
+def target_from(args: Namespace, any_kind: bool = False) -> Target:
     flags, path = _Flags(args), args.target or args.reference
     if args.keyframe:
-        target: Any = ClipTarget(_keyframes(args, flags), args.window or 1)
+        target: Target = ClipTarget(_keyframes(args, flags), args.window or 1)
     elif args.target and (not is_grid_file(path) or storage.is_json(path)):
         flags.refuse_unused("goes with --reference; a --target has its own.")
-        target = kinds.load(path)
+        target = Target.load(path)
     elif _is_saved(path):
         raise ValueError(f"{path} is not a picture or a grid. Pass a saved target as --target.")
     else:
@@ -106,12 +115,15 @@ def target_from(args: Namespace, latents: bool = False) -> Target:
     flags.refuse_unused(
         "does not apply to this target. --brightness is for a grid, which also takes --delta, "
         "--exposure and --blocks. --bins is for --kind histogram, which also takes --delta, "
-        "--background and --ignore. --bin-delta is for --kind both. Saved targets take none."
+        "--background and --ignore. --bin-delta is for --kind both, and --frame for a video. Saved "
+        "targets take none."
     )
-    if target._latent and not latents:
-        raise ValueError(f"{path} describes latents. This command takes targets on pixels.")
+    if target.reads != "pixels" and not any_kind:
+        raise ValueError(
+            f"{path} describes the {target.reads}. This command takes targets on pixels."
+        )
     if args.window and not args.keyframe:
-        if isinstance(target, ClipTarget):
+        if target.is_clip:
             raise ValueError(f"{path} is a clip's target, with a --window of its own.")
         target = ClipTarget(target, args.window)
     return target

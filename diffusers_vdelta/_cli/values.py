@@ -7,13 +7,17 @@ import re
 from argparse import ArgumentTypeError
 from collections.abc import Callable
 from contextlib import suppress
+from fractions import Fraction
 from pathlib import Path
 
 
-def whole(least: int) -> Callable[[str], int]:
+def whole(least: int, most: int = 2**63 - 1) -> Callable[[str], int]:
     def parse(text: str) -> int:
-        if not text.isdecimal() or not least <= int(text) < 2**63:
-            raise ArgumentTypeError(f"expected a whole number from {least}, got {text!r}")
+        if not text.isdecimal() or len(text) > 20 or not least <= int(text) <= most:
+            limit = f" to the limit of {most:,}" if most < 2**63 - 1 else ""
+            raise ArgumentTypeError(
+                f"expected a whole number from {least}{limit}, got {text!r:.40}"
+            )
         return int(text)
 
     return parse
@@ -24,6 +28,19 @@ def number(text: str) -> float:
         if math.isfinite(float(text)):
             return float(text)
     raise ArgumentTypeError(f"expected a number, got {text!r}")
+
+
+def frame(text: str) -> int | str:
+    if text != "all" and not re.fullmatch(r"-?\d{1,18}", text):
+        raise ArgumentTypeError(f"expected a frame's number, such as 0 or -1, or all; got {text!r}")
+    return text if text == "all" else int(text)
+
+
+def rate(text: str) -> Fraction:
+    with suppress(ZeroDivisionError, ValueError):
+        if re.fullmatch(r"[\d./]{1,20}", text) and 0.001 <= Fraction(text) <= 1000:
+            return Fraction(text)
+    raise ArgumentTypeError(f"expected a rate up to 1,000, such as 24 or 30000/1001; got {text!r}")
 
 
 def grid(text: str) -> tuple[int, int]:

@@ -5,7 +5,7 @@ import json
 import math
 import os
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
@@ -43,7 +43,7 @@ def writing(path: Path) -> Iterator[None]:
 
 
 @contextmanager
-def atomic(path: PathLike) -> Iterator[Path]:
+def atomic(path: PathLike, discard: bool = False) -> Iterator[Path]:
     """Yield a hidden file to write, with the same suffix; it becomes `path` on success."""
     path = Path(path)
     partial = path.with_name(f".partial-{os.getpid()}-{path.name}")
@@ -52,7 +52,7 @@ def atomic(path: PathLike) -> Iterator[Path]:
         with writing(path):
             path.parent.mkdir(parents=True, exist_ok=True)
             yield partial
-            partial.replace(path)
+            partial.unlink() if discard else partial.replace(path)
     except BaseException:
         with suppress(OSError):
             partial.unlink(missing_ok=True)
@@ -62,10 +62,30 @@ def atomic(path: PathLike) -> Iterator[Path]:
 
 
 @contextmanager
-def together(paths: Iterable[Path | None]) -> Iterator[dict[Path, Path]]:
-    """Yield a hidden file to write for each path. None takes its place until all are written."""
+def together(
+    paths: Iterable[Path | None], kept: Container[Path] = ()
+) -> Iterator[dict[Path, Path]]:
+    """Yield a hidden file to write for each path. None takes its place until all are written.
+
+    The files that are `kept` stay as they are, and their hidden files are dropped.
+    """
     with ExitStack() as stack:
-        yield {path: stack.enter_context(atomic(path)) for path in paths if path}
+        yield {path: stack.enter_context(atomic(path, path in kept)) for path in paths if path}
+
+
+def sweep(paths: Sequence[Path]) -> None:
+    """Remove the hidden files that a killed run has left in place of `paths`."""
+    wanted = set(paths)
+    for folder in {path.parent for path in paths}:
+        for partial in folder.glob(".partial-*"):
+            if final_path(partial) in wanted and partial.is_file():
+                partial.unlink(missing_ok=True)
+
+
+def same_file(path: Path) -> object:
+    """A key that is equal for every name of a file: links, and other cases of its letters."""
+    status = path.stat() if path.exists() else None
+    return (status.st_dev, status.st_ino) if status and status.st_ino else path.resolve()
 
 
 def read_json(path: PathLike) -> object:

@@ -10,8 +10,10 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
+from .._progress import progress
+from .._warnings import warn
 from . import animations, stills
-from .image_files import decode_file, image_files, is_video
+from .image_files import decode_file, image_files, is_shell_order, is_video
 from .media import Media, WriteOptions, Writer, to_samples
 
 VIDEO_OUTPUTS = (".mp4", ".mov", ".mkv", ".webm", ".m4v")
@@ -46,6 +48,16 @@ def is_clip(source: object) -> bool:
     return is_video(Path(source)) or _is_animated(Path(source))
 
 
+def warn_of_shell_order(images: object) -> None:
+    """For the frames of a clip, which `sorted(glob(...))` puts out of order."""
+    items = images if isinstance(images, list | tuple) else ()
+    if is_shell_order([Path(one) for one in items if isinstance(one, str | os.PathLike)]):
+        warn(
+            f"The files from {items[0]} on are sorted as text (1, 10, 2), and are taken in that "
+            "order. Sort them by their numbers."
+        )
+
+
 def open_media(path: Path, times: Sequence[Fraction] | None = None) -> Media:
     """`times` are those of a video, if they are known."""
     if not is_clip(path):
@@ -56,6 +68,16 @@ def open_media(path: Path, times: Sequence[Fraction] | None = None) -> Media:
     from .video.reader import Video
 
     return Video(path, times)
+
+
+def open_all(paths: Sequence[Path], times: Sequence[Sequence[Fraction]] = ()) -> list[Media]:
+    """Of several pictures, none stays in memory."""
+    sources = []
+    for index, path in enumerate(progress(paths, "Opening", "file")):
+        sources.append(open_media(path, times[index] if times else None))
+        if len(paths) > 1:
+            sources[-1].close()
+    return sources
 
 
 def writer_for(path: Path, sources: Sequence[Media], options: WriteOptions) -> Writer:

@@ -77,6 +77,24 @@ def image_files(path: PathLike, videos: bool = False) -> Iterator[Path]:
     yield from (path / name for name in names)
 
 
+def has_media_suffix(path: Path) -> bool:
+    return path.suffix.lower() in _SUFFIXES | _VIDEOS
+
+
+def counting_order(path: Path) -> list[str | int]:
+    """A key by which frame2 comes before frame10."""
+    parts = re.split(r"(\d+)", str(path).lower())
+    return [int(part) if i % 2 else part for i, part in enumerate(parts)]
+
+
+def is_shell_order(paths: list[Path]) -> bool:
+    """Whether numbered files are sorted as text (1, 10, 2), in any of the usual ways."""
+    if len({re.sub(r"\d+", "0", str(path)) for path in paths}) != 1:
+        return False
+    as_text = (sorted(paths, key=str), sorted(paths, key=lambda p: re.sub(r"[\W_]", "", str(p))))
+    return paths in as_text and paths != sorted(paths, key=counting_order)
+
+
 @contextmanager
 def explained(name: str) -> Iterator[None]:
     """Turn any decoder's error for a damaged file into a ValueError that names the file."""

@@ -70,6 +70,8 @@ def _channels_last(shape: torch.Size, is_tensor: bool) -> bool:
             return not is_tensor  # diffusers' own convention
         if first in counts:
             break
+    if len(shape) == 4 and min(first, last) > 4:  # the samples of a model with many channels
+        return not is_tensor
     raise ValueError(
         f"Cannot tell the channel axis of an image of shape {tuple(shape)}: exactly one of its "
         "ends must be 1, 3 or 4 long. Pass (H, W), a (B, C, H, W) tensor or a (B, H, W, C) array."

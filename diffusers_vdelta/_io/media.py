@@ -4,7 +4,7 @@ A frame is a float32 array (C, H, W) in [0, 1], upright. Alpha, if any, is its l
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from itertools import pairwise
@@ -15,7 +15,7 @@ import numpy as np
 from .metadata import Metadata
 
 MAX_FRAMES = 500_000
-DEFAULT_FPS = Fraction(16)
+DEFAULT_FPS, MAX_FPS = Fraction(16), 1000
 QUALITIES = 3  # a lossy writer has this many settings, from 0 for the usual one
 
 Details = set[tuple[str, Hashable]]  # pairs of a name for the user and a value
@@ -34,6 +34,10 @@ class Media(ABC):
     channels = 3  # without alpha
     has_alpha = False
     bits = 8  # 32 stands for floats
+    # A video stores chroma in steps of two levels, so much of a smooth sky ties at one value, which
+    # no map of colours can part. If this is set, the steps are read as the slopes that they were.
+    debands = False
+    is_banded = False  # whether that makes a difference
     loop: int | None = 0  # how often an animation plays: 0 for ever, None if it does not say
 
     @property
@@ -43,10 +47,14 @@ class Media(ABC):
 
     @abstractmethod
     def frame(self, index: int) -> np.ndarray:
-        """The caller may change the array."""
+        """The frame at `index`, from 0."""
 
     def __len__(self) -> int:
         return len(self.times) - 1
+
+    def __bool__(self) -> bool:
+        """Without this, Python would ask for the length, which may take decoding."""
+        return True
 
     @property
     def expected_length(self) -> int:
@@ -87,6 +95,8 @@ class Writer(ABC):
 
     channels = 3
     bits = 8
+    # What storing does to colours (N, 3, pixels), if it is more than rounding them to `bits`.
+    rounded: Callable[[np.ndarray], np.ndarray] | None = None
 
     def __init__(self, path: Path, sources: Sequence[Media], options: WriteOptions):
         self.path, self.sources, self.options = path, sources, options

@@ -57,13 +57,13 @@ class Bands:
             x = one.project(x)
         return x
 
-    def correct(self, frames: LazyFrames, broken: Tensor) -> LazyFrames:
+    def correct(self, frames: LazyFrames, broken: Tensor, first: bool = True) -> LazyFrames:
         """`finish` without the rounding and the check. `broken` marks the images with a NaN."""
         if not self._exact or broken.all():
             return frames
         if len(self._exact) > 1:
-            return Bands(self._exact)._alternate(frames, broken)
-        return self._exact[0].correct_frames(frames)
+            return Bands(self._exact)._alternate(frames, broken, first)
+        return self._exact[0].correct_frames(frames, first)
 
     def finish(self, frames: LazyFrames) -> Iterator[tuple[slice, Tensor]]:
         """Yield the images chunk by chunk, corrected and as they will be stored. Then warn of
@@ -89,22 +89,24 @@ class Bands:
             missed.append(~one.accepts(torch.cat(rows)).cpu() & can_move)
         return torch.stack(missed)
 
-    def _alternate(self, frames: LazyFrames, broken: Tensor) -> LazyFrames:
+    def _alternate(self, frames: LazyFrames, broken: Tensor, first: bool) -> LazyFrames:
         """Correct for each band in turn until all hold. Failing that, the last one does."""
         *others, last = self.constraints
         is_clip = self.is_windowed or frames.is_sample
         done, distance = broken, torch.tensor(torch.inf)
         for one in others:
-            frames = one.correct_frames(frames)
+            frames = one.correct_frames(frames, first)
         result = frames
         for turn in range(_CLIP_TURNS if is_clip else _TURNS):
             for one in others * bool(turn):
                 frames = one.correct_frames(frames, first=False)
             if is_clip:
-                frames = last.correct_frames(frames, first=not turn)
+                frames = last.correct_frames(frames, first and not turn)
                 stored, result = frames.stored(), result if turn else frames
             else:  # the next turn starts from unrounded values, so that rounding does not add up
-                loose = last.correct_frames(replace(frames, store=lambda same: same), not turn)
+                loose = last.correct_frames(
+                    replace(frames, store=lambda same: same), first and not turn
+                )
                 frames = replace(loose, store=frames.store)
                 stored = last.correct_frames(frames.stored(), first=False).stored()
             chunks = [self.observe(x, part) for part, x in stored]

@@ -1,6 +1,7 @@
 """The public functions on masses and images."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from fractions import Fraction
 from typing import Any, TypeVar
 
 import numpy as np
@@ -8,13 +9,17 @@ import torch
 from torch import Tensor
 
 from .._device import on_host, upload
+from .._io.files import PathLike
+from .._io.formats import warn_of_shell_order
 from .._io.images import Batch, as_tensor, read_latents, working
 from .._maths.metrics import Metrics, concatenated
 from .._maths.softplus import from_mass, to_mass
 from .._maths.solver import shares, solve
 from .binding import bind, bind_tracks, first, for_each, is_latent
 from .checks import Delta, Numbers, absolute_delta, check_delta, numbers
+from .clip.joins import level_joins
 from .driver import BoundTarget
+from .files.paths import enforce_to_files, enforce_videos, measure_videos, names_a_video
 from .forced import warn_if_forced
 from .passes import has_clip, measure_images, stretches
 from .target import Targets
@@ -107,14 +112,18 @@ def _latent_batches(latents: object, target: Targets) -> Iterator[tuple[Batch, B
         start = stop
 
 
-def measure(images: object, target: Targets) -> Metrics:
+def measure(images: Any, target: Targets) -> Metrics:
     """V, V_δ, E_block and the largest deviation of each image, as tensors of shape (B,).
 
     `images` is a path, a PIL image, an array, a tensor or a list of those; latents, if the
     target is a latent one. For a `ClipTarget` they are the frames of one clip, and each frame
     gets the values of the window around it. A list of clips gives all their frames in turn.
-    Fully transparent pixels do not count.
+    The path of a video stands for its frames. Fully transparent pixels do not count.
     """
+    if has_clip(target):
+        warn_of_shell_order(images)
+    if names_a_video(images):
+        return measure_videos(images, target)
     if is_latent(target):
         pairs = _latent_batches(images, target)
         return concatenated(bound.measure(to_mass(batch.x)) for batch, bound in pairs)
@@ -122,13 +131,36 @@ def measure(images: object, target: Targets) -> Metrics:
 
 
 @torch.no_grad()
-def enforce(images: Any, target: Targets) -> Any:
+def enforce(
+    images: Any,
+    target: Targets,
+    *,
+    out: PathLike | Sequence[PathLike] | None = None,
+    lossless: bool = False,
+    fps: float | Fraction | None = None,
+) -> Any:
     """Bring finished images into the band, smoothly and within range; the same type comes back.
 
     It takes what `measure` does. Float images are in the band both as they are and rounded to 8
     bits. Alpha is kept. A `VDeltaWarning` says why if the band cannot be reached, or if a picture
-    had to be changed a great deal.
+    had to be changed a great deal. A video's path gives a list of PIL images.
+
+    Args:
+        out: save the result to this picture or video, and return its path. The file keeps the
+            source's metadata, depth, timestamps and sound, and is read back: if it cannot be
+            brought into the band, a ValueError says why and nothing is saved. Several inputs take
+            a list of files, or one video to be joined in.
+        lossless: with `out`, store every value of a video or a WebP exactly.
+        fps: with `out`, the rate of a video that is made from pictures. The default is 16.
     """
+    if has_clip(target):
+        warn_of_shell_order(images)
+    if out is not None:
+        return enforce_to_files(images, target, out, lossless, fps)
+    if lossless or fps is not None:
+        raise ValueError("lossless and fps describe a file. Name one with out=.")
+    if names_a_video(images):
+        return enforce_videos(images, target, enforce)
     if is_latent(target):
         pairs = _latent_batches(images, target)
         results = [one.restore(finish_latents(one.x, bound, one.dtype)) for one, bound in pairs]
@@ -136,7 +168,8 @@ def enforce(images: Any, target: Targets) -> Any:
     found, result = stretches(images, target, has_clip(target))
     effects: list[Tensor] = []
     for one in found:
-        for part, y in one.finish(one.frames):
+        level = level_joins(one.frames, max(track.window for track in one.clips[0]))
+        for part, y in one.finish(one.frames.then(level) if level else one.frames):
             effects += one.effects(part, y)
             one.put(part, y)
     warn_if_forced(torch.stack(effects, 1))

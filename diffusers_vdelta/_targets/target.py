@@ -128,7 +128,7 @@ class Target(metaclass=_Frozen):
         band = {"w_ref": w_ref.lerp(ends[0], t), "delta": delta.lerp(ends[1], t)}
         return _restore(type(self), ours | band)
 
-    def _narrowed(self: Kind, factor: float) -> Kind:
+    def narrowed(self: Kind, factor: float) -> Kind:
         """A band of one frame with `factor` times its δ, which leaves room for lossy encoding."""
         if "delta" not in self._attributes:
             return self

@@ -7,7 +7,7 @@ import pytest
 from PIL import Image, ImageDraw
 
 from diffusers_vdelta import BlockTarget, ClipTarget, HistogramTarget, measure
-from diffusers_vdelta._targets.kinds import load
+from diffusers_vdelta._targets.target import Target
 from tests.cli.shell import save_picture, table, vdelta
 
 B, H = BlockTarget.from_image, HistogramTarget.from_image
@@ -44,7 +44,7 @@ def test_make_score_and_enforce(flags, folder, capsys, monkeypatch):
         save_picture(f"in/{name}", seed)
     assert vdelta(f"target {flags} --out t.json") == 0
     target = KINDS[flags]()
-    assert load("t.json") == target
+    assert Target.load("t.json") == target
 
     capsys.readouterr()
     assert vdelta("score in --target t.json --json --check") == 1
@@ -82,7 +82,7 @@ def test_enforce_replaces_only_its_own_results(folder, capsys):
     assert "y.heic cannot be read" in capsys.readouterr().err
     assert measure(["out/a/x.png", "out/b/x.png"], B("ref.png")).in_band.all()
     (folder / "b/y.heic").unlink()
-    assert (vdelta(line), vdelta(f"{line} --overwrite")) == (2, 0)
+    assert (vdelta(f"{line} --delta 1%"), vdelta(f"{line} --overwrite")) == (2, 0)
     assert vdelta("enforce a/x.jpg --reference ref.png --out one.png") == 0
     assert (folder / "one.png").read_bytes() == (folder / "out/a/x.png").read_bytes()
 
@@ -123,6 +123,6 @@ def test_advice_names_flags(capsys):
 def test_long_work_has_a_bar_with_a_total(command, monkeypatch, capsys):
     for name in FRAMES:
         save_picture(f"in/{name}")
-    monkeypatch.setattr("diffusers_vdelta._cli.console.PATIENCE", 0)
+    monkeypatch.setattr("diffusers_vdelta._progress.PATIENCE", 0)
     assert vdelta(f"{command} --reference {'in' if command == 'target' else 'ref.png'}") == 0
     assert "0/3" in capsys.readouterr().err

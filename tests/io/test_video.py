@@ -6,6 +6,7 @@ from contextlib import closing
 import av
 import numpy as np
 import pytest
+import torch
 
 from diffusers_vdelta._io.formats import decode_frame, open_media, writer_for
 from diffusers_vdelta._io.media import WriteOptions
@@ -152,8 +153,8 @@ def test_without_pyav_the_error_names_the_extra(tmp_path, monkeypatch):
 
 def test_a_lookup_table_applies_its_map():
     def change(x):
-        return x[[1, 2, 0]] ** 2
+        return x[:, [1, 2, 0]] ** 2
 
-    lookup = ColourLookup((5, 7))
-    for frame in np.random.default_rng(0).random((2, 3, 5, 7), np.float32):
-        assert np.allclose(lookup.apply(frame, change(lookup.nodes)), change(frame), atol=3e-4)
+    lookup = ColourLookup(5, 7)
+    for x in torch.rand(2, 1, 3, 5, 7, generator=torch.Generator().manual_seed(0)):
+        assert torch.allclose(lookup.apply(change, x), change(x), atol=2e-4)

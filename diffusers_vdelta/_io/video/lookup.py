@@ -1,29 +1,36 @@
 """Apply a smooth map of colours to whole frames through a 3-D lookup table, in FFmpeg."""
 
+from collections.abc import Callable
 from fractions import Fraction
 
 import av
 import av.filter
 import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import interpolate
 
 from .planes import arrays
 
-_LEVEL = 6  # of a Hald image, which has `_LEVEL`² nodes along each axis
+# FFmpeg takes the table as a Hald image, whose nodes along an axis are a square number. With 49,
+# every third node lies on an edge between 16 bins, which is where a histogram's curves bend.
+_NODES, _SIDE = 7**2, 7**3
+_COARSE = 3
+_SURVEYED = 1 << 15  # pixels of a frame that show which colours it has
 _FORMAT = "gbrpf32le"
 _PLANES = (1, 2, 0)  # the channel in each plane
 
 
 class ColourLookup:
-    """For frames of one size. `nodes`, (3, 216, 216), are the colours at which a table is given."""
+    """For RGB frames of one size."""
 
-    def __init__(self, size: tuple[int, int]):
-        side, steps = _LEVEL**3, np.linspace(0, 1, _LEVEL**2, dtype=np.float32)
-        grid = np.meshgrid(steps, steps, steps, indexing="ij")
-        self.nodes = np.stack(grid[::-1]).reshape(3, side, side)
+    def __init__(self, height: int, width: int):
+        steps = torch.linspace(0, 1, _NODES, dtype=torch.float32, device="cpu")
+        self._nodes = torch.stack(torch.meshgrid(steps, steps, steps, indexing="ij")[::-1])
         self._graph, self._count = av.filter.Graph(), 0
         self._inputs = [
             self._graph.add_buffer(width=w, height=h, format=_FORMAT, time_base=Fraction(1))
-            for h, w in (size, (side, side))
+            for h, w in ((height, width), (_SIDE, _SIDE))
         ]
         lookup, self._output = self._graph.add("haldclut"), self._graph.add("buffersink")
         for index, source in enumerate(self._inputs):
@@ -31,9 +38,31 @@ class ColourLookup:
         lookup.link_to(self._output)
         self._graph.configure()
 
-    def apply(self, frame: np.ndarray, table: np.ndarray) -> np.ndarray:
-        """`frame` is (3, H, W), and `table` is what `nodes` become."""
-        for source, values in zip(self._inputs, (frame, table), strict=True):
+    def _table(self, change: Callable[[Tensor], Tensor], frame: np.ndarray) -> Tensor:
+        """`change` is worked out at the nodes around the frame's colours, and at a coarse grid
+        that fills in the rest."""
+        stride = max(1, int((frame[0].size / _SURVEYED) ** 0.5))
+        red, green, blue = (frame[:, ::stride, ::stride] * (_NODES - 1)).astype(np.intp)
+        used = np.zeros((_NODES,) * 3, bool)
+        used[blue, green, red] = True
+        for axis in range(3):  # each cell's far corners too
+            used |= np.roll(used, 1, axis)
+        index = torch.from_numpy(np.flatnonzero(used))
+        coarse = self._nodes[:, ::_COARSE, ::_COARSE, ::_COARSE]
+        colours = torch.cat([coarse.flatten(1), self._nodes.flatten(1)[:, index]], 1)
+        mapped = change(colours[None, :, None])[0, :, 0]
+        rough, fine = mapped.split([coarse[0].numel(), len(index)], 1)
+        size = (_NODES,) * 3
+        table = interpolate(
+            rough.view(1, *coarse.shape), size, mode="trilinear", align_corners=True
+        )
+        return table.view(3, -1).index_copy_(1, index, fine).view(3, _SIDE, _SIDE)
+
+    def apply(self, change: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+        """Nearly `change(x)`, for one frame (1, 3, H, W) in [0, 1]."""
+        frame = x[0].numpy()
+        pictures = (frame, self._table(change, frame).numpy())
+        for source, values in zip(self._inputs, pictures, strict=True):
             given = av.VideoFrame(values.shape[2], values.shape[1], _FORMAT)
             given.pts = self._count
             for plane, channel in zip(arrays(given, "<f4"), _PLANES, strict=True):
@@ -43,4 +72,4 @@ class ColourLookup:
         mapped = self._output.pull()
         assert isinstance(mapped, av.VideoFrame)
         green, blue, red = arrays(mapped, "<f4")
-        return np.stack([red, green, blue])
+        return torch.from_numpy(np.stack([red, green, blue]))[None]

@@ -10,12 +10,15 @@ from functools import cached_property
 
 import numpy as np
 from av import VideoFrame
+from PIL import Image
 
 UNSPECIFIED, BT709, BT601 = 2, 1, 6  # codes of ITU-T H.273
 LIMITED, FULL = 1, 2
 # The weights of red and blue in luma. Where a file names no matrix, FFmpeg has used BT.601's.
 WEIGHTS = {BT709: (0.2126, 0.0722), 4: (0.30, 0.11), 7: (0.212, 0.087), 9: (0.2627, 0.0593)}
 WEIGHTS |= dict.fromkeys((0, UNSPECIFIED, 3, 5, BT601), (0.299, 0.114))
+_STRIP = 32  # rows that are converted together, so as to stay in the CPU's cache
+_CELLS = 48  # along the short side, of the grid on which a value's surroundings are averaged
 _STEPS = {"420": (2, 2), "422": (1, 2), "440": (2, 1), "411": (1, 4), "410": (4, 4)}
 _PLANAR = re.compile(r"(?:yuv[aj]?(4\d\d)p|gbra?p|gray)(?:(\d+)le)?")
 
@@ -88,38 +91,57 @@ class PixelFormat:
             frame = frame.reformat(format=self.name)
         return arrays(frame, "u1" if self.bits == 8 else "<u2")
 
-    def read(self, frame: VideoFrame) -> np.ndarray:
-        """(C, H, W) float32."""
-        return self._to_rgb(self._planes(frame), self._steps)
+    def _values(self, frame: VideoFrame, debands: bool) -> list[np.ndarray]:
+        planes = self._planes(frame)
+        if debands and not self.is_rgb:
+            planes[1:3] = map(_debanded, planes[1:3])
+        return planes
 
-    def read_at(self, frame: VideoFrame, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    def read(self, frame: VideoFrame, debands: bool = False) -> np.ndarray:
+        """(C, H, W) float32. See `Media.debands`."""
+        return self._to_rgb(self._values(frame, debands), self._steps)
+
+    def read_at(
+        self, frame: VideoFrame, rows: np.ndarray, columns: np.ndarray, debands: bool
+    ) -> np.ndarray:
         """`read(frame)[:, rows, columns]` for 2-D indices, without converting the other pixels."""
         coarse = rows // self._steps[0], columns // self._steps[1]
-        planes = enumerate(self._planes(frame))
+        planes = enumerate(self._values(frame, debands))
         return self._to_rgb([p[coarse if i in (1, 2) else (rows, columns)] for i, p in planes])
 
     def _to_rgb(self, planes: list[np.ndarray], steps: tuple[int, int] = (1, 1)) -> np.ndarray:
         height, width = planes[0].shape
         result = np.empty((3 + self.has_alpha, height, width), np.float32)
-        white = np.float32(2**self.bits - 1)
         for channel, plane in zip((1, 2, 0, 3), planes, strict=False):
             if self.is_rgb or channel == 3:
-                np.divide(plane, white, out=result[channel])
+                np.divide(plane, np.float32(2**self.bits - 1), out=result[channel])
         if self.is_rgb:
             return result
         matrix, offset = self._from_rgb
-        inverse = np.linalg.inv(matrix).astype(np.float32)
-        luma = (planes[0] - np.float32(offset[0])) * inverse[0, 0]
-        if len(planes) < 3:
-            result[:] = luma
-        else:
-            cb, cr = (plane - np.float32(offset[1]) for plane in planes[1:3])
-            for colour, (_, of_cb, of_cr) in zip(result, inverse, strict=False):
-                chroma = _repeat_columns(cb * of_cb + cr * of_cr, steps[1])[:, :width]
+        inverse, offset = np.linalg.inv(matrix).astype(np.float32), offset.astype(np.float32)
+        for top in range(0, height, _STRIP):
+            luma = (planes[0][top : top + _STRIP] - offset[0]) * inverse[0, 0]
+            strip, rows = (
+                result[:3, top : top + _STRIP],
+                slice(top // steps[0], (top + _STRIP) // steps[0]),
+            )
+            if len(planes) < 3:
+                strip[:] = luma
+            else:
+                cb, cr = (
+                    _repeat_columns(p[rows] - offset[1], steps[1])[:, :width] for p in planes[1:3]
+                )
+                chroma = cb * inverse[:, 1, None, None] + cr * inverse[:, 2, None, None]
                 for first in range(steps[0]):
-                    rows = luma[first :: steps[0]]
-                    np.add(rows, chroma[: len(rows)], out=colour[first :: steps[0]])
-        return result.clip(0, 1, out=result)
+                    own = luma[first :: steps[0]]
+                    np.add(own, chroma[:, : len(own)], out=strip[:, first :: steps[0]])
+            strip.clip(0, 1, out=strip)
+        return result
+
+    def rounded(self, colours: np.ndarray) -> np.ndarray:
+        """RGB colours (N, 3, pixels), each as it comes back from being stored in this format."""
+        matrix = self._from_rgb[0].astype(np.float32)
+        return (np.linalg.inv(matrix) @ np.rint(matrix @ colours)).clip(0, 1)
 
     def write(self, pixels: np.ndarray) -> VideoFrame:
         """The inverse of `read`."""
@@ -137,6 +159,15 @@ class PixelFormat:
         for plane, value in zip(self._planes(frame), values, strict=True):
             plane[:] = np.rint(value, out=value).clip(0, white, out=value)
         return frame
+
+
+def _debanded(plane: np.ndarray) -> np.ndarray:
+    """Each value moves towards its surroundings, by less than the half that rounding takes back."""
+    image = Image.fromarray(plane.astype(np.float32))
+    coarse = image.reduce(max(2, min(plane.shape) // _CELLS))
+    coarse = coarse.resize([side // 2 + 1 for side in coarse.size], Image.Resampling.BILINEAR)
+    pull = np.asarray(coarse.resize(image.size, Image.Resampling.BILINEAR)) - plane
+    return pull / (1.02 + pull * pull) + plane
 
 
 def _repeat_columns(x: np.ndarray, times: int) -> np.ndarray:

@@ -133,12 +133,14 @@ class Video(Media):
                 "Export it as BT.709."
             )
         self.bits, self.has_alpha = self.format.bits, self.format.has_alpha
+        self.is_banded = not self.format.is_rgb
         self.colour_tags = (first.color_range, first.color_primaries, first.color_trc)
-        self._stored = (first.height, first.width, first.format.name)
+        self.stored_size = (first.height, first.width)
+        self._stored = (*self.stored_size, first.format.name)
         self._details |= {("interlacing", None)} if first.interlaced_frame else set()
         matrix = first.side_data.get("DISPLAYMATRIX")
         self.display_matrix = np.frombuffer(bytes(matrix), np.int32).tolist() if matrix else None
-        self.size = self.upright(np.empty((first.height, first.width), bool)).shape
+        self.size = self.upright(np.empty(self.stored_size, bool)).shape
 
     def upright(self, x: np.ndarray) -> np.ndarray:
         """A view of (..., H, W), turned and mirrored as a player would by the display matrix."""
@@ -210,14 +212,13 @@ class Video(Media):
         for frame in self._cursor:
             self._position += 1
             if self._position > index:
-                return np.ascontiguousarray(self.upright(self.format.read(frame)))
+                return np.ascontiguousarray(self.upright(self.format.read(frame, self.debands)))
         raise IndexError(index)
 
     def samples(self, pixels: np.ndarray) -> Iterator[np.ndarray]:
-        assert self._stored is not None
-        places = self.upright(np.indices(self._stored[:2], np.int32)).reshape(2, -1)
+        places = self.upright(np.indices(self.stored_size, np.int32)).reshape(2, -1)
         rows, columns = places[:, pixels].astype(np.intp)
-        return (self.format.read_at(frame, rows, columns) for frame in self._decode())
+        return (self.format.read_at(frame, rows, columns, self.debands) for frame in self._decode())
 
     @property
     def details(self) -> Details:

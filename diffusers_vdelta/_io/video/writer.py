@@ -21,6 +21,8 @@ from .tracks import Tracks
 
 _CONTAINERS = {".mp4": "mp4", ".m4v": "mp4", ".mov": "mov", ".mkv": "matroska", ".webm": "webm"}
 _CRF = (16, 10, 4)  # for each quality, on the scale of x264
+# By default x264 drops small changes of chroma, which are what a correction consists of.
+_X264_KEEPS_COLOUR = "chroma-qp-offset=-6:dct-decimate=0:fast-pskip=0"
 _QUIET_X265 = "log-level=none"
 _MP4_TAGS = {
     *("title", "artist", "album", "comment", "copyright", "date", "description", "genre"),
@@ -44,8 +46,9 @@ class VideoWriter(Writer):
         self._tracks = Tracks(videos, path, self._container)
         self._depth = max(source.bits for source in sources)
         self.has_alpha &= self._container != "mp4"
-        stored = PixelFormat(self._encoding(0).planar)
+        stored = self._pixel_format(self._encoding(0))[0]
         self.bits, self.has_alpha = stored.bits, stored.has_alpha
+        self.rounded = None if stored.is_rgb else stored.rounded
 
     def _encoding(self, quality: int) -> _Encoding:
         """The source's depth and subsampling, in the most usual codec that has them."""
@@ -73,6 +76,7 @@ class VideoWriter(Writer):
         if codec == "hevc" and min(self.size) >= 64:  # x265 refuses smaller frames
             options["x265-params"] = _QUIET_X265
             return _Encoding("libx265", f"yuv{subsampling}p{deep}", options)
+        options["x264-params"] = _X264_KEEPS_COLOUR
         return _Encoding("libx264", f"yuv{subsampling}p{deep}", options)
 
     def _lossless_encoding(self) -> _Encoding:
@@ -90,6 +94,21 @@ class VideoWriter(Writer):
             return _Encoding("libx265", f"gbrp{deep}", {"x265-params": f"{_QUIET_X265}:lossless=1"})
         return _Encoding("libx264rgb", "gbrp", {"qp": "0", "preset": "veryfast"}, "rgb24")
 
+    def _pixel_format(self, encoding: _Encoding) -> tuple[PixelFormat, int]:
+        """With the source's matrix and range, and the tag of that range."""
+        like, matrix, value_range = self._like, BT709, LIMITED
+        if encoding.planar.startswith("gbr"):
+            matrix, value_range = 0, FULL
+        elif like and not like.format.is_rgb:
+            matrix = like.format.matrix if like.format.matrix not in (0, 3) else UNSPECIFIED
+            value_range = FULL if like.format.is_full_range else like.colour_tags[0]
+            height, width = like.stored_size
+            if matrix == UNSPECIFIED and (width >= 1280 or height > 576):
+                matrix = BT601  # at this size, players would guess BT.709 and show other colours
+        if encoding.codec == "prores_ks" and value_range == FULL:
+            value_range = LIMITED  # it has no other
+        return PixelFormat(encoding.planar, matrix, value_range == FULL), value_range
+
     def _add_video(
         self, output: OutputContainer, encoding: _Encoding, times: list[Fraction]
     ) -> tuple[VideoStream, PixelFormat]:
@@ -99,9 +118,7 @@ class VideoWriter(Writer):
         assert isinstance(stream, VideoStream)
         codec = stream.codec_context
         codec.pix_fmt, codec.thread_type = encoding.packed or encoding.planar, "AUTO"
-        codec.height, codec.width = (
-            like.as_stored(np.empty(self.size, bool)).shape if like else self.size
-        )
+        codec.height, codec.width = like.stored_size if like else self.size
         ticks = math.lcm(like.time_base.denominator if like else 1, *(t.denominator for t in times))
         codec.time_base = stream.time_base = Fraction(1, ticks if ticks < 1 << 24 else 90000)
         if encoding.codec == "libx265":
@@ -109,24 +126,14 @@ class VideoWriter(Writer):
         if self.options.signature:
             stream.metadata["handler_name"] = self.options.signature
 
-        matrix, (value_range, primaries, transfer) = BT709, (LIMITED, BT709, BT709)
+        pixel_format, codec.color_range = self._pixel_format(encoding)
+        codec.colorspace = pixel_format.matrix
+        codec.color_primaries, codec.color_trc = like.colour_tags[1:] if like else (BT709, BT709)
         if like:
-            primaries, transfer = like.colour_tags[1:]
             stream.set_display_matrix(like.display_matrix)
             if like.pixel_aspect:
                 codec.sample_aspect_ratio = like.pixel_aspect
-        if encoding.planar.startswith("gbr"):
-            matrix, value_range = 0, FULL
-        elif like and not like.format.is_rgb:
-            matrix = like.format.matrix if like.format.matrix not in (0, 3) else UNSPECIFIED
-            value_range = FULL if like.format.is_full_range else like.colour_tags[0]
-            if matrix == UNSPECIFIED and (codec.width >= 1280 or codec.height > 576):
-                matrix = BT601  # at this size, players would guess BT.709 and show other colours
-        if encoding.codec == "prores_ks" and value_range == FULL:
-            value_range = LIMITED  # it has no other
-        codec.colorspace, codec.color_range = matrix, value_range
-        codec.color_primaries, codec.color_trc = primaries, transfer
-        return stream, PixelFormat(encoding.planar, matrix, value_range == FULL)
+        return stream, pixel_format
 
     def write(self, path: Path, frames: Iterable[np.ndarray], quality: int) -> None:
         tags, options = self._like.tags if self._like else {}, {}

@@ -191,7 +191,7 @@ class BlockTarget(Target):
     def bind(self, like: Tensor) -> Constraint:
         return BlockConstraint([self._spec], like)
 
-    def _narrowed(self, factor: float) -> "BlockTarget":
+    def narrowed(self, factor: float) -> "BlockTarget":
         spec, exposure = self._spec, self._spec.exposure
         exposure = exposure if isinstance(exposure, str) else exposure * factor
         return type(self)(replace(spec, delta=spec.delta * factor, exposure=exposure))

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -60,8 +61,10 @@ class Curves:
     ys: Tensor
 
     def table(self, images: slice) -> Tensor:
-        nodes = torch.arange(CELLS + 1, dtype=self.xs.dtype) / PER_LEVEL - 0.5
-        return interpolate(nodes, self.xs[images], self.ys[images])
+        nodes, xs = np.arange(CELLS + 1) / PER_LEVEL - 0.5, self.xs[images]
+        curves = zip(*(v.flatten(0, 1).numpy() for v in (xs, self.ys[images])), strict=True)
+        table = np.stack([np.interp(nodes, *knots) for knots in curves])
+        return torch.from_numpy(table).view(*xs.shape[:2], -1)
 
     def apply(self, colours: Tensor, table: Tensor) -> Tensor:
         position = to_cells(colours)

@@ -5,14 +5,16 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..._device import upload
+from ..._device import on_host, upload
 from ..._maths.metrics import Metrics, mass_metrics
 from ..constraint import Wraps
 from ..mask import Mask, measured_pixels
 from ..windows import Windows
 from .band import SLACK, HistogramBand
-from .counts import level_counts
+from .counts import level_counts, quick_counts
 from .reference import Reference
+
+_MANY = 1 << 17  # pixels, from which counting them in bytes is worth its extra operations
 
 
 class Tally:
@@ -53,6 +55,9 @@ class Tally:
 
     def levels(self, x: Tensor) -> Tensor:
         """(N, K, 256): the share of each level. NaN, for an image that holds one."""
+        if self.pixels >= _MANY and on_host(x):
+            counts = quick_counts(self.measured(x), 255).to(x.dtype)
+            return counts / (self.pixels + 0 * self.measured(x).sum((1, 2), True))
         colours = self.measured(x) * 255
         return level_counts(colours) / colours.amax((1, 2), True).clamp_(self.pixels, self.pixels)
 

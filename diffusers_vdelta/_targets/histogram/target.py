@@ -105,7 +105,7 @@ class HistogramTarget(Target):
     def bind(self, like: Tensor) -> Constraint:
         return HistogramConstraint([self._reference], like)
 
-    def _narrowed(self, factor: float) -> "HistogramTarget":
+    def narrowed(self, factor: float) -> "HistogramTarget":
         return type(self)(replace(self._reference, delta=self._reference.delta * factor))
 
     def lerp(self, other: "HistogramTarget", t: float) -> "HistogramTarget":

@@ -1,0 +1,1 @@
+"""Measuring and correcting pictures and videos from file to file, a few frames at a time."""

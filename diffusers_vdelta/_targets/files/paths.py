@@ -1,0 +1,102 @@
+"""What `measure` and `enforce` do with the paths of videos, and with `out=`."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
+from fractions import Fraction
+from itertools import islice
+from numbers import Real
+from pathlib import Path
+
+from PIL import Image
+
+from ..._io.files import PathLike, same_file
+from ..._io.formats import CLIP_OUTPUTS, is_clip, open_all
+from ..._io.images import ImageLike
+from ..._io.in_memory import InMemory
+from ..._io.media import MAX_FPS, Media, WriteOptions, to_samples
+from ..._maths.metrics import Metrics, concatenated
+from ..._warnings import warn
+from ..binding import first, for_each
+from ..target import Target, Targets
+from .saving import enforce_media, measure_media
+
+Inputs = ImageLike | Sequence[ImageLike]
+
+
+def _as_list(images: Inputs) -> list[ImageLike]:
+    items = [*images] if isinstance(images, list | tuple) else [images]
+    if not items:
+        raise ValueError("The list of images is empty.")
+    return items  # type: ignore[return-value]
+
+
+def names_a_video(images: object) -> bool:
+    return any(map(is_clip, images if isinstance(images, list | tuple) else [images]))
+
+
+def _clips(images: Inputs, target: Targets, joined: bool) -> Iterator[tuple[list[Media], Target]]:
+    """With one target for a clip, all of `images` make one. Otherwise each stands alone."""
+    if first(target).reads != "pixels":
+        raise ValueError("Files and videos take a target on pixels. Make one with from_image.")
+    items = _as_list(images)
+    is_one = joined or (isinstance(target, Target) and target.is_clip)
+    groups = [items] if is_one else [[item] for item in items]
+    for group, own in zip(groups, for_each(target, len(groups)), strict=True):
+        files = iter(open_all([Path(one) for one in group if isinstance(one, str | os.PathLike)]))
+        yield [next(files) if isinstance(x, str | os.PathLike) else InMemory(x) for x in group], own
+
+
+def measure_videos(images: Inputs, target: Targets) -> Metrics:
+    return concatenated(measure_media(*clip) for clip in _clips(images, target, False))
+
+
+def _pil_frames(source: Media) -> list[Image.Image]:
+    with closing(source):
+        frames = (to_samples(source.frame(index), 8) for index in range(len(source)))
+        return [Image.fromarray(x[..., 0] if x.shape[2] == 1 else x) for x in frames]
+
+
+def enforce_videos(
+    images: Inputs, target: Targets, enforce: Callable[[object, Target], list[list[Image.Image]]]
+) -> object:
+    """The frames of each video as a list of PIL images, through `enforce` for such lists."""
+    results: list[object] = []
+    for sources, own in _clips(images, target, False):
+        if (bits := max(source.bits for source in sources)) > 8:
+            warn(f"PIL images do not keep the video's {bits} bits. Pass out= to save a file.")
+        frames = iter(enforce([[x for one in sources for x in _pil_frames(one)]], own)[0])
+        for source in sources:
+            found = [*islice(frames, len(source))]
+            results.append(found if is_clip(source.path) else found[0])
+    return type(images)(results) if isinstance(images, list | tuple) else results[0]
+
+
+def enforce_to_files(
+    images: Inputs,
+    target: Targets,
+    out: PathLike | Sequence[PathLike],
+    lossless: bool,
+    fps: float | Fraction | None,
+) -> Path | list[Path]:
+    is_one = isinstance(out, str | os.PathLike)
+    outs = [Path(out)] if isinstance(out, str | os.PathLike) else [Path(one) for one in out]
+    items = _as_list(images)
+    joined = is_one and outs[0].suffix.lower() in CLIP_OUTPUTS
+    if not joined and len(outs) != len(items):
+        raise ValueError(
+            f"out names {len(outs)} file(s) for {len(items)} input(s). Name one for each, or one "
+            "video to join them in."
+        )
+    if len({path.resolve() for path in outs}) < len(outs):
+        raise ValueError("out names a file twice.")
+    inputs = {same_file(Path(one)) for one in items if isinstance(one, str | os.PathLike)}
+    if taken := [path for path in outs if same_file(path) in inputs]:
+        raise ValueError(f"{taken[0]} is one of the inputs. Write the result somewhere else.")
+    if fps is not None and not (isinstance(fps, Real) and 1 / MAX_FPS <= fps <= MAX_FPS):
+        raise ValueError(f"fps must be a number above 0, and at most {MAX_FPS}; got {fps!r}.")
+    rate = None if fps is None else Fraction(fps).limit_denominator(1001)
+    waiting = iter(outs)
+    for sources, own in _clips(images, target, joined):
+        enforce_media(sources, [*islice(waiting, len(sources))], own, WriteOptions(lossless, rate))
+    return outs[0] if is_one else outs

@@ -1,0 +1,120 @@
+"""The fast correction of a video: fitted on a sample of its pixels, and applied in one pass.
+
+It takes a long clip in overlapping segments and fades from each to the next, so that memory does
+not grow with the length. It promises nothing: the caller checks the file that was written.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from functools import partial
+from itertools import groupby
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..binding import bind_tracks
+from ..lazy_frames import Change, LazyFrames, Scope
+from ..target import Track
+
+_SEGMENT = 96  # frames, about
+_OVERLAP = 2  # windows
+_FEW_PIXELS = 1 << 16  # up to which a table of colours saves no time
+
+FrameMap = Callable[[Tensor], Tensor]
+
+
+class Step(NamedTuple):
+    """A change of one frame."""
+
+    apply: FrameMap
+    is_colour_map: bool
+
+
+class NeedsEveryPixel(Exception):
+    """The correction of this target cannot be carried over from a sample."""
+
+
+def _fit(frames: LazyFrames, tracks: list[Track], first: bool) -> Sequence[tuple[Change, Scope]]:
+    try:
+        (_, bands), *others = bind_tracks([tracks], frames.like).groups
+        changes = bands.correct(frames, torch.zeros(frames.length, dtype=torch.bool), first).changes
+    except ValueError as error:  # such as a region too small for the sample
+        raise NeedsEveryPixel from error
+    if others or any(scope == "this size" for _, scope in changes):
+        raise NeedsEveryPixel
+    return changes
+
+
+def _spans(length: int, window: int) -> list[slice]:
+    overlap = _OVERLAP * max(window, 4)
+    count = max(1, round((length - overlap) / max(_SEGMENT, 2 * overlap)))
+    starts = [i * (length - overlap) // count for i in range(count + 1)]
+    return [slice(starts[i], starts[i + 1] + overlap) for i in range(count)]
+
+
+def _in_turn(steps: Sequence[Step], x: Tensor) -> Tensor:
+    for step in steps:
+        x = step.apply(x)
+    return x
+
+
+def _at(change: Change, index: int, x: Tensor) -> Tensor:
+    return change(x, slice(index, index + 1))
+
+
+def _faded(old: Sequence[Step], new: Sequence[Step], fade: float, x: Tensor) -> Tensor:
+    return _in_turn(old, x).lerp(_in_turn(new, x), fade)
+
+
+def fitted_steps(
+    sample: LazyFrames, tracks: list[Track], first: bool = True, level: Change | None = None
+) -> Iterator[list[Step]]:
+    """For each frame, the steps that bring `sample` into the band.
+
+    `first` is as in `Constraint.correct_frames`. `level` is a map of colours that comes before.
+    """
+    sample = sample.then(level, cache=False) if level else sample
+    spans = _spans(sample.length, max(track.window for track in tracks))
+    active: list[tuple[slice, Sequence[tuple[Change, Scope]]]] = []
+    for index in range(sample.length):
+        active = [(span, changes) for span, changes in active if span.stop > index]
+        if spans and spans[0].start == index:
+            span = spans.pop(0)
+            own = [Track(track.targets[span], track.window) for track in tracks]
+            active.append((span, _fit(sample.cut(span.start, span.stop), own, first)))
+        steps, *new = (
+            [Step(partial(_at, c, index - span.start), scope == "colours") for c, scope in changes]
+            for span, changes in active
+        )
+        if new:
+            start, stop = active[1][0].start, active[0][0].stop
+            fade = (index - start + 0.5) / (stop - start)
+            is_map = all(step.is_colour_map for step in steps + new[0])
+            steps = [Step(partial(_faded, steps, new[0], fade), is_map)]
+        yield [Step(partial(_at, level, index), True), *steps] if level else steps
+
+
+def _colour_mapper(like: Tensor) -> Callable[[FrameMap, Tensor], Tensor]:
+    """A function that applies a map of colours to one frame: through a table, if that is faster."""
+    _, channels, height, width = like.shape
+    if channels == 3 and height * width > _FEW_PIXELS:
+        with suppress(ImportError):  # animations need no PyAV
+            from ..._io.video.lookup import ColourLookup
+
+            return ColourLookup(height, width).apply
+    return lambda change, x: change(x)
+
+
+def apply_steps(
+    frames: LazyFrames, stages: Sequence[Iterator[list[Step]]]
+) -> Iterator[tuple[slice, Tensor]]:
+    """Yield each of `frames` after its steps of every stage. Neighbouring maps are composed."""
+    map_colours = _colour_mapper(frames.like)
+    for index, each in enumerate(zip(*stages, strict=True)):
+        x = frames.read(part := slice(index, index + 1))
+        steps = [step for own in each for step in own]
+        for is_map, run in groupby(steps, lambda step: step.is_colour_map):
+            composed = partial(_in_turn, [*run])
+            x = map_colours(composed, x) if is_map else composed(x)
+        yield part, x
