@@ -16,7 +16,7 @@ from torch import Tensor
 
 from .._device import fork_rng
 from .._protocols import Variables
-from .offload import Converted, execution_device, room_for
+from .offload import Converted, execution_device, room_for, shallow_copy
 from .parts import uncompiled
 from .watch import unwatched
 
@@ -58,6 +58,22 @@ def by_frame(vae: ModelMixin, video: Tensor) -> Tensor:
 
 def is_tiny(vae: ModelMixin) -> bool:
     return any(cls.__name__.startswith("AutoencoderTiny") for cls in type(uncompiled(vae)).__mro__)
+
+
+def _eager(vae: ModelMixin) -> ModelMixin:
+    """`vae` or, if its parts are compiled, a shallow copy in which they are not. Our many sizes
+    would each compile again what the user has compiled for one."""
+    parts = dict(vae._modules)
+    for name, part in vae.named_children():
+        parts[name] = part = uncompiled(part)
+        if part._compiled_call_impl:
+            parts[name] = copy.copy(part)
+            parts[name]._compiled_call_impl = None
+    if parts == vae._modules:
+        return vae
+    twin = shallow_copy(vae)
+    twin._modules = parts
+    return twin
 
 
 def _call_in_tiles(vae: ModelMixin, name: str, x: Tensor) -> Any:
@@ -107,13 +123,12 @@ class VaeRunner:
             stack.enter_context(unwatched())
             if self.capabilities.draws:
                 stack.enter_context(fork_rng(device))
-            vae = stack.enter_context(room_for(self.vae, needs))
+            vae = _eager(stack.enter_context(room_for(uncompiled(self.vae), needs)))
             if upcast:
                 stack.enter_context(Converted(upcast=True))
             if "kernel" in vars(vae) and x.ndim == 5:
                 result = _call_in_tiles(vae, name, x)
             else:
-                # Our many sizes would each compile a function that the user has compiled for one.
                 method = getattr(vae, name)
                 result = getattr(method, "_torchdynamo_orig_callable", method)(x, **extras)
                 result = result if isinstance(result, Tensor) else result[0]

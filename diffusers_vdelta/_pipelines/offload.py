@@ -113,6 +113,14 @@ class Converted(TorchFunctionMode):
         return func(*args, **{key: self._convert(value) for key, value in kwargs.items()})
 
 
+def shallow_copy(vae: ModelMixin) -> ModelMixin:
+    """With the same layers, but with no method that is bound to `vae` itself."""
+    twin = copy.copy(vae)
+    for name in ("decode", "encode"):
+        vars(twin).pop(name, None)
+    return twin
+
+
 def _is_loaded(model: Module) -> bool:
     return not on_host(next(model.parameters()))
 
@@ -136,11 +144,10 @@ def room_for(vae: ModelMixin, needs: float) -> Iterator[ModelMixin]:
     if (hook := _whole_model_hook(vae)) is None:
         yield vae
         return
-    vae, others = uncompiled(vae), list(_loaded_before(hook))
+    others = list(_loaded_before(hook))
     if others and needs <= _SPARE * sum(p.nbytes for h in others for p in h.model.parameters()):
-        twin = copy.copy(vae)
-        for name in ("_hf_hook", "decode", "encode"):  # the last two would be bound to `vae`
-            vars(twin).pop(name, None)
+        twin = shallow_copy(vae)
+        del twin._hf_hook
         with Converted(torch.device(hook.execution_device)):
             yield twin
         return
