@@ -1,10 +1,15 @@
-"""Speed and memory, each as a ratio within this run. `python -m benchmarks.speed`."""
+"""Speed and memory, each as a ratio within this run.
 
+python -m benchmarks.speed                                the parts of a step, on the CPU
+python -m benchmarks.speed --device cuda [--model NAME]   a whole run, beside the stock pipeline
+"""
+
+import argparse
 import statistics
 import time
 import warnings
 from collections.abc import Callable
-from typing import Any
+from contextlib import nullcontext
 
 import diffusers
 import numpy as np
@@ -13,7 +18,7 @@ from diffusers import DDPMScheduler, UNet2DModel
 from torch import Tensor
 from torch.profiler import profile
 
-from diffusers_vdelta import BlockTarget, VDeltaScheduler, VDeltaWarning, project
+from diffusers_vdelta import BlockTarget, VDeltaScheduler, VDeltaWarning, constrain, project
 
 from .operations import count_operations
 
@@ -27,7 +32,7 @@ _COUNTED = (
 )
 
 
-def medians(*functions: Callable[[], Any], repeats: int = 31) -> list[float]:
+def medians(*functions: Callable[[], object], repeats: int = 31) -> list[float]:
     """The median CPU time of each function. They take turns, so that drift hits all alike."""
     times: list[list[float]] = [[] for _ in functions]
     for _ in range(repeats + 1):
@@ -82,7 +87,7 @@ def projection() -> None:
     print(f"project, 1024², 8×8: {ours / floor:.2f}× a sum and a multiply ({ours * 1e3:.2f} ms)")
     strips, gain = p.view(8, 128, 1024), torch.rand(8, 1, 1024)
 
-    def passes() -> Any:  # the check for negative values, the block sums and the scaling
+    def passes() -> object:  # the check for negative values, the block sums and the scaling
         return p.amin().item(), strips.sum(1).view(64, 128).sum(1), strips * gain
 
     floor, bare = medians(lambda: p * p.sum(), passes, repeats=301)
@@ -91,7 +96,7 @@ def projection() -> None:
 
 def stepper(
     x: Tensor, target: BlockTarget | None, last: bool = False, renoise: float = 0
-) -> Callable[[], Any]:
+) -> Callable[[], object]:
     """A function that makes one step in mid-run, or a run's last one."""
     scheduler = DDPMScheduler(prediction_type="sample")
     scheduler = VDeltaScheduler.wrap(scheduler, target, renoise=renoise) if target else scheduler
@@ -152,7 +157,7 @@ def step_overhead(size: int, batch: int, widths: tuple[int, ...], attention: int
     )
 
 
-def peak_bytes(function: Callable[[], Any]) -> int:
+def peak_bytes(function: Callable[[], object]) -> int:
     """The most that torch has allocated at once during `function`, by its profiler."""
     with profile(profile_memory=True) as profiler:
         function()
@@ -177,10 +182,75 @@ def scaling() -> None:
         print(f"| {batch} | {size}² | {grid**2:,} | {band} | {cells} |", flush=True)
 
 
+def full_size_pipeline() -> tuple[diffusers.DiffusionPipeline, dict[str, object]]:
+    """The shapes of Stable Diffusion 1.5 with random weights, which need no download."""
+    vae = diffusers.AutoencoderKL(
+        down_block_types=("DownEncoderBlock2D",) * 4,
+        up_block_types=("UpDecoderBlock2D",) * 4,
+        block_out_channels=(128, 256, 512, 512),
+        layers_per_block=2,
+    )
+    unet = diffusers.UNet2DConditionModel(sample_size=64, cross_attention_dim=768)
+    scheduler = diffusers.DDIMScheduler(beta_end=0.004, steps_offset=1, clip_sample=False)
+    parts = (vae, None, None, unet, scheduler, None, None, None, False)
+    arguments = {"prompt_embeds": torch.randn(1, 77, 768), "guidance_scale": 1.0}
+    return diffusers.StableDiffusionPipeline(*parts), arguments
+
+
+def whole_run(
+    device: str, model: str | None, dtype: torch.dtype, steps: int, offload: bool
+) -> None:
+    """By the clock on the wall. A call ends in PIL images, so it has waited for the device."""
+    if model:
+        pipe = diffusers.DiffusionPipeline.from_pretrained(model, torch_dtype=dtype)
+        arguments: dict[str, object] = {"prompt": "a lighthouse on a cliff"}
+    else:
+        pipe, arguments = full_size_pipeline()
+        pipe.to(dtype=dtype)
+    pipe.enable_model_cpu_offload(device=device) if offload else pipe.to(device)
+    pipe.set_progress_bar_config(disable=True)
+    warnings.filterwarnings("ignore", "The picture was mostly forced", VDeltaWarning)
+    target = BlockTarget.from_masses(1 + 0.2 * torch.rand(4, 4))
+
+    def run(constrained: bool) -> tuple[float, int]:
+        if device == "cuda":
+            torch.cuda.reset_peak_memory_stats()
+        start = time.perf_counter()
+        with constrain(pipe, target) if constrained else nullcontext():
+            pipe(**arguments, num_inference_steps=steps, generator=torch.Generator().manual_seed(0))
+        peak = torch.cuda.max_memory_allocated() if device == "cuda" else 0
+        return time.perf_counter() - start, peak
+
+    _, (first, _) = run(False), run(True)
+    (stock, stock_peak), (ours, our_peak) = np.median(
+        [(run(False), run(True)) for _ in range(5)], 0
+    )
+    name = torch.cuda.get_device_name() if device == "cuda" else device
+    print(f"{model or 'random weights'} on {name}, {dtype}, {steps} steps, offload={offload}")
+    print(f"stock {stock:.3f} s; constrained {ours / stock:.3f}× that; its first run {first:.3f} s")
+    if stock_peak:
+        print(f"peak: stock {stock_peak / 1e9:.2f} GB; constrained {our_peak / stock_peak:.3f}×")
+
+
 @torch.no_grad()
 def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("--device", choices=("cuda", "mps", "cpu"))
+    parser.add_argument("--model", help="a text-to-image pipeline; by default, random weights")
+    parser.add_argument("--dtype", choices=("float16", "bfloat16", "float32"), default="float16")
+    parser.add_argument("--steps", type=int, default=4)
+    parser.add_argument("--offload", action="store_true", help="enable_model_cpu_offload")
+    given = parser.parse_args()
     torch.manual_seed(0)
     print(f"torch {torch.__version__}, {torch.get_num_threads()} threads")
+    if given.device:
+        if not getattr(torch, given.device).is_available():
+            parser.error(f"this torch finds no {given.device} device")
+        dtype = getattr(torch, given.dtype)
+        whole_run(given.device, given.model, dtype, given.steps, given.offload)
+        return
     projection()
     operations()
     step_overhead(32, 4, (128, 256, 256, 256), attention=1)
