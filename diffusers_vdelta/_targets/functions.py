@@ -17,7 +17,7 @@ from .._maths.softplus import from_mass, to_mass
 from .._maths.solver import shares, solve
 from .binding import bind, bind_tracks, first, for_each, is_latent
 from .checks import Delta, Numbers, absolute_delta, check_delta, numbers
-from .clip.joins import level_joins
+from .clip.joins import find_joins
 from .driver import BoundTarget
 from .files.paths import enforce_to_files, enforce_videos, measure_videos, names_a_video
 from .forced import warn_if_forced
@@ -168,8 +168,8 @@ def enforce(
     found, result = stretches(images, target, has_clip(target))
     effects: list[Tensor] = []
     for one in found:
-        level = level_joins(one.frames, max(track.window for track in one.clips[0]))
-        for part, y in one.finish(one.frames.then(level) if level else one.frames):
+        joins = find_joins(one.frames, max(track.window for track in one.clips[0]))
+        for part, y in one.finish(joins.levelled(one.frames) if joins else one.frames):
             effects += one.effects(part, y)
             one.put(part, y)
     warn_if_forced(torch.stack(effects, 1))

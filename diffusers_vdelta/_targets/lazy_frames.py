@@ -32,6 +32,7 @@ class LazyFrames:
     # clip and have a wide `Scope`: its `changes` are then applied to the frames themselves.
     is_sample: bool = False
     changes: tuple[tuple[Change, Scope], ...] = ()
+    joins: tuple[int, ...] = ()  # the frames that start a new clip of a chain
 
     @classmethod
     def of(cls, x: Tensor, store: Store | None = None, free: Tensor | None = None) -> "LazyFrames":
@@ -42,7 +43,8 @@ class LazyFrames:
             return self.read(slice(start + part.start, start + part.stop))
 
         free = self.free if self.free is None or len(self.free) == 1 else self.free[start:stop]
-        return replace(self, length=stop - start, read=read, free=free, changes=())
+        joins = tuple(join - start for join in self.joins if start < join < stop)
+        return replace(self, length=stop - start, read=read, free=free, changes=(), joins=joins)
 
     def parts(self) -> Iterator[slice]:
         step = max(1, _CHUNK_PIXELS // (self.like.shape[2] * self.like.shape[3]))

@@ -1,6 +1,7 @@
 """Means over runs of consecutive frames, and smoothing in time."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -80,6 +81,10 @@ class Windows:
         """From a value for each window, the mean over the windows that hold each frame."""
         return self._apply("spread", values)
 
-    def smooth(self, values: Tensor) -> Tensor:
-        """Without what changes faster than a window. A steady rise or fall is kept."""
+    def smooth(self, values: Tensor, joins: Sequence[int] = ()) -> Tensor:
+        """Without what changes faster than a window. A steady rise or fall is kept, and so is a
+        step before any of the frames `joins` of a single clip."""
+        if joins:
+            pieces = values.tensor_split([*joins])
+            return torch.cat([Windows(len(piece), self.size).smooth(piece) for piece in pieces])
         return self._apply("smooth", values)

@@ -114,3 +114,18 @@ def test_inputs_and_earlier_reports_stay(line, cause, folder, capsys):
     assert vdelta(f"{line} --overwrite") == 2
     assert cause in capsys.readouterr().err
     assert contents(folder) == before
+
+
+def test_enforce_goes_on_after_an_interruption_but_not_after_a_change(folder, capsys):
+    for seed in range(3):
+        save_picture(f"in/{seed}.png", seed)
+    line = "enforce in --reference ref.png --delta 0.03 --exposure free --out out"
+    assert vdelta(line) == 0
+    before = contents(folder)
+    (folder / "out/2.png").rename(folder / "out/.partial-7-2.png")  # as a kill leaves it
+    assert vdelta(line) == 0
+    assert "Wrote 1 of 3" in capsys.readouterr().out
+    assert contents(folder) == before
+    save_picture("in/1.png", 5)
+    assert vdelta(line) == 2
+    assert "1.png exists" in capsys.readouterr().err

@@ -2,9 +2,12 @@
 
 A windowed correction changes slowly, so it cannot undo a sudden step. Each step is therefore first
 spread over the frames around it, which turns it into the slow drift that the correction removes.
+What that leaves, as where one clip is more clipped, a correction may undo at the join itself.
 """
 
 import math
+from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -64,18 +67,29 @@ def _added(maps: Tensor, x: Tensor) -> Tensor:
         return torch.baddbmm(maps[..., -1:], maps[..., :-1], x.flatten(2)).view(x.shape)
 
 
-def _is_join(pair: Tensor, step: Tensor, size: Tensor) -> bool:
-    """Whether most of the picture took the step, which it does not if a thing came into view."""
-    before, after = adaptive_avg_pool2d(_few_pixels(pair), _THUMBNAIL).split(1)
+def _is_join(frames: Tensor, step: Tensor, size: Tensor) -> bool:
+    """Whether most of the picture took the step, which it does not if a thing came into view.
+
+    The step lies between the last two of `frames`. One before them shows what motion does.
+    """
+    *earlier, before, after = adaptive_avg_pool2d(_few_pixels(frames), _THUMBNAIL).split(1)
+    motion = before - earlier[0] if earlier else 0
     expected = _added(step[None], before)
-    taken = ((after - before) * expected).sum(1) / expected.square().sum(1)
+    taken = ((after - before - motion) * expected).sum(1) / expected.square().sum(1)
     likeness = torch.corrcoef(torch.cat([before, after]).flatten(1))[0, 1].nan_to_num(0).clamp(0)
     largest = _LARGEST_UNRELATED + likeness * (_LARGEST - _LARGEST_UNRELATED)
     return bool(taken.nanmedian() > 0.5 and size < largest)
 
 
-def level_joins(frames: LazyFrames, window: int) -> Change | None:
-    """The map of each frame's colours that spreads the steps out; None if there are none."""
+class Joins(NamedTuple):
+    starts: tuple[int, ...]  # the first frame after each step
+    level: Change  # the map of each frame's colours that spreads the steps out
+
+    def levelled(self, frames: LazyFrames) -> LazyFrames:
+        return replace(frames.then(self.level, cache=False), joins=self.starts)
+
+
+def find_joins(frames: LazyFrames, window: int) -> Joins | None:
     if window < 2 or frames.length < 4:
         return None
     moments = torch.cat([_moments(x) for _, x in frames])
@@ -85,19 +99,21 @@ def level_joins(frames: LazyFrames, window: int) -> Change | None:
     is_step = sizes > (_CONTRAST * _running_median(sizes, 7)).clamp_min(_SMALLEST)
 
     maps, index = torch.zeros_like(moments), torch.arange(frames.length).view(-1, 1, 1)
+    starts = []
     for last in is_step.nonzero().flatten().tolist():  # the last frame before the step
         if _size(jumps[max(last - 2, 0) : last + 3].sum(0)) < sizes[last] / 2:
             continue  # a flash, which takes itself back
         before, after = moments[last + 1] - jumps[last], moments[last + 1]
         forwards, backwards = _transport(before, after), _transport(after, before)
-        if _is_join(frames.read(slice(last, last + 2)), forwards, sizes[last]):
+        if _is_join(frames.read(slice(max(last - 1, 0), last + 2)), forwards, sizes[last]):
+            starts.append(last + 1)
             distance = (index - last - 0.5).abs() - 0.5
             weight = (1 - distance / (_RAMP * window)).clamp_min(0) / 2
             maps += weight * torch.where(index <= last, forwards, backwards)
-    if not maps.any():
+    if not starts:
         return None
 
     def change(x: Tensor, part: slice) -> Tensor:
         return _added(upload(maps[part], x), x).add_(x).clamp_(0, 1) if maps[part].any() else x
 
-    return change
+    return Joins(tuple(starts), change)

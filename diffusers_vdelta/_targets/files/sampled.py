@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from ..binding import bind_tracks
+from ..clip.joins import Joins
 from ..lazy_frames import Change, LazyFrames, Scope
 from ..target import Track
 
@@ -68,13 +69,13 @@ def _faded(old: Sequence[Step], new: Sequence[Step], fade: float, x: Tensor) -> 
 
 
 def fitted_steps(
-    sample: LazyFrames, tracks: list[Track], first: bool = True, level: Change | None = None
+    sample: LazyFrames, tracks: list[Track], first: bool = True, joins: Joins | None = None
 ) -> Iterator[list[Step]]:
     """For each frame, the steps that bring `sample` into the band.
 
-    `first` is as in `Constraint.correct_frames`. `level` is a map of colours that comes before.
+    `first` is as in `Constraint.correct_frames`. The steps level `joins` too.
     """
-    sample = sample.then(level, cache=False) if level else sample
+    sample = joins.levelled(sample) if joins else sample
     spans = _spans(sample.length, max(track.window for track in tracks))
     active: list[tuple[slice, Sequence[tuple[Change, Scope]]]] = []
     for index in range(sample.length):
@@ -92,7 +93,7 @@ def fitted_steps(
             fade = (index - start + 0.5) / (stop - start)
             is_map = all(step.is_colour_map for step in steps + new[0])
             steps = [Step(partial(_faded, steps, new[0], fade), is_map)]
-        yield [Step(partial(_at, level, index), True), *steps] if level else steps
+        yield [Step(partial(_at, joins.level, index), True), *steps] if joins else steps
 
 
 def _colour_mapper(like: Tensor) -> Callable[[FrameMap, Tensor], Tensor]:

@@ -15,7 +15,7 @@ from ..._io.formats import open_all, writer_for
 from ..._io.media import Media, WriteOptions, Writer
 from ..._maths.metrics import Metrics
 from ..._warnings import HeldWarnings, held, release, warn
-from ..clip.joins import level_joins
+from ..clip.joins import find_joins
 from ..forced import effect, warn_if_forced
 from ..target import Target, Track
 from .frames import FileFrames, Sample, store_of
@@ -34,7 +34,8 @@ class _Attempt(NamedTuple):
 
 
 _LOSSLESS = [_Attempt(1, 0, debands=False), _Attempt(1, 0)]
-_SAMPLED = [_Attempt(0.7, 0, True), *[_Attempt(0.5, 1, True)] * 3]
+# Each retry aims less far inside: a file answers a small change more strongly than its sample does.
+_SAMPLED = [_Attempt(0.7, 0, True), *(_Attempt(aim, 1, True) for aim in (0.55, 0.7, 0.85))]
 _EXACT = [_Attempt(0.7, 0), _Attempt(0.5, 1)]
 _LAST = [_Attempt(0.5, 2), _Attempt(1, 2)]
 
@@ -64,7 +65,7 @@ class _Job:
         self._samples = [Sample(frames)]  # of the source, and then of each file that missed
         self._aims: list[float] = []  # one for each sample
         self._tracks = target.tracks(frames.lazy.length, frames.lazy.length)
-        self._level = level_joins(self._samples[0].lazy, target.window)
+        self._joins = find_joins(self._samples[0].lazy, target.window)
         self.effects: list[Tensor] = []  # of the last attempt on each frame
 
     def attempts(self) -> Iterator[_Attempt]:
@@ -86,7 +87,7 @@ class _Job:
         self._aims.append(aim)
         stages = [
             fitted_steps(
-                sample.lazy, _narrowed(self._tracks, own), not i, None if i else self._level
+                sample.lazy, _narrowed(self._tracks, own), not i, None if i else self._joins
             )
             for i, (sample, own) in enumerate(zip(self._samples, self._aims, strict=True))
         ]
@@ -114,7 +115,7 @@ class _Job:
         else:
             stretch = self._frames.stretch(_narrowed(self._tracks, attempt.aim))
             chunks = stretch.finish(
-                stretch.frames.then(self._level) if self._level else stretch.frames
+                self._joins.levelled(stretch.frames) if self._joins else stretch.frames
             )
         corrected = self._frames_of(chunks, attempt.is_sampled)
         try:
@@ -150,16 +151,12 @@ def _warn_of_losses(writers: Sequence[Writer], saved: Sequence[Media]) -> None:
         warn(f"{where}{more} not keep the source's {', '.join(lost)}.")
 
 
-def _failure(name: str, said: HeldWarnings) -> OutsideBandError:
-    """The driver's own warning gives the cause, unless it is the encoding."""
-    causes = [f"{start}it{end}" for start, end, images in said.messages if images]
-    lossy = (
-        "Lossy encoding pushes it out again, even at the highest quality. Pass lossless=True, "
-        "choose another format, or use a larger delta."
-    )
-    return OutsideBandError(
-        f"{name} could not be brought into the band, and was not saved. {[*causes, lossy][0]}"
-    )
+def _failure(name: str, said: HeldWarnings, is_lossy: bool) -> OutsideBandError:
+    """With the cause that the driver has warned of, if there is one."""
+    causes = [f" {start}it{end}" for start, end, images in said.messages if images][:1]
+    lossy = " Lossy encoding may be the cause: pass lossless=True, or name a .png for a picture."
+    text = f"{name} could not be brought into the band, and was not saved."
+    return OutsideBandError("".join([text, *causes, lossy * is_lossy]))
 
 
 @torch.no_grad()
@@ -211,4 +208,4 @@ def enforce_media(
                 _warn_of_losses(writers, saved)
                 warn_if_forced(torch.stack(job.effects, 1))
                 return metrics
-        raise _failure(name, said)
+        raise _failure(name, said, not all(writer.is_exact for writer in writers))

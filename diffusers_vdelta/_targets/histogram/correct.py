@@ -51,7 +51,7 @@ def _correct(
         return frames, frames
     fit = Fit(colours, free, band, lambda levels: frames.keep(levels / 255) * 255)
     if approach:
-        fit.approach(w, windows)
+        fit.approach(w, windows, frames.joins)
     gentle = _mapped(frames, fit.steps)
     goal = 1.0 if index.shape[1] == tally.pixels else 0.8  # the rest is for the error of sampling
     # Each frame by itself is the last resort: if all are in the band, so is every mean of them.

@@ -44,7 +44,7 @@ class Fit:
         counts = quick_counts(self._keep(self._colours)).double()
         return counts @ self._band.to_bins / self._colours.shape[2]
 
-    def approach(self, w: Tensor, windows: Windows) -> None:
+    def approach(self, w: Tensor, windows: Windows, joins: tuple[int, ...]) -> None:
         """Move towards the reference itself, the more the further the true shares `w` are out."""
         band = self._band
         ratio = excess(windows.mean(w - band.w_ref), windows.mean(band.delta.expand_as(w)))
@@ -52,7 +52,7 @@ class Fit:
         if self._free is not None:  # the part of an image need not look like the whole reference
             amount = amount * (self._free.mean((1, 2)) > 0.9)
         if amount.any():
-            self._add(match(self._colours, band, amount, windows))
+            self._add(match(self._colours, band, amount, lambda v: windows.smooth(v, joins)))
 
     def project(self, bias: Tensor, windows: Windows, goal: float, flow: Flow) -> bool:
         """Cut the channels and chroma anew, in turn, until all are within `goal` times δ.

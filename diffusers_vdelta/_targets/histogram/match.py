@@ -4,10 +4,11 @@ Drift is a smooth change of all colours, and a map with few degrees of freedom u
 following the differences that come from the pictures' content.
 """
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
-from ..windows import Windows
 from .band import HistogramBand
 from .counts import LEVELS, covariance, quick_counts
 from .maps import Curves, Mix, Step, interpolate, run
@@ -64,8 +65,13 @@ def _tamed(matrix: Tensor) -> Tensor:
     return change * ((_MOST_SATURATION - 1) / size).clamp_max(1) + torch.eye(3)
 
 
-def match(colours: Tensor, band: HistogramBand, strength: Tensor, windows: Windows) -> list[Step]:
-    """Takes each image the part `strength`, (N,), of the way to its reference."""
+def match(
+    colours: Tensor, band: HistogramBand, strength: Tensor, smooth: Callable[[Tensor], Tensor]
+) -> list[Step]:
+    """Takes each image the part `strength`, (N,), of the way to its reference.
+
+    `smooth` takes the flicker out of values that have a row for each image.
+    """
     images, channels, pixels = colours.shape
     knots = _KNOTS.expand(images, channels, -1)
 
@@ -74,7 +80,7 @@ def match(colours: Tensor, band: HistogramBand, strength: Tensor, windows: Windo
         return Curves(knots, _curves(shares, band.levels[:, :channels].expand_as(shares)))
 
     def eased(curves: Curves) -> Curves:
-        values = windows.smooth(torch.lerp(knots, curves.ys, strength[:, None, None]))
+        values = smooth(torch.lerp(knots, curves.ys, strength[:, None, None]))
         return Curves(knots, values.cummax(-1).values)
 
     first = fitted(colours)
@@ -88,5 +94,5 @@ def match(colours: Tensor, band: HistogramBand, strength: Tensor, windows: Windo
         moved = run([Mix(matrix - eye)], colours)
         last = fitted(moved)
         moved = run([last], moved)
-    change = windows.smooth((matrix - eye) * strength[:, None, None])
+    change = smooth((matrix - eye) * strength[:, None, None])
     return [eased(first), Mix(change), eased(last)]
