@@ -23,7 +23,7 @@ class CallInfo:
     variables: Variables = field(default_factory=dict)
     prepared: Variables = field(default_factory=dict)  # the arguments of `prepare_latents`
     denoised: Variables = field(default_factory=dict)  # and those of the denoiser
-    # The first pictures that its processors got, as "image" and "mask_image".
+    # The first pictures that its processors got, as "preprocessed" and "mask_image".
     preprocessed: dict[str, object] = field(default_factory=dict)
     crop: tuple[int, int, int, int] | None = None  # the box of `padding_mask_crop`
     is_watched: bool = False  # False if all of this was read from the call stack
@@ -44,7 +44,7 @@ Caller = CallInfo
 
 
 # For a pipeline that was seen to decode in several calls, the most images or clips in one.
-SEEN_CHUNKS: WeakKeyDictionary[Pipeline, int] = WeakKeyDictionary()
+_CHUNKS: WeakKeyDictionary[Pipeline, int] = WeakKeyDictionary()
 
 
 def decode_chunk(caller: CallInfo) -> int | None:
@@ -52,7 +52,13 @@ def decode_chunk(caller: CallInfo) -> int | None:
     for name, value in caller.variables.items():
         if re.search("(decod|vae).*(chunk|batch)", name) and type(value) is int and value > 0:
             return value
-    return None if caller.pipe is None else SEEN_CHUNKS.get(caller.pipe)
+    return None if caller.pipe is None else _CHUNKS.get(caller.pipe)
+
+
+def learn_chunk(caller: CallInfo, batches: list[int]) -> None:
+    """`batches` are the sizes of the decodes at the end of a call."""
+    if len(batches) > 1 and caller.pipe is not None and not decode_chunk(caller):
+        _CHUNKS[caller.pipe] = max(batches)
 
 
 def pipeline_of(frame: FrameType) -> Pipeline | None:

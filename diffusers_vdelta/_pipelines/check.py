@@ -1,5 +1,6 @@
 """Checking a format against what the pipeline really decoded, and learning a better one."""
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -9,11 +10,12 @@ from torch.nn.functional import max_pool2d
 
 from .._protocols import Variables
 from .adapter import PipelineAdapter
+from .autoencoder import by_frame
 from .axes import Arrangement, Axes, every_order
 from .caller import CallInfo
 from .codec import Codec, DecodeSettings
-from .formats import LatentFormat, LearnedFormat, candidates, guess_dropped, guess_settings
-from .masks import Inpainting
+from .formats import LEARNED, LatentFormat, LearnedFormat, candidates, guess_dropped, guess_settings
+from .masks import Inpainting, find_inpainting, other_inpaintings
 from .scaling import Scaling
 from .sizes import find_sizes
 from .watch import DecodeCall
@@ -61,7 +63,7 @@ class DecodedLatents:
         return torch.einsum("bfcpk,mcpk->bfmcp", ours, theirs).square().mean((3, 4))
 
 
-def gather(
+def _gather(
     decodes: list[DecodeCall], caller: CallInfo, inpainting: Inpainting | None
 ) -> DecodedLatents | None:
     """Sample the decoded latents. None if there are too few to compare, as under a small mask."""
@@ -85,6 +87,33 @@ def gather(
     noise = float(torch.as_tensor(noise or 0.0).max())  # LTX mixes that much in
     tolerance = _ROUNDING + 1.5 * noise * (1 + 1 / float(values.std().clamp_min(1e-3)))
     return DecodedLatents(values, rows, columns, (height, width), tolerance, decodes[-1].extras)
+
+
+def under_each_mask(
+    decodes: list[DecodeCall], caller: CallInfo
+) -> Iterator[tuple[Inpainting | None, DecodedLatents]]:
+    """The decoded latents under each possible mask: outside it, the source may be put back."""
+    guess = find_inpainting(caller)
+    for inpainting in itertools.chain([guess], other_inpaintings(caller, guess)):
+        if decoded := _gather(decodes, caller, inpainting):
+            yield inpainting, decoded
+        elif inpainting is guess:  # it leaves too little to compare
+            return
+
+
+def decoded_pictures(
+    adapter: PipelineAdapter, sample: Tensor, decodes: list[DecodeCall]
+) -> Iterator[Tensor]:
+    """The pictures of `sample` before any overlay, from the pipeline's own decodes if any."""
+    if not (adapter.codec and adapter.latent_format and decodes):
+        yield adapter.postprocess.crop(adapter.decode(sample))
+        return
+    codec = Codec(decodes[0].vae, adapter.latent_format.settings)
+    is_pasted = adapter.inpainting and adapter.inpainting.box  # each over a source of its own
+    for x in (decode.output for decode in decodes):
+        for batch in by_frame(codec.vae, x) if x.ndim == 5 else [x]:
+            for part in [batch] if is_pasted else batch.split(1):
+                yield adapter.postprocess.crop(codec.show(part).clamp(0, 1))
 
 
 def _raw(latent_format: LatentFormat, z: Tensor, decoded: DecodedLatents) -> Tensor:
@@ -155,14 +184,12 @@ def _fits(z: Tensor, raw: Tensor) -> Iterator[Scaling]:
             yield Scaling(*(one[0, ..., 0].unflatten(2, (side, side)) for one in both))
 
 
-def learn(
-    sample: Tensor,
-    decodes: list[DecodeCall],
-    decoded: DecodedLatents,
-    caller: CallInfo,
-    codec: Codec,
+def learn_format(
+    sample: Tensor, decodes: list[DecodeCall], decoded: DecodedLatents, caller: CallInfo
 ) -> LearnedFormat | None:
-    """The order and the scaling, if there are any, that turn `sample` into what was decoded."""
+    """Find and remember the order and the scaling that turn `sample` into what was decoded."""
+    assert caller.pipe is not None
+    codec = Codec(decodes[-1].vae)
     sizes, channels = find_sizes(caller, codec.vae, codec.is_video), decoded.values.shape[1]
     sizes.stated.insert(0, decoded.size)
     known = candidates(sample, channels, caller, codec, sizes)
@@ -193,5 +220,6 @@ def learn(
             learned = LearnedFormat(
                 axes.pattern, axes.sizes["p"], settings, None if as_guessed else dropped
             )
-            return replace(learned, grids=[decoded.size])
+            LEARNED[caller.pipe] = learned = replace(learned, grids=[decoded.size])
+            return learned
     return None

@@ -32,6 +32,8 @@ def _error(difference: Tensor, weight: Tensor, side: int) -> float:
 
 @dataclass
 class _Comparison:
+    """Of the returned pictures with a source, or with what the VAE decoded."""
+
     returned: ReturnedImages
     decoded: Tensor | None  # thumbnails of the same frames, before any overlay
 
@@ -58,17 +60,24 @@ class _Comparison:
         """Whether the pipeline changed that region after decoding."""
         return self.decoded is not None and self._stands_out(self.decoded, kept, _LEVEL)
 
+    def _differs_from_decoded(self) -> bool:
+        if self.decoded is None:
+            return False
+        return bool((thumbnails(self.returned.shown()) - self.decoded).abs().max() > _LEVEL)
+
     def keeps(self, source: Tensor, inpainting: Inpainting) -> Tensor:
         """For each frame, whether it shows `source` outside the mask."""
         return self.errors(source, (inpainting.mask < 0.01).float(), _COARSE) <= _DRIFT
 
     def proves(self, source: Tensor, inpainting: Inpainting, needs_overlay: bool) -> bool:
+        """Whether this must be the mask: the source is kept outside it, and either the inside is
+        new or the outside was overlaid."""
         if not self.keeps(source, inpainting).all():
             return False
         is_redrawn = not needs_overlay and self._stands_out(source, inpainting.mask, 2 * _DRIFT)
         return is_redrawn or self.is_overlaid(1 - inpainting.mask)
 
-    def copies(self, source: Tensor) -> Tensor:
+    def _copied_frames(self, source: Tensor) -> Tensor:
         """For each frame of each clip, whether it is that frame of `source`."""
         found = torch.zeros(len(self.returned.pictures), len(self.returned.pictures[0])).bool()
         for clip, frames in zip(self.returned.pictures, found, strict=True):
@@ -79,12 +88,27 @@ class _Comparison:
                 frames[i] = True
         return found.flatten()
 
-    def copied(self, source: Tensor, size: tuple[int, int]) -> Tensor | None:
+    def _copied_pixels(self, source: Tensor) -> Tensor:
         """(N, 1, H, W): 1 in patches of at least 5×5 pixels that are the source's own."""
-        if source.shape[2:] != size:
-            return None
         moved = [one.abs().amax(1, True) > _LEVEL / 2 for one in self._differences(source)]
         return max_pool2d(1 - max_pool2d(torch.cat(moved).float(), 5, 1, 2), 5, 1, 2)
+
+    def free_of_copies(self, caller: CallInfo, guess: Inpainting | None) -> Tensor | None:
+        """With no mask that fits, as when a pipeline grows it or takes a box: all but the pixels
+        that are the source's own, or but the frames with which a video begins."""
+        is_video = len(self.returned.frames) > len(self.returned.pictures)
+        if (is_video and guess) or not (is_video or guess or self._differs_from_decoded()):
+            return None
+        for source in sources(caller, guess.argument.name if guess else ""):
+            if is_video and (frames := self._copied_frames(source)).any():
+                return (~frames).float().view(-1, 1, 1, 1)
+            if is_video or source.shape[2:] != self.returned.size:
+                continue
+            if (copied := self._copied_pixels(source)).any() and (
+                guess or self.is_overlaid(copied)
+            ):
+                return 1 - copied
+        return None
 
 
 def find_kept(
@@ -92,37 +116,26 @@ def find_kept(
 ) -> tuple[Inpainting | None, Tensor | None]:
     """The mask that the pipeline turned out to follow, and which returned pixels may change:
     (frames or 1, 1, H, W) on the CPU, or None for all."""
-    comparison, guess = _Comparison(returned, decoded), find_inpainting(caller)
-    images, size = len(returned.pictures), returned.size
-    frames = len(returned.frames) // images
-
-    def free(inpainting: Inpainting, keeps: Tensor) -> Tensor:
-        mask = inpainting.free(images, frames, size)
-        return mask if keeps.all() else mask.where(keeps.view(-1, 1, 1, 1), 1)
-
-    keeps, given = torch.tensor(False), []
+    images, count = len(returned.pictures), len(returned.frames)
+    comparison = _Comparison(
+        returned, decoded if decoded is not None and len(decoded) == count else None
+    )
+    guess, keeps = find_inpainting(caller), torch.tensor(False)
     if guess:
-        given = list(sources(caller, guess.argument.name))
-        verdicts = [comparison.keeps(source, guess) for source in given]
-        keeps = torch.stack(verdicts).any(0) if given else torch.tensor(True)
+        verdicts = [comparison.keeps(one, guess) for one in sources(caller, guess.argument.name)]
+        keeps = torch.stack(verdicts).any(0) if verdicts else torch.tensor(True)
     for other in other_inpaintings(caller, guess):
         for source in sources(caller, other.argument.name):
             if comparison.proves(source, other, needs_overlay=bool(keeps.all())):
-                return other, free(other, torch.tensor(True))
-    allowed = free(guess, keeps) if guess and keeps.any() else None
-    if frames > 1 and not guess:  # a video may begin with the input's own frames
-        for source in sources(caller):
-            if (copies := comparison.copies(source)).any():
-                return None, (~copies).float().view(-1, 1, 1, 1)
-    if keeps.all() or frames > 1:
-        return guess, allowed
-    # The pipeline may grow its mask, or take it in another form, such as a box.
-    for source in given if guess else sources(caller):
-        if (copied := comparison.copied(source, size)) is None or not copied.any():
-            continue
-        if guess:
-            changed = (1 - copied).maximum(guess.free(images, frames, size))
-            return guess, changed if allowed is None else changed.minimum(allowed)
-        if comparison.is_overlaid(copied):
-            return None, 1 - copied
-    return guess, allowed
+                return other, other.free(images, count // images, returned.size)
+    if guess is None:
+        return None, comparison.free_of_copies(caller, None)
+    mask = guess.free(images, count // images, returned.size)
+    if keeps.all():
+        return guess, mask
+    changed = comparison.free_of_copies(caller, guess)
+    if changed is None and not keeps.any():
+        return guess, None
+    return guess, mask.where(
+        keeps.view(-1, 1, 1, 1), 1 if changed is None else mask.maximum(changed)
+    )

@@ -35,7 +35,7 @@ class MaskArgument:
     inverted: bool = False  # black means "repaint"
 
 
-LEARNED_MASKS: WeakKeyDictionary[Pipeline, MaskArgument] = WeakKeyDictionary()
+_LEARNED: WeakKeyDictionary[Pipeline, MaskArgument] = WeakKeyDictionary()
 
 
 def _pictures(value: object, mode: str, shrinks: bool = False) -> Tensor | None:
@@ -72,7 +72,7 @@ def _first(value: object) -> object:
 
 
 def _inputs(caller: CallInfo) -> Variables:
-    """The arguments that may be pictures. What the pipeline gave to its processors comes first,
+    """The arguments that may be pictures. What the pipeline gave to its processors overrides them,
     since a subclass may have renamed and inverted its own arguments."""
     variables, is_state = caller.variables, is_modular(caller.pipe)
     overlay = variables.get("mask_overlay_kwargs") or {}  # modular, whose inputs are resized
@@ -83,12 +83,10 @@ def _inputs(caller: CallInfo) -> Variables:
         """On the call stack, or in a modular state, a tensor may be the pipeline's own work."""
         arrays = name in (*_MASKS[:-1], *_SOURCES) if is_state else caller.is_watched
         kinds = (Image.Image, np.ndarray, Tensor) if arrays else Image.Image
-        return isinstance(_first(value), kinds) and name != "images" * is_state
+        return isinstance(_first(value), kinds) and not (is_state and name == "images")
 
     found = {k: v for k, v in variables.items() if not _NOT_PICTURES.search(k) and is_input(k, v)}
-    return {**caller.preprocessed, **found} | {
-        name: value for name, value in caller.preprocessed.items() if name == "mask_image"
-    }
+    return found | caller.preprocessed
 
 
 def has_pictures(caller: CallInfo) -> bool:
@@ -128,6 +126,10 @@ class Inpainting:
     def free(self, images: int, frames: int, size: Grid) -> Tensor:
         return interpolate(for_each(self.mask, images, frames), size, mode="nearest-exact")
 
+    def is_like(self, other: "Inpainting") -> bool:
+        ours, theirs = (resized(one.mask.mean(0, keepdim=True), (16, 16)) for one in (self, other))
+        return bool((ours - theirs).abs().max() < 0.25)
+
     def drawn(self, size: Grid) -> Tensor:
         """(H, W): where every decoded image, at this size, is wholly the model's."""
         mask = cut(self.mask, self.box) if self.box else self.mask
@@ -150,19 +152,29 @@ def find_inpainting(caller: CallInfo) -> Inpainting | None:
         return None
     usual = [MaskArgument(name, caller.conventions.inverts_mask) for name in _MASKS]
     inputs = _inputs(caller)
-    given = (one for one in (LEARNED_MASKS.get(caller.pipe), *usual) if one and one.name in inputs)
+    given = (one for one in (_LEARNED.get(caller.pipe), *usual) if one and one.name in inputs)
     return next((_inpainting(caller, one) for one in given), None)
+
+
+def learn_mask(caller: CallInfo, inpainting: Inpainting | None) -> bool:
+    """Remember the mask that a call followed. True if that is not the one that was guessed."""
+    guess = find_inpainting(caller)
+    if not inpainting or caller.pipe is None or (guess and guess.argument == inpainting.argument):
+        return False
+    _LEARNED[caller.pipe] = inpainting.argument
+    return True
 
 
 def other_inpaintings(caller: CallInfo, guess: Inpainting | None) -> Iterator[Inpainting]:
     """Each picture of the call that is nearly black and white, taken as a mask both ways."""
     for name, value in _inputs(caller).items():
         first = _pictures(_first(value), "L")
-        if first is None or ("mask" not in name and (first - 0.5).abs().median() < 0.49):
+        is_grey = first is not None and (first[..., ::4, ::4] - 0.5).abs().median() < 0.49
+        if first is None or (is_grey and "mask" not in name):
             continue
         for argument in (MaskArgument(name), MaskArgument(name, inverted=True)):
-            is_new = guess is None or argument != guess.argument
-            if is_new and (found := _inpainting(caller, argument)) and found.mask.any():
+            found = _inpainting(caller, argument)
+            if found and found.mask.any() and not (guess and found.is_like(guess)):
                 yield found
 
 

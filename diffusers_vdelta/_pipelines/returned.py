@@ -116,9 +116,8 @@ class ReturnedImages:
 
 def _is_image(value: object, channels: int = 3) -> bool:
     if _is_array(value):
-        return (value.ndim == 3 and min(value.shape[0], value.shape[2]) in (1, 2, 3, 4)) or (
-            value.ndim == 3 and channels in (value.shape[0], value.shape[2])
-        )
+        ends = value.shape[::2]
+        return value.ndim == 3 and (min(ends) <= 4 or channels in ends)
     return isinstance(value, Image.Image)
 
 

@@ -1,6 +1,7 @@
 """Whether the pictures that a pipeline returns are those that were expected, by thumbnails."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -47,14 +48,18 @@ def ranges(returned: ReturnedImages) -> list[bool]:
     if "float" not in str(getattr(frames[0], "dtype", "")):
         return [False]
     lows, highs = zip(*(planes(one).nan_to_num().aminmax() for one in frames), strict=True)
-    return (
-        [True]
-        if torch.stack(lows).min() < -0.25
-        else [False, True] * bool(torch.stack(highs).max() < 1.5)
-    )
+    if torch.stack(lows).min() < -0.25:
+        return [True]
+    return [False, True] if torch.stack(highs).max() < 1.5 else []
 
 
-def is_expected(returned: ReturnedImages, expected: Tensor, free: Tensor | None) -> bool:
-    """Whether the returned pictures match the thumbnails `expected`, where they are `free`."""
+def fitting_ranges(
+    returned: ReturnedImages, possible: list[bool], expected: Tensor, free: Tensor | None
+) -> list[bool]:
+    """The first of those ranges in which the `free` pixels match the thumbnails `expected`."""
     mask = free if free is not None and free.shape[2] > 1 else None
-    return _mismatch(thumbnails(returned.shown()), expected, len(returned.pictures), mask) <= 1
+    for is_signed in possible:
+        seen = thumbnails(replace(returned, is_signed=is_signed).shown())
+        if _mismatch(seen, expected, len(returned.pictures), mask) <= 1:
+            return [is_signed]
+    return []

@@ -70,10 +70,10 @@ class CallWatcher:
         self.caller.crop = result
 
     def _preprocess(self, owner: object, arguments: Variables, result: object) -> None:
-        if arguments.get("image") is not None:
-            is_mask = owner is getattr(self.caller.pipe, "mask_processor", None)
+        is_mask = owner is getattr(self.caller.pipe, "mask_processor", None)
+        if (picture := arguments.get("image")) is not None:
             self.caller.preprocessed.setdefault(
-                "mask_image" if is_mask else "image", arguments["image"]
+                "mask_image" if is_mask else "preprocessed", picture
             )
 
     def _decode(self, vae: Autoencoder, arguments: Variables, result: object) -> None:

@@ -1,29 +1,28 @@
 """One pass through a pipeline's `__call__` under `constrain`: its runs, and their check."""
 
 import functools
-import itertools
-from collections.abc import Iterator
 from dataclasses import replace
 
+import torch
 from diffusers import SchedulerMixin
 from torch import Tensor
 
 from .._logging.log import VDeltaLog
 from .._pipelines.adapter import PipelineAdapter
-from .._pipelines.autoencoder import UnreadableSample, by_frame
-from .._pipelines.caller import SEEN_CHUNKS, decode_chunk, find_caller
-from .._pipelines.check import DecodedLatents, foreign_frames, gather, learn, matches
-from .._pipelines.codec import Codec, is_codec
-from .._pipelines.describe import description_of
-from .._pipelines.formats import LEARNED, NoLayout
-from .._pipelines.kept import find_kept
-from .._pipelines.masks import (
-    LEARNED_MASKS,
-    Inpainting,
-    find_inpainting,
-    has_pictures,
-    other_inpaintings,
+from .._pipelines.autoencoder import UnreadableSample
+from .._pipelines.caller import find_caller, learn_chunk
+from .._pipelines.check import (
+    decoded_pictures,
+    foreign_frames,
+    learn_format,
+    matches,
+    under_each_mask,
 )
+from .._pipelines.codec import is_codec
+from .._pipelines.describe import description_of
+from .._pipelines.formats import NoLayout
+from .._pipelines.kept import find_kept
+from .._pipelines.masks import has_pictures, learn_mask
 from .._pipelines.parts import find_vae, uncompiled
 from .._pipelines.returned import ReturnedImages, find_output, find_pictures
 from .._pipelines.verify import ranges, thumbnails
@@ -105,6 +104,7 @@ class PipelineCall:
         self._shown._follow(self._run.log)
         return self._run
 
+    @torch.no_grad()
     def check(self, may_learn: bool, result: object = None) -> bool:
         """Compare the last run with what the VAE was given, and with the `result` of the call.
 
@@ -117,53 +117,29 @@ class PipelineCall:
             return True
         return self.check_pictures(result, may_learn)
 
-    def _learn_mask(self, inpainting: Inpainting | None) -> bool:
-        """True if this is not the mask that the run was steered with."""
-        caller = self.watch.caller
-        guess = find_inpainting(caller)
-        if inpainting is None or (guess and guess.argument == inpainting.argument):
-            return False
-        assert caller.pipe is not None
-        LEARNED_MASKS[caller.pipe] = inpainting.argument
-        return True
-
-    def _samplings(self) -> Iterator[tuple[Inpainting | None, DecodedLatents]]:
-        """The decoded latents under each possible mask: outside it, the source may be put back."""
-        caller, guess = self.watch.caller, find_inpainting(self.watch.caller)
-        for inpainting in itertools.chain([guess], other_inpaintings(caller, guess)):
-            if decoded := gather(self.decodes, caller, inpainting):
-                yield inpainting, decoded
-            elif inpainting is guess:  # it leaves too little to compare
-                return
-
     def _check_latents(self, sample: Tensor, may_learn: bool) -> bool:
         adapter, caller, decodes = self.adapter, self.watch.caller, self.decodes
-        assert caller.pipe is not None
         guess = adapter and adapter.latent_format
-        if adapter and adapter.pinned:
-            self.given = adapter.pinned.where
-        if len(decodes) > 1 and not decode_chunk(caller):
-            SEEN_CHUNKS[caller.pipe] = max(len(one.latents) for one in decodes)
+        self.given = adapter.pinned.where if adapter and adapter.pinned else None
+        learn_chunk(caller, [len(one.latents) for one in decodes])
         if not decodes or (adapter and not (guess and guess.settings)):
             return False
-        samplings = []
-        for inpainting, decoded in self._samplings():
+        tried = []
+        for inpainting, decoded in under_each_mask(decodes, caller):
             if adapter and guess and matches(guess, adapter, sample, decoded):
                 if self.given is None and self.runs == len(decodes) == 1:
                     self.given = foreign_frames(adapter, sample, decoded)
-                return may_learn and self._learn_mask(inpainting)
-            samplings.append((inpainting, decoded))
+                return may_learn and learn_mask(caller, inpainting)
+            tried.append((inpainting, decoded))
         is_described = description_of(caller.pipe).latents is not None
         can_learn = may_learn and not is_described and not self._is_hopeless
-        for inpainting, decoded in samplings * can_learn:
-            if learned := learn(sample, decodes, decoded, caller, Codec(find_vae(caller.pipe))):
-                LEARNED[caller.pipe] = learned
-                # A latent target is held on the scheduler's own scale.
-                is_same = guess and guess.axes.pattern == learned.pattern
-                return self._learn_mask(inpainting) or not (
-                    adapter and not adapter.codec and is_same
-                )
-        if samplings and not self.trouble:
+        for inpainting, decoded in tried if can_learn else ():
+            if learned := learn_format(sample, decodes, decoded, caller):
+                # A latent target is held on the scheduler's own scale, so only the order counts.
+                reads_latents = adapter and not adapter.codec
+                was_right = reads_latents and guess and guess.axes.pattern == learned.pattern
+                return learn_mask(caller, inpainting) or not was_right
+        if tried and not self.trouble:
             expected = f"its scheduler's last sample {tuple(sample.shape)}, rearranged and scaled"
             if is_described:
                 expected = "those that the function given to describe_pipeline returns"
@@ -173,45 +149,30 @@ class PipelineCall:
 
     def check_pictures(self, result: object, may_learn: bool) -> bool:
         adapter, caller, output = self.adapter, self.watch.caller, find_output(result)[0]
-        if self.are_latents(output) or first(self.options.target).reads != "pixels":
+        if not self.has_pixels(output):
             return False
-        is_one_clip = bool(adapter and adapter.layout.images == 1 < adapter.layout.frames)
-        channels = 3
+        is_one_clip, channels = (
+            bool(adapter and adapter.layout.images == 1 < adapter.layout.frames),
+            3,
+        )
         if adapter and not adapter.codec and self.final is not None:
             channels = adapter.layout.unpack(self.final).shape[1]
         self.returned = returned = find_pictures(output, is_one_clip, channels)
         if returned is None or not has_pictures(caller) or not (possible := ranges(returned)):
             return False
-        returned.is_signed, decoded = possible[0], self.expected
-        is_comparable = decoded is not None and len(decoded) == len(returned.frames)
-        inpainting, self.free = find_kept(caller, returned, decoded if is_comparable else None)
-        return may_learn and self._learn_mask(inpainting)
+        returned.is_signed = possible[0]
+        inpainting, self.free = find_kept(caller, returned, self.expected)
+        return may_learn and learn_mask(caller, inpainting)
 
-    def are_latents(self, output: object) -> bool:
-        return self.watch.caller.variables.get("output_type") == "latent" and isinstance(
-            output, Tensor
-        )
+    def has_pixels(self, output: object) -> bool:
+        """Whether the target describes pixels, and the call was asked for any."""
+        asks_latents = self.watch.caller.variables.get("output_type") == "latent"
+        are_latents = asks_latents and isinstance(output, Tensor)
+        return first(self.options.target).reads == "pixels" and not are_latents
 
     @functools.cached_property
     def expected(self) -> Tensor | None:
         """Thumbnails of the pictures that the last run stands for, before any overlay."""
-        adapter, sample = self.adapter, self.final
-        if adapter is None or sample is None or sample.is_meta:
+        if self.adapter is None or self.final is None or self.final.is_meta:
             return None
-        return thumbnails(
-            adapter.postprocess.crop(x.clamp(0, 1)) for x in self._decoded(adapter, sample)
-        )
-
-    def _decoded(self, adapter: PipelineAdapter, sample: Tensor) -> Iterator[Tensor]:
-        """From the pipeline's own decodes, if it made any."""
-        if not (adapter.codec and adapter.latent_format and self.decodes):
-            yield adapter.decode(sample)
-            return
-        codec = Codec(find_vae(self.watch.caller.pipe), adapter.latent_format.settings)
-        for decode in self.decodes:
-            x = decode.output
-            for clip in by_frame(decode.vae, x) if x.ndim == 5 else [x]:
-                yield from map(
-                    codec.show,
-                    [clip] if adapter.inpainting and adapter.inpainting.box else clip.split(1),
-                )
+        return thumbnails(decoded_pictures(self.adapter, self.final, self.decodes))

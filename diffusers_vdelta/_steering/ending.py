@@ -1,16 +1,13 @@
 """The end of a call under `constrain`: check the returned pictures, and put them in the band."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
 from .._pipelines.parts import find_scheduler
 from .._pipelines.pinned import over_frames
 from .._pipelines.returned import ReturnedImages, find_output, planes
-from .._pipelines.verify import is_expected, ranges
+from .._pipelines.verify import fitting_ranges, ranges
 from .._schedulers.families import holds_mass
-from .._targets.binding import first
 from .._targets.passes import measure_images
 from .._targets.target import Targets
 from .._warnings import name_images, warn
@@ -22,8 +19,7 @@ from .pixel_pass import pixel_pass
 def end_call(call: PipelineCall, result: object) -> object:
     """`result`, which `call.check` has seen, with its pictures in the band."""
     target, (output, put) = call.options.target, find_output(result)
-    has_pixels = first(target).reads == "pixels" and not call.are_latents(output)
-    if not has_pixels or holds_mass(find_scheduler(call.watch.caller.pipe)):
+    if not call.has_pixels(output) or holds_mass(find_scheduler(call.watch.caller.pipe)):
         _warn_of_trouble(call, "The result is not constrained as it should be.")
         return result
     if call.returned is None:
@@ -37,14 +33,11 @@ def end_call(call: PipelineCall, result: object) -> object:
         _warn_of_trouble(call, "They are left as they are, and may be outside the band.")
         return result
     free = _free(call, returned)
-    if not call.trouble and (expected := call.expected) is not None:
-        fitting = (
-            s for s in possible if is_expected(replace(returned, is_signed=s), expected, free)
-        )
-        if (is_signed := next(fitting, None)) is None:
-            call.trouble = "The pictures that it returns are not the ones that it sampled."
+    if not call.trouble and call.expected is not None:
+        if fitting := fitting_ranges(returned, possible, call.expected, free):
+            possible = fitting
         else:
-            possible = [is_signed]
+            call.trouble = "The pictures that it returns are not the ones that it sampled."
     returned.is_signed = possible[0]
     call.watch.decodes.clear()
     if not call.options.has_pixel_pass:

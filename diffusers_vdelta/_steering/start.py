@@ -76,13 +76,10 @@ def make_run(
     adapter: PipelineAdapter,
     caller: CallInfo,
 ) -> Run:
-    if adapter.part and adapter.part.start is not None:
-        own = [
-            _for_part(one, adapter.part, adapter.layout.frames) for one in as_list(options.target)
-        ]
-        is_list = isinstance(options.target, tuple)
-        options = replace(options, target=tuple(own) if is_list else own[0])
-        adapter.returned_frames = None
+    if (part := adapter.part) and part.start is not None:
+        own = tuple(_for_part(one, part, adapter.layout.frames) for one in as_list(options.target))
+        options = replace(options, target=own if isinstance(options.target, tuple) else own[0])
+        adapter.returned_frames = None  # the keyframes now count latent frames
     kind = ClassRun if first(options.target).reads == "batch" else BandRun
     return kind(scheduler, options, arguments, adapter, caller)
 
