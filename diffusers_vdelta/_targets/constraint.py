@@ -262,6 +262,19 @@ class _EachFrame(Constraint):
     def has_correction(self) -> bool:
         return self._each[0].has_correction
 
+    def steer(self, x: Tensor, mask: Tensor | None = None) -> Tensor:
+        """A kind's own way of steering acts on each frame, as far as its windows are outside."""
+        if type(self._each[0]).steer is Constraint.steer:
+            return super().steer(x, mask)
+        w, w_ref, delta = self._windowed(self.observe(x).detach())
+        amount = ((w - w_ref).abs() / (delta + _SLACK) - 1).amax((1, 2)).clamp(0, 1)
+        mask = None if mask is None else mask.expand(len(x), -1, -1, -1)
+        each = [
+            one.steer(own, None if mask is None else mask[place])
+            for one, own, place in self._runs(x, slice(None))
+        ]
+        return x.lerp(torch.cat(each), self.windows.spread(amount).view(-1, 1, 1, 1))
+
     def direction(self, gradient: Tensor) -> Tensor:
         return self._each[0].direction(gradient)
 

@@ -66,6 +66,7 @@ class Target(metaclass=_Frozen):
 
     has_gradient = True  # set it to False if `statistics` has none
     min_size = 0  # the shorter side of the pictures that steering must show it; 0 for thumbnails
+    steers_until = 0.0  # the noise level σ / (α + σ) below which it no longer steers
     window = 1  # the band holds for the mean over so many frames
     is_clip = False  # whether a batch of images counts as the frames of one video
     has_keyframes = False  # whether it differs from frame to frame
@@ -396,6 +397,7 @@ class JointTarget(Target):
         self._parts = tuple(sorted(parts, key=lambda p: (p.correction_order, p.saved_format)))
         self.has_gradient = any(part.has_gradient for part in parts)
         self.min_size = max(part.min_size for part in parts)
+        self.steers_until = min(part.steers_until for part in parts)
         self.window = max(part.window for part in parts)
         self.is_clip = any(part.is_clip for part in parts)
         self.has_keyframes = any(part.has_keyframes for part in parts)

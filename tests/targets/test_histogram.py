@@ -126,6 +126,15 @@ def test_a_flat_image_gets_a_warning_and_no_speckle(grain):
     assert results[1].std((0, 1)).max() <= 6 * grain
 
 
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_small_picture_with_ties_ends_in_the_band(seed):
+    image, reference = photo(24, seed) // 32 * 32, drifted(photo(32, seed + 4), 1.5, 2)
+    image[:5] = 255
+    target = HistogramTarget.from_image(reference)
+    result = enforce(image, target)
+    assert worst_bin(result, reference) <= 0.01
+
+
 def test_grey_images_and_references():
     grey = photo().mean(-1).round().astype(np.uint8)
     result = enforce(photo(seed=1)[..., 0], HistogramTarget.from_image(photo()))

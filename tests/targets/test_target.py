@@ -232,6 +232,7 @@ def test_a_constraint_of_its_own_is_used():
     target = Balanced([0.5, 0.5], 0.001)
     assert measure(bind(target, X).steer(X), target).in_band.all()
     assert target.statistics(X).shape == (3, 2)
+    torch.testing.assert_close(bind(ClipTarget(target, 2), X, 3).steer(X), (X + X.flip(3)) / 2)
 
 
 def test_a_statistic_without_a_gradient_says_so_once():

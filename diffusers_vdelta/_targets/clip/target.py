@@ -72,6 +72,7 @@ class ClipTarget(Target):
         self._keyframes, self.window = _checked(keyframes), int(window)
         self.has_keyframes = len(self._keyframes) > 1
         self.has_gradient, self.min_size = self._first.has_gradient, self._first.min_size
+        self.steers_until = self._first.steers_until
 
     @property
     def _first(self) -> Target:

@@ -10,6 +10,7 @@ from .counts import quick_counts, spaced
 from .fit import Fit
 from .flows import Flow, short_flow
 from .maps import Step, run
+from .repair import repair
 from .tally import Tally
 from .ties import untie
 
@@ -24,18 +25,21 @@ def correct(
 
     If that cannot reach the band, they have had only its gentle part, which `approach` turns on.
     """
-    gentle, result = _correct(frames, tally, approach, flow)
-    if result is None:
+    gentle, result, reached = _correct(frames, tally, approach, flow)
+    if not reached:
         parted = frames.then(
             lambda x, part: untie(x, frames.free_at(part), tally.wraps), scope="any size"
         )
-        result = _correct(parted, tally, approach, flow)[1]
-    return result or gentle
+        _, result, reached = _correct(parted, tally, approach, flow)
+    if not reached and frames.length == 1 and not frames.is_sample:
+        return repair(frames, result, tally) or gentle
+    return result if reached else gentle
 
 
 def _correct(
     frames: LazyFrames, tally: Tally, approach: bool, flow: Flow
-) -> tuple[LazyFrames, LazyFrames | None]:
+) -> tuple[LazyFrames, LazyFrames, bool]:
+    """After the gentle part, after the whole, and whether that is in the band and fit to use."""
     band, windows = tally.band, tally.windows
 
     def inside(w: Tensor) -> bool:
@@ -48,7 +52,7 @@ def _correct(
     index = (index + 37 * torch.arange(frames.length)[:, None]) % tally.pixels
     w, colours, free = _survey(frames, tally, index.to(frames.like.device))
     if inside(w):
-        return frames, frames
+        return frames, frames, True
     fit = Fit(colours, free, band, lambda levels: frames.keep(levels / 255) * 255)
     if approach:
         fit.approach(w, windows, frames.joins)
@@ -63,9 +67,9 @@ def _correct(
             result = _mapped(frames, fit.steps)
             w = _survey(result, tally, index[:, :1].to(frames.like.device))[0]
             if inside(w):
-                return gentle, result
+                return gentle, result, True
             bias = w - fit.shares()
-    return gentle, None
+    return gentle, _mapped(frames, fit.steps), False
 
 
 def _survey(

@@ -35,12 +35,13 @@ class Tally:
                 "If they are latents, use constrain(pipe, target), or pass vae= to wrap."
             )
         self.band, self.windows, self.wraps = HistogramBand(references, channels), windows, wraps
-        self._index, self.pixels = None, height * width
+        self.index: Tensor | slice = slice(None)  # of the measured pixels
+        self.pixels = height * width
         self._uploaded: list[Tensor] = []
         measured = measured_pixels((height, width), references[0].ignore, transparent)
         if measured is not None:
             index = measured.flatten().nonzero()[:, 0]
-            self._index, self.pixels = index.to(like.device), len(index)
+            self.index, self.pixels = index.to(like.device), len(index)
 
     def _constants(self, like: Tensor) -> list[Tensor]:
         """The matrix from levels to bins, w_ref and δ. They are uploaded once."""
@@ -51,7 +52,7 @@ class Tally:
 
     def measured(self, x: Tensor) -> Tensor:
         """(N, C, P): the pixels that count."""
-        return x.flatten(2) if self._index is None else x.flatten(2).index_select(2, self._index)
+        return x.flatten(2)[:, :, self.index]
 
     def levels(self, x: Tensor) -> Tensor:
         """(N, K, 256): the share of each level. NaN, for an image that holds one."""
