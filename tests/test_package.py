@@ -1,3 +1,5 @@
+import ast
+import graphlib
 import re
 import subprocess
 import sys
@@ -68,3 +70,36 @@ def test_no_import_runs_upward_or_sideways():
             if len(dots) == len(parts) and level.get(folder, -1) >= level[parts[0]]:
                 wrong.append((str(file), folder))
     assert wrong == []
+
+
+def modules():
+    root = Path(diffusers_vdelta.__file__).parent
+    for file in root.rglob("*.py"):
+        yield file.relative_to(root).with_suffix("").parts, ast.parse(file.read_text("utf-8"))
+
+
+def test_no_import_runs_in_a_circle():
+    """Imports inside functions, and those for type checking, count too."""
+    trees = dict(modules())
+    graph = {name: set() for name in trees}
+    for name, tree in trees.items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                base = (*name[: -node.level], *(node.module.split(".") if node.module else ()))
+                for alias in node.names:
+                    options = [(*base, alias.name), (*base, alias.name, "__init__"), base]
+                    graph[name].add(next((m for m in options if m in trees), (*base, "__init__")))
+    assert ("_targets", "target") in graph["_targets", "binding"]
+    graphlib.TopologicalSorter(graph).prepare()
+
+
+def test_few_lines_ask_what_kind_a_target_is():
+    asking = [
+        (name, node.lineno)
+        for name, tree in modules()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Call)
+        and ast.unparse(node.func) in ("isinstance", "issubclass")
+        and re.search(r"[a-z](Target|Constraint)\b", ast.unparse(node.args[1]))
+    ]
+    assert len(asking) <= 8, asking

@@ -1,5 +1,5 @@
-"""Short names for reading a target of any kind."""
+"""A short name for reading a target of any kind."""
 
 from .target import Target
 
-from_dict, load = Target.from_dict, Target.load
+from_dict = Target.from_dict

@@ -18,8 +18,6 @@ from .lazy_frames import LazyFrames
 from .mask import Mask
 from .target import Target, Targets, Track
 
-joined = concatenated
-
 
 def _opaque(part: slice) -> list[Mask | None]:
     return []
@@ -35,10 +33,6 @@ class Stretch:
     wraps: Wraps = (False, False)
     first: int = 0  # the number of its first image, among all that were given
     put: Callable[[slice, Tensor], None] = lambda part, y: None  # keeps the results of a chunk
-
-    @property
-    def reel(self) -> LazyFrames:
-        return self.frames
 
     @cached_property
     def clip(self) -> Bands | None:

@@ -315,18 +315,7 @@ class Target(metaclass=_Frozen):
         shown = (f"{k}={v!r:.40}" for k, v in self._attributes.items() if not k.startswith("_"))
         return f"{type(self).__name__}({', '.join(shown)})"
 
-    # TEMPORARY
-    @property
-    def _latent(self) -> bool:
-        return self.reads == "latents"
-
-    def _to_dict(self) -> Fields:
-        return self.to_dict()
-
-    def _each_frame(self, frames: int, length: int) -> list["Target"]:
-        return self.each_frame(frames, length)
-
-    # END
+    _to_dict = to_dict
 
 
 Targets = Target | Sequence[Target]

@@ -188,8 +188,6 @@ class ClassTarget(Target):
     def band(self) -> ClassBand:
         return ClassBand(self.proportions, self.delta)
 
-    _band = band
-
     def bind(self, like: Tensor) -> Constraint:
         raise TypeError(
             "A ClassTarget describes a batch, not each image. Pass it to constrain or wrap; for "

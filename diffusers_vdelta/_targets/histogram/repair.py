@@ -16,7 +16,7 @@ from .counts import LEVELS
 from .tally import Tally
 
 _MOST_PIXELS = 1 << 16
-_ROUNDS, _PATIENCE = 600, 60
+_ROUNDS, _PATIENCE = 400, 30
 _PIXELS, _PROPOSALS = 512, 16  # in each round: pixels that are looked at, and colours for each
 _FLAT = 0.9  # if more of a picture is flat, anything in the band would be invented
 
@@ -62,10 +62,9 @@ def _search(
     wanted, room = wanted.ravel(), np.broadcast_to(room, wanted.shape).ravel()
     colours, places, movable = first.copy(), bins_of(first), np.flatnonzero(free > 0)
     off = np.bincount(places.ravel(), minlength=len(wanted)) - wanted
-    weights = np.ones(len(wanted))
 
     def gains(old: np.ndarray, new: np.ndarray) -> np.ndarray:
-        less, now, more = (weights * ((off + change) / (room + 0.5)) ** 4 for change in (-1, 0, 1))
+        less, now, more = (((off + change) / (room + 0.5)) ** 4 for change in (-1, 0, 1))
         return (((now - less)[old] + (now - more)[new]) * (old != new)).sum(-1)
 
     least, stalled = np.inf, 0
@@ -74,7 +73,6 @@ def _search(
         least, stalled = min(least, excess), 0 if excess < least else stalled + 1
         if not excess or stalled > _PATIENCE:
             break
-        weights[np.abs(off) > room] *= 1.2 if stalled else 1  # to get out of a local minimum
         chosen = random.permutation(movable)[:_PIXELS]
         # Steps of all lengths, in brightness and in colour. Some leave a channel alone.
         shape = (len(chosen), _PROPOSALS)
@@ -91,7 +89,7 @@ def _search(
         new_places = bins_of(proposals)
         scores = gains(places[chosen, None], new_places) / cost
         best, score = scores.argmax(1), scores.max(1)
-        for i in np.argsort(-score, kind="stable")[: int(excess / 4) + 8]:
+        for i in np.argsort(-score, kind="stable")[: int(excess / 4) + 64]:
             pixel, new = chosen[i], new_places[i, best[i]]
             if gains(places[pixel], new) > max(0, score[i] * cost[i, best[i]] / 2):
                 off[places[pixel]] -= 1

@@ -1,1 +1,1 @@
-"""A histogram and blocks, held together."""
+"""Kept for the pickles of earlier releases."""

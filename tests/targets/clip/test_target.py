@@ -19,7 +19,7 @@ from diffusers_vdelta._targets import lazy_frames
 from diffusers_vdelta._targets.binding import bind
 from tests import tiny
 from tests.support import block_shares, drifted, photo, seeded, to_tensor
-from tests.targets.test_histogram import histograms
+from tests.targets.histogram.test_target import histograms
 
 KINDS = {
     "blocks": BlockTarget.from_image,
