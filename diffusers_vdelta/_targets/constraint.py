@@ -108,7 +108,7 @@ class Constraint:
         """What `metrics` needs to know of `x`, which holds those `frames` of the batch."""
         if self.transparent:
             x = x.masked_fill(self.transparent.ignored.to(x.device), 1)
-        with full_precision(x):
+        with full_precision(x), torch.set_grad_enabled(x.requires_grad and torch.is_grad_enabled()):
             w = self.statistics(x)
         rows, m = self.w_ref.shape[1:]
         shapes = [(len(x), m)] * (rows == 1) + [(len(x), rows, m)]

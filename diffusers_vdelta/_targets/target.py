@@ -1,6 +1,8 @@
 """`Target`, the base class of every kind of target, and what `a & b` gives."""
 
+import inspect
 import io
+from abc import ABCMeta
 from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -36,13 +38,21 @@ class Track(NamedTuple):
     window: int
 
 
-class _Frozen(type):
+class _Frozen(ABCMeta):
     """Freezes each target once its constructor has returned."""
 
     def __call__(cls, *args: Any, **kwargs: Any) -> Any:
-        with torch.inference_mode(False):  # so that its tensors can take part in a gradient
+        # Outside inference mode, so that its tensors can take part in a gradient.
+        has_grad = torch.is_grad_enabled()
+        with torch.inference_mode(False), torch.set_grad_enabled(has_grad):
             target = super().__call__(*args, **kwargs)
         return target._freeze()
+
+    @property
+    def __signature__(cls) -> inspect.Signature:
+        """The constructor's own, which `__call__` would hide from `help`."""
+        signature = inspect.signature(cls.__init__)  # type: ignore[misc]
+        return signature.replace(parameters=[*signature.parameters.values()][1:])
 
 
 class Target(metaclass=_Frozen):
@@ -449,7 +459,7 @@ class JointTarget(Target):
             part.draw_deviation(own, x)
 
     def _identity(self) -> Hashable:
-        return frozenset(self.parts)
+        return frozenset((type(part), part._identity()) for part in self.parts)
 
     def __reduce__(self) -> tuple[object, ...]:
         return JointTarget, self.parts

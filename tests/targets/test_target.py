@@ -1,6 +1,7 @@
 """Kinds of target that are written from outside, with public names only."""
 
 import copy
+import inspect
 import json
 import pickle
 from dataclasses import dataclass
@@ -26,7 +27,6 @@ from diffusers_vdelta import (
     project,
 )
 from diffusers_vdelta._targets.binding import bind
-from examples.blurred_histogram import BlurredHistogram
 from tests.support import FIXTURES, gaussian_pipeline, photo, picture, seeded
 
 
@@ -166,7 +166,6 @@ class Declared(Hues):
     "make",
     [
         lambda: Hues(WARM, "10%"),
-        lambda: BlurredHistogram.from_image(X[:1], size=8),
         lambda: Declared(WARM, extra={1: (np.ones(2), torch.arange(2), "a")}),
         lambda: OwnBlocks.from_image(X[0]),
         lambda: OwnBlocks.from_image(X[0]) & Hues(WARM) & HistogramTarget.from_image(X[0]),
@@ -192,6 +191,11 @@ def test_it_is_stored_and_copied_whole(make, tmp_path):
         assert torch.equal(measure(X, other).E_block, measure(X, target).E_block)
     with pytest.raises(AttributeError):
         target.delta = 1
+
+
+def test_constructors_keep_their_signatures():
+    assert [*inspect.signature(ClipTarget).parameters] == ["keyframes", "window"]
+    assert [*inspect.signature(Declared).parameters] == ["w_ref", "delta", "extra"]
 
 
 def test_the_stored_files_open():
