@@ -39,8 +39,8 @@ def signature_of(path: Path) -> str:
         return ""
     with path.open("rb") as file:
         data = file.read(1 << 14)
-        if data.startswith(b"\x89PNG"):  # an editor that keeps the text would move it further on
-            data = data[:256]
+        if data.startswith(b"\x89PNG"):  # text counts only where it was put: editors move it on
+            data = data[:256] + b"".join(re.findall(rb"vdLT.{31}", data, re.DOTALL))
         else:
             file.seek(max(0, path.stat().st_size - 64))
             data += file.read()

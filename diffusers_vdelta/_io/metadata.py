@@ -96,8 +96,8 @@ class Metadata:
         options: dict[str, object] = {"dpi": self.dpi, "icc_profile": self.profile}
         if image_format == "PNG":
             text = PngInfo()
-            if signature:
-                text.add_text("Creator" if "Software" in self.text else "Software", signature)
+            if signature:  # in a private chunk, which an editor must drop if it changes the picture
+                text.add(b"vdLT", signature.encode())
             for key, value in self.text.items():
                 text.add_text(key, value)
             if self.xmp:

@@ -11,6 +11,7 @@ from PIL import Image
 from diffusers_vdelta import BlockTarget
 from tests import tiny
 from tests.cli.shell import images_in, save_picture, table, vdelta
+from tests.io.clips import decode
 from tests.support import worst_block
 
 pytestmark = [
@@ -112,3 +113,9 @@ def test_a_clip_is_a_folder_of_frames(model, folder):
     assert [row["step"] for row in table(folder / "out/metrics.csv")] == ["0", "1"]
     assert json.loads((folder / "out/run.json").read_text())["set"]["num_frames"] == 5
     assert vdelta("score out/00000 --reference ref.png --window 3 --check") == 0
+
+    line += " --set num_frames=5 --format mkv --lossless --fps 8"
+    assert (vdelta(line), vdelta(f"{line} --overwrite"), vdelta(f"{line} --tries 2")) == (2, 0, 2)
+    assert [path.name for path in folder.glob("out/0*")] == ["00000.mkv"]
+    assert [frame.time for frame in decode("out/00000.mkv")] == [0, 0.125, 0.25, 0.375, 0.5]
+    assert vdelta("score out/00000.mkv --reference ref.png --window 3 --check") == 0

@@ -22,6 +22,7 @@ from ..passes import Stretch
 from ..target import Track
 
 SAMPLE_PIXELS = 1 << 14
+_IN_MEMORY = 1 << 22  # bytes
 _WHITE = 65535  # of the sample, which is kept in 16 bits
 
 
@@ -133,13 +134,16 @@ def _spread_pixels(height: int, width: int, seed: int) -> np.ndarray:
 
 
 class Sample:
-    """The same few pixels of every frame. They wait in a temporary file, so memory stays flat."""
+    """The same few pixels of every frame.
 
-    def __init__(self, frames: FileFrames, seed: int = 0):
+    They wait in a temporary file beside `out`, so that memory does not grow with the clip.
+    """
+
+    def __init__(self, frames: FileFrames, out: Path, seed: int = 0):
         self._pixels, self._channels = _spread_pixels(*frames.size, seed), frames.channels
-        self._file = tempfile.TemporaryFile()  # noqa: SIM115
+        self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY, dir=str(out.parent))  # noqa: SIM115
         count, total = 0, sum(source.expected_length for source in frames.sources)
-        with writing(Path(tempfile.gettempdir())):
+        with writing(out):
             for source in frames.sources:
                 frames.turn_to(source)
                 source.debands = True

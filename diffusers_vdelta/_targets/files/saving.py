@@ -62,7 +62,9 @@ class _Job:
         self, frames: FileFrames, target: Target, writers: list[Writer], partial: list[Path]
     ):
         self._frames, self._target, self._writers, self._partial = frames, target, writers, partial
-        self._samples = [Sample(frames)]  # of the source, and then of each file that missed
+        self._samples = [
+            Sample(frames, partial[0])
+        ]  # of the source, and then of each file that missed
         self._aims: list[float] = []  # one for each sample
         self._tracks = target.tracks(frames.lazy.length, frames.lazy.length)
         self._joins = find_joins(self._samples[0].lazy, target.window)
@@ -83,7 +85,7 @@ class _Job:
         if self._aims:
             frames, saved = self._frames, self.saved()
             with closing(FileFrames(saved, frames.channels, frames.store, False)) as read_back:
-                self._samples.append(Sample(read_back, seed=len(self._aims)))
+                self._samples.append(Sample(read_back, self._partial[0], seed=len(self._aims)))
         self._aims.append(aim)
         stages = [
             fitted_steps(
