@@ -188,12 +188,15 @@ def main() -> None:
     add("--count", type=int, default=48, help="targets, a multiple of 6")
     add("--steps", type=int, default=20)
     add("--methods", nargs="+", choices=METHODS, default=METHODS)
+    add("--no-colours", action="store_true", help="steer by the segmenter's own gradient")
     add("--tuning", action="store_true", help="use the targets that are not reported")
     add("--out", type=Path, default=RESULTS, help="a rerun reuses the images that are there")
     args = parser.parse_args()
     warnings.simplefilter("ignore", VDeltaWarning)
     torch.set_grad_enabled(False)
     trial = Trial(args.vae, args.miniature, args.out, args.steps)
+    for scene in trial.scenes if args.no_colours else ():
+        scene.segments.colours = None
     seeds = [6000 * args.tuning + i for i in range(args.count)]
     w_ref = torch.stack([trial.target(seed).w_ref for seed in seeds]).float()
     plain = trial.best_of(1, seeds, w_ref)
@@ -203,7 +206,7 @@ def main() -> None:
     shown, costs = {"reference": torch.stack([trial.reference(seed) for seed in seeds])}, {2, 4}
     shown["plain"] = trial.sample(seeds[:12])
     for name in args.methods:
-        file = args.out / f"{name} {args.steps} {seeds[0]}-{seeds[-1]}.pt"
+        file = args.out / f"{name} {args.steps} {args.no_colours} {seeds[0]}-{seeds[-1]}.pt"
         result = cached(file, lambda name=name: trial.steered(seeds, **METHODS[name]))
         print(row(name, Scores(*result["scores"]), plain, w_ref, result["seconds"] / unit))
         shown[name] = result["images"]

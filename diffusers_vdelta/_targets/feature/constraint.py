@@ -34,13 +34,15 @@ class FeatureConstraint(Constraint):
     def __init__(self, function: Function, groups: tuple[int, ...], w_ref: Tensor, delta: Tensor):
         super().__init__(w_ref, delta, "FeatureTarget")
         self._function, self._groups = function, groups
-        self._members = torch.eye(len(w_ref))[[*groups]]
+        self._members: Tensor | None = None
 
     def statistics(self, x: Tensor) -> Tensor:
         return self._merged(call(self._function, x, len(self._groups)))
 
     def _merged(self, w: Tensor) -> Tensor:
-        self._members = upload(self._members, w)
+        if self._members is None or self._members.dtype != w.dtype:
+            with torch.inference_mode(False):  # it takes part in gradients
+                self._members = upload(torch.eye(self.w_ref.shape[-1])[[*self._groups]], w)
         return (w[:, :, None] * self._members).sum(1)
 
     @property

@@ -24,8 +24,8 @@ def call(function: Function, x: Tensor, count: int | None = None) -> Tensor:
     """The `count` shares of each of the images `x`, scaled to a sum of one. Bad ones are NaN."""
     try:
         result = function(x.float())
-    except RuntimeError:
-        if not x.requires_grad:
+    except RuntimeError as error:
+        if not x.requires_grad or isinstance(error, torch.OutOfMemoryError):
             raise
         result = function(x.detach().float())  # NumPy, for one, refuses a tensor with a gradient
     w = result

@@ -12,7 +12,8 @@ from ..._io.images import ImageLike
 from .colours import ColourModel
 from .names import Group, group_labels, name_of
 from .processor import Preprocess, default_processor, saved_processor
-from .segments import Network, Segments, batches, cells_of
+from .resize import Size, resize, within
+from .segments import COUNTED_SIDE, Network, Segments, batches, cells_of
 
 if TYPE_CHECKING:
     from transformers import BaseImageProcessor, PreTrainedModel
@@ -94,11 +95,17 @@ class Segmenter(Segments):
         if "logits" in found:
             return found["logits"]
         classes = found["class_queries_logits"].softmax(-1)[..., :-1]  # the last is "no object"
+        masks = found["masks_queries_logits"]
+        if self._network.model.config.model_type == "mask2former":  # as its processor does
+            masks = resize(masks, max(within(x, COUNTED_SIDE), (masks.shape[2], masks.shape[3])))
         with full_precision(x):
-            scores = torch.einsum(
-                "nqc,nqhw->nchw", classes, found["masks_queries_logits"].sigmoid()
-            )
+            scores = torch.einsum("nqc,nqhw->nchw", classes, masks.sigmoid())
         return scores.clamp_min(1e-12).log()
+
+    def _best(self, logits: Tensor, size: Size) -> Tensor:
+        """Models that predict masks have their scores resized, not the logarithms of those."""
+        by_query = self._network.model.config.model_type in _BY_QUERY
+        return super()._best(logits.exp() if by_query else logits, size)
 
     def __repr__(self) -> str:
         return f"Segmenter({type(self._network.model).__name__}, {len(self.names)} classes)"

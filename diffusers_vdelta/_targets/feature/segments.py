@@ -22,7 +22,7 @@ from .resize import Size, resize, within
 if TYPE_CHECKING:
     from transformers import PreTrainedModel
 
-_COUNTED_SIDE = 256  # pixels are counted on a picture of at most this size
+COUNTED_SIDE = 256  # pixels are counted on a picture of at most this size
 _DRAWN_SIDE = 384  # and drawn on one of at least this
 
 
@@ -42,6 +42,10 @@ class Segments(ABC):
     def _logits(self, x: Tensor) -> Tensor:
         """(N, labels, h, w) for RGB images, at any resolution."""
 
+    def _best(self, logits: Tensor, size: Size) -> Tensor:
+        """(H, W): the best label of each pixel, once the logits (labels, h, w) have that size."""
+        return resize(logits, size).argmax(0)
+
     def __call__(self, images: Tensor) -> Tensor:
         if not (isinstance(images, Tensor) and images.ndim == 4 and images.is_floating_point()):
             images = read(images).x
@@ -52,7 +56,7 @@ class Segments(ABC):
         logits = self._logits(as_rgb(x))
         members = upload(torch.eye(len(self.names))[self._groups], x)
         labels = torch.arange(len(members), device=x.device)[:, None]
-        best = (_best(one, within(x, _COUNTED_SIDE)).flatten() for one in logits.detach())
+        best = (self._best(one, within(x, COUNTED_SIDE)).flatten() for one in logits.detach())
         shares = torch.stack([(one == labels).to(x.dtype).mean(1) for one in best])
         soft = logits.softmax(1).mean((2, 3))
         shares = shares + (soft - soft.detach())  # NaN in the logits comes through too
@@ -61,7 +65,7 @@ class Segments(ABC):
     def _cell_shares(self, logits: Tensor) -> Tensor:
         """(N, m, 12, 12) on the host: what a `ColourModel` learns from."""
         size = 4 * CELLS[0], 4 * CELLS[1]
-        best = self._groups[torch.stack([_best(one, size) for one in logits]).cpu()]
+        best = self._groups[torch.stack([self._best(one, size) for one in logits]).cpu()]
         return resize(one_hot(best, len(self.names)).movedim(3, 1).float(), CELLS)
 
     @torch.no_grad()
@@ -69,7 +73,7 @@ class Segments(ABC):
         """The index in `names` of each pixel's segment, (N, H, W)."""
         x = working(read(images).x)
         size = x.shape[2], x.shape[3]
-        best = [_best(self._logits(as_rgb(one))[0], size) for one in x.split(1)]
+        best = [self._best(self._logits(as_rgb(one))[0], size) for one in x.split(1)]
         return self._groups.to(x.device)[torch.stack(best)]
 
     def draw(self, image: ImageLike) -> Image.Image:
@@ -83,7 +87,7 @@ class Segments(ABC):
         page = Image.new("RGB", (len(x) * (size[1] + 4) - 4, size[0]), "white")
         for i, one in enumerate(x.detach().split(1)):
             with torch.no_grad():
-                segments = self._groups[_best(self._logits(as_rgb(one))[0], size).cpu()]
+                segments = self._groups[self._best(self._logits(as_rgb(one))[0], size).cpu()]
             picture = resize(as_rgb(one).cpu(), size)[0].permute(1, 2, 0)
             page.paste(
                 self._tinted(picture, segments, self(one)[0].tolist()), (i * (size[1] + 4), 0)
@@ -105,11 +109,6 @@ class Segments(ABC):
             pen.rectangle((left - 2, top - 2, right + 2, bottom + 2), fill)
             pen.text(place, text, "white", font)
         return tinted
-
-
-def _best(logits: Tensor, size: Size) -> Tensor:
-    """(H, W): the label with the best score, once the scores (labels, h, w) have that size."""
-    return resize(logits, size).argmax(0)
 
 
 def as_rgb(x: Tensor) -> Tensor:
@@ -149,7 +148,8 @@ class Network:
         self, model: "PathLike | PreTrainedModel", load: Callable[[PathLike], "PreTrainedModel"]
     ):
         is_name = isinstance(model, str | os.PathLike)
-        self.model: PreTrainedModel = load(model).requires_grad_(False) if is_name else model
+        with torch.inference_mode(False):
+            self.model: PreTrainedModel = load(model).requires_grad_(False) if is_name else model
         self._is_ours = is_name
 
     def __call__(self, pixels: Tensor, **options: bool) -> dict[str, Tensor]:

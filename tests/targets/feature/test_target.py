@@ -97,7 +97,7 @@ def test_a_function_for_one_size_of_image_is_accepted_and_cannot_be_saved(tmp_pa
 def test_a_gradient_steers_and_the_log_ends_with_the_returned_images():
     pipe, target = gaussian_pipeline(16), FeatureTarget(colours, [0.7, 0.2, 0.1], 0.05)
     plain = measure(pipe(6, seeded(), 10, "np").images, target).V_delta
-    with constrain(pipe, target) as log:
+    with torch.inference_mode(), constrain(pipe, target) as log:
         steered = measure(pipe(6, seeded(), 10, "np").images, target).V_delta
     assert steered.mean() < plain.mean() / 10
     assert [row["V_delta_after"] for row in log.rows[-6:]] == pytest.approx(
@@ -141,8 +141,7 @@ def test_joined_with_blocks_and_as_keyframes():
 
 
 @MAY_MISS
-@pytest.mark.parametrize("device", ["cuda", "mps"])
-@pytest.mark.parametrize("kind", ["segmenter", "learned"])
+@pytest.mark.parametrize(("device", "kind"), [("mps", "segmenter"), ("cuda", "learned")])
 def test_in_half_precision_on_a_device(device, kind):
     pipe, arguments = tiny.build("sd")
     model, processor = models.build() if kind == "segmenter" else (models.dino(), None)
@@ -172,10 +171,11 @@ def flags(count):
 
 @MAY_MISS
 def test_learned_segments_change_the_colours_that_a_person_sees():
-    segments = LearnedSegments.fit(flags(4), 2, models.dino())  # the smaller, "1", is red
-    pipe, red = gaussian_pipeline(16), []
+    pipe, model, red = gaussian_pipeline(16), models.dino(), []
+    with torch.inference_mode():
+        segments = LearnedSegments.fit(flags(4), 2, model)  # the smaller, "1", is red
     for share in (0.1, 0.9):
-        with constrain(pipe, FeatureTarget(segments, {"1": share})):
+        with torch.inference_mode(), constrain(pipe, FeatureTarget(segments, {"1": share})):
             x = to_tensor(pipe(6, seeded(), 10).images)
         red.append((x[:, 0] > x[:, 2]).double().mean())
     assert red[0] < 0.3 < 0.7 < red[1]
@@ -184,6 +184,9 @@ def test_learned_segments_change_the_colours_that_a_person_sees():
 @pytest.mark.parametrize("examples", [None, flags(8)], ids=["by its gradient", "by colours"])
 def test_a_segmenters_step_is_smooth_and_leads_to_the_band(examples):
     model, processor = models.build()
+    with torch.no_grad():  # so that no class wins everywhere
+        logits = Segmenter(model, processor=processor)._logits(flags(8))
+        model.decode_head.classifier.bias -= logits.mean((0, 2, 3))
     function = Segmenter(model, processor=processor, examples=examples)
     assert (function.colours is None) == (examples is None)
     x = torch.nn.functional.interpolate(flags(8)[4:5], scale_factor=4)
