@@ -159,6 +159,24 @@ def matches(
     return bool((close | (replaced & (len(decoded.values) == close.numel()))).all())
 
 
+def is_blended(
+    adapter: PipelineAdapter,
+    sample: Tensor,
+    masked: DecodedLatents,
+    decodes: list[DecodeCall],
+    caller: CallInfo,
+) -> bool:
+    """Whether the VAE got the sample itself under the mask, and other latents around it."""
+
+    def error(decoded: DecodedLatents) -> float:
+        assert adapter.latent_format is not None
+        z = decoded.points(adapter.latent_format.axes, sample)
+        return float(decoded.errors(_raw(adapter.latent_format, z, decoded)).amin(2).max())
+
+    whole = _gather(decodes, caller, None)
+    return whole is not None and error(whole) > 3 * error(masked) + 1e-3
+
+
 def foreign_frames(
     adapter: PipelineAdapter, sample: Tensor, decoded: DecodedLatents
 ) -> Tensor | None:

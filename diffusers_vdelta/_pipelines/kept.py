@@ -18,7 +18,9 @@ from .returned import ReturnedImages, colours
 from .verify import thumbnails
 
 _LEVEL = 1 / 255
-_DRIFT = 3 * _LEVEL  # a trip through a VAE moves local means by less than this
+# How far local means may move in what counts as kept. Where the source's latents were put back,
+# that is the VAE's own error, which reaches 4.3 levels on photographs in a tiny autoencoder.
+_DRIFT, _DRIFT_IF_BLENDED = 3 * _LEVEL, 6 * _LEVEL
 _COARSE, _FINE = 8, 32  # cells along a side, for those means and for telling pictures apart
 
 
@@ -36,6 +38,7 @@ class _Comparison:
 
     returned: ReturnedImages
     decoded: Tensor | None  # thumbnails of the same frames, before any overlay
+    drift: float
 
     def _each(self, x: Tensor) -> Tensor:
         images, count = len(self.returned.pictures), len(self.returned.frames)
@@ -67,7 +70,7 @@ class _Comparison:
 
     def keeps(self, source: Tensor, inpainting: Inpainting) -> Tensor:
         """For each frame, whether it shows `source` outside the mask."""
-        return self.errors(source, (inpainting.mask < 0.01).float(), _COARSE) <= _DRIFT
+        return self.errors(source, (inpainting.mask < 0.01).float(), _COARSE) <= self.drift
 
     def proves(self, source: Tensor, inpainting: Inpainting, needs_overlay: bool) -> bool:
         """Whether this must be the mask: the source is kept outside it, and either the inside is
@@ -112,14 +115,13 @@ class _Comparison:
 
 
 def find_kept(
-    caller: CallInfo, returned: ReturnedImages, decoded: Tensor | None
+    caller: CallInfo, returned: ReturnedImages, decoded: Tensor | None, blends: bool
 ) -> tuple[Inpainting | None, Tensor | None]:
     """The mask that the pipeline turned out to follow, and which returned pixels may change:
     (frames or 1, 1, H, W) on the CPU, or None for all."""
     images, count = len(returned.pictures), len(returned.frames)
-    comparison = _Comparison(
-        returned, decoded if decoded is not None and len(decoded) == count else None
-    )
+    decoded = decoded if decoded is not None and len(decoded) == count else None
+    comparison = _Comparison(returned, decoded, _DRIFT_IF_BLENDED if blends else _DRIFT)
     guess, keeps = find_inpainting(caller), torch.tensor(False)
     if guess:
         verdicts = [comparison.keeps(one, guess) for one in sources(caller, guess.argument.name)]

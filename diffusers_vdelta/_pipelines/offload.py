@@ -92,6 +92,7 @@ class Converted(TorchFunctionMode):
     def __init__(self, device: torch.device | None = None, upcast: bool = False):
         super().__init__()
         self._device, self._upcast = device, upcast
+        self._latest = 0  # the `id` of the latest result
 
     def _convert(self, value: object) -> object:
         if isinstance(value, list | tuple) and value and isinstance(value[0], Tensor):
@@ -106,11 +107,20 @@ class Converted(TorchFunctionMode):
     ) -> object:
         name, kwargs = getattr(func, "__name__", ""), kwargs or {}
         operands = sum(isinstance(one, Tensor) for one in (*args, *kwargs.values()))
-        if name in _NOT_ARITHMETIC or (operands < 2 and name not in ("cat", "stack", "einsum")):
-            return func(*args, **kwargs)
-        in_place = name.startswith(("__i", "__setitem")) or name[-1:] == "_" != name[-2:-1]
-        args = (*args[:in_place], *map(self._convert, args[in_place:]))
-        return func(*args, **{key: self._convert(value) for key, value in kwargs.items()})
+        if (
+            self._upcast
+            and name == "to"
+            and args[-1] is torch.float16
+            and id(args[0]) == self._latest
+        ):
+            return args[0]  # older decoders cast their activations to the dtype of their weights
+        if name not in _NOT_ARITHMETIC and (operands > 1 or name in ("cat", "stack", "einsum")):
+            in_place = name.startswith(("__i", "__setitem")) or name[-1:] == "_" != name[-2:-1]
+            args = (*args[:in_place], *map(self._convert, args[in_place:]))
+            kwargs = {key: self._convert(value) for key, value in kwargs.items()}
+        result = func(*args, **kwargs)
+        self._latest = id(result) if isinstance(result, Tensor) else self._latest
+        return result
 
 
 def shallow_copy(vae: ModelMixin) -> ModelMixin:

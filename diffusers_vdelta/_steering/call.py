@@ -14,6 +14,7 @@ from .._pipelines.caller import find_caller, learn_chunk
 from .._pipelines.check import (
     decoded_pictures,
     foreign_frames,
+    is_blended,
     learn_format,
     matches,
     under_each_mask,
@@ -56,6 +57,7 @@ class PipelineCall:
         self.free: Tensor | None = None  # the returned pixels that the pipeline did not keep
         self.runs, self._shown = 0, shown
         self._run: Run | None = None  # the latest
+        self._blends = False  # the pipeline put its source's latents back before it decoded
         self._is_hopeless = False  # learning the sample's format would not help
 
     @property
@@ -129,6 +131,8 @@ class PipelineCall:
             if adapter and guess and matches(guess, adapter, sample, decoded):
                 if self.given is None and self.runs == len(decodes) == 1:
                     self.given = foreign_frames(adapter, sample, decoded)
+                if inpainting:
+                    self._blends = is_blended(adapter, sample, decoded, decodes, caller)
                 return may_learn and learn_mask(caller, inpainting)
             tried.append((inpainting, decoded))
         is_described = description_of(caller.pipe).latents is not None
@@ -161,7 +165,7 @@ class PipelineCall:
         if returned is None or not has_pictures(caller) or not (possible := ranges(returned)):
             return False
         returned.is_signed = possible[0]
-        inpainting, self.free = find_kept(caller, returned, self.expected)
+        inpainting, self.free = find_kept(caller, returned, self.expected, self._blends)
         return may_learn and learn_mask(caller, inpainting)
 
     def has_pixels(self, output: object) -> bool:

@@ -168,6 +168,7 @@ def test_of_a_grid_of_examples_the_returned_cell_is_steered(calls):
     torch.testing.assert_close(calls[0].adapter.images(calls[0].final), images, atol=1e-4, rtol=0)
 
 
+@pytest.mark.skipif(not hasattr(d, "AnyFlowFARPipeline"), reason="a newer diffusers")
 def test_allegro_is_steered_by_the_frames_that_it_returns(calls):
     """Its VAE gives four frames for every latent one, the first too, and the rest is cut off."""
     pipe, arguments = assemble(d.AllegroPipeline)
