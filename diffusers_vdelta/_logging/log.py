@@ -54,11 +54,8 @@ class _Entry:
             self._values = _stack(*self._values())
         return self._values
 
-    def __iter__(self) -> Iterator[Any]:
-        return iter((self.step, self.timestep, self.values))
-
     def __reduce__(self) -> tuple[object, ...]:
-        return _Entry, tuple(self)
+        return _Entry, (self.step, self.timestep, self.values)
 
 
 @dataclass

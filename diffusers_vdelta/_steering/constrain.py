@@ -24,15 +24,18 @@ class _Original:
     cls: type
     scheduler: SchedulerMixin
     places: list[tuple[DiffusionPipeline, str]]  # the attributes that hold the scheduler
-    contexts: list[ConstrainContext] = field(default_factory=list)
-    tries: dict[ConstrainContext, int] = field(default_factory=dict)
+    contexts: dict[ConstrainContext, int] = field(default_factory=dict)  # with their `tries`
+
+    @property
+    def innermost(self) -> ConstrainContext:
+        return next(reversed(self.contexts))
 
     def install(self, pipe: DiffusionPipeline) -> None:
         """Give `pipe` the innermost context's scheduler, or restore it if none is open."""
         stock = vars(self.cls).get("_vdelta_stock", self.cls)
         pipe.__class__ = _constrained(stock) if self.contexts else self.cls
         for owner, name in self.places:
-            setattr(owner, name, self.contexts[-1].scheduler if self.contexts else self.scheduler)
+            setattr(owner, name, self.innermost.scheduler if self.contexts else self.scheduler)
 
 
 _ORIGINALS: dict[int, _Original] = {}
@@ -63,15 +66,14 @@ def constrain(
         original = _ORIGINALS.get(id(pipe)) or _Original(
             type(pipe), scheduler, holders(pipe, scheduler)
         )
-        if original.contexts and original.contexts[-1] not in _ENTERED.get():
+        if original.contexts and original.innermost not in _ENTERED.get():
             raise RuntimeError(
                 "This pipeline is inside a constrain block of another thread or task. Take turns "
                 "with a lock, or give each its own pipeline: they can share the models."
             )
         context = ConstrainContext(pipe, scheduler, original.places, target, options)
         _ORIGINALS[id(pipe)] = original
-        original.contexts.append(context)
-        original.tries[context] = tries
+        original.contexts[context] = tries
         _ENTERED.set((*_ENTERED.get(), context))
     try:
         original.install(pipe)
@@ -80,8 +82,7 @@ def constrain(
         with _LOCK:
             context.close()
             _ENTERED.set(tuple(one for one in _ENTERED.get() if one is not context))
-            original.contexts.remove(context)
-            del original.tries[context]
+            del original.contexts[context]
             if not original.contexts:
                 del _ORIGINALS[id(pipe)]
             original.install(pipe)
@@ -99,8 +100,8 @@ def _constrained(stock: type[DiffusionPipeline]) -> type:
         call = functools.partial(stock.__call__, self)
         with _LOCK:
             original = _ORIGINALS.get(id(self))  # None for a copy of the pipeline
-            context = original.contexts[-1] if original else None
-            tries = original.tries[context] if original and context else 1
+            context = original.innermost if original else None
+            tries = original.contexts[context] if original and context else 1
         if context is None:
             return call(*args, **kwargs)
         return call_with_tries(context, tries, call, args, kwargs)

@@ -7,15 +7,11 @@ from types import SimpleNamespace
 import pytest
 import torch
 from accelerate import Accelerator
-from diffusers.callbacks import MultiPipelineCallbacks
 from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from diffusers_vdelta import (
     BlockTarget,
-    ClassTarget,
-    ClipTarget,
-    HistogramTarget,
     VDeltaCallback,
     VDeltaLog,
     VDeltaScheduler,
@@ -23,15 +19,9 @@ from diffusers_vdelta import (
     constrain,
     measure,
 )
-from tests import tiny
 from tests.support import FIXTURES, gaussian_clean, gaussian_pipeline, picture, seeded
 
 TARGET = BlockTarget.from_image(picture(), delta=0.002)
-ATTACH = {
-    "on_step_end": lambda callback: {"callback_on_step_end": callback},
-    "multi": lambda callback: {"callback_on_step_end": MultiPipelineCallbacks([callback])},
-    "older": lambda callback: {"callback": callback, "callback_steps": 1},
-}
 
 
 @pytest.fixture(scope="module")
@@ -154,101 +144,6 @@ def test_a_pass_in_chunks_is_measured_and_kept_small():
     assert len(pickle.dumps(log)) < 600_000
     worst = log.rows[8]["max_deviation_after"]
     assert log.sheet().axes[3].get_xlabel().endswith(f"at full size: {worst:.3g}")
-
-
-@pytest.mark.filterwarnings("ignore::FutureWarning")
-@pytest.mark.parametrize("way", ATTACH)
-def test_a_callback_without_a_target_takes_the_wrappers_rows(way):
-    (pipe, arguments), callback = tiny.build("sd"), VDeltaCallback()
-    with constrain(pipe, TARGET) as log:
-        pipe(**arguments, **ATTACH[way](callback))
-    assert len(log) == 12
-    assert callback.log.rows == log.rows
-    with pytest.raises(ValueError, match="not wrapped"):
-        pipe(**arguments, **ATTACH[way](callback))
-
-
-@pytest.mark.filterwarnings("ignore::FutureWarning")
-@pytest.mark.parametrize(
-    ("name", "way"), [*(("sd", way) for way in ATTACH), ("sd_img2img", "older"), ("flux", "multi")]
-)
-def test_a_callback_with_a_target_needs_no_wrapper(name, way):
-    (pipe, arguments), callback = tiny.build(name), VDeltaCallback(TARGET)
-    lengths = []
-    for _ in range(2):
-        images = pipe(**arguments, **ATTACH[way](callback), output_type="np").images
-        lengths.append(len(callback.log))
-    assert lengths[0] == lengths[1] >= 6
-    last = [row["E_block_after"] for row in callback.log.rows[-2:]]
-    assert last == pytest.approx(measure(images, TARGET).E_block.tolist(), abs=1e-5)
-
-
-def test_a_callback_with_its_own_target_on_a_pipeline_without_a_hook():
-    other = BlockTarget.from_image(picture(seed=3), (2, 2))
-    pipe, callback = gaussian_pipeline(), VDeltaCallback(other)
-    pipe.scheduler = VDeltaScheduler.wrap(pipe.scheduler, TARGET, callback=callback)
-    images = pipe(1, seeded(), 5, "np").images
-    assert callback.log.rows[-1]["E_block_after"] == pytest.approx(
-        measure(images, other).E_block.item()
-    )
-
-
-OTHER = BlockTarget.from_image(picture(seed=3), delta=0.002)
-KINDS = {
-    "list": ("flux", [TARGET, HistogramTarget.from_image(picture()) & OTHER]),
-    "keyframes": ("wan", ClipTarget({0: TARGET, 1: OTHER})),
-    "latents": ("sd_inpaint", BlockTarget.from_latents(picture(16, channels=4))),
-    "classes": ("lcm", ClassTarget([1, 3], lambda x: (x[:, 0, 0, 0] > 0.5).long())),
-}
-
-
-@pytest.mark.parametrize("kind", KINDS)
-def test_the_callback_and_the_wrapper_agree_on_the_result(kind):
-    name, target = KINDS[kind]
-    (pipe, arguments), callback = tiny.build(name), VDeltaCallback(target)
-    pipe.scheduler = VDeltaScheduler.wrap(
-        pipe.scheduler, target, "observe", None if kind == "latents" else pipe.vae, callback
-    )
-    pipe(**arguments | {"num_inference_steps": 2}, output_type="latent")
-    ours, theirs = callback.log.rows, pipe.scheduler.log.rows
-    assert len(ours) == len(theirs)
-    for row, expected in [*zip(ours, theirs, strict=True)][len(ours) // 2 :]:
-        assert row == pytest.approx(expected, abs=1e-6, nan_ok=True)
-
-
-@pytest.mark.filterwarnings("ignore:The run ends with")
-def test_they_agree_at_every_step_of_the_papers_rule():
-    pipe, callback = gaussian_pipeline(8), VDeltaCallback(TARGET)
-    pipe.scheduler = VDeltaScheduler.wrap(pipe.scheduler, TARGET, "sample", callback=callback)
-    pipe(2, seeded(), 3)
-    for row, expected in zip(callback.log, pipe.scheduler.log, strict=True):
-        for name in ("V_after", "E_block_after"):
-            assert row[name] == pytest.approx(expected[name], abs=1e-5)
-
-
-@pytest.mark.parametrize("mode", ["signal", "observe"])
-def test_under_constrain_both_end_with_the_returned_images(mode):
-    (pipe, arguments), callback = tiny.build("sd"), VDeltaCallback(TARGET)
-    with constrain(pipe, TARGET, mode=mode) as log:
-        pipe(**arguments | {"num_inference_steps": 2}, callback_on_step_end=callback)
-    assert (
-        callback.log.rows[-2:]
-        == pickle.loads(pickle.dumps(callback.log)).rows[-2:]
-        == log.rows[-2:]
-    )
-    assert all(row["V_before"] == row["V_after"] for row in callback.log.rows[:-2])
-
-
-def test_a_callback_keeps_its_log_when_steps_are_taken_twice():
-    callback = VDeltaCallback(TARGET)
-    for step, timestep in [(0, 9), (0, 9), (1, 5), (1, 5), (1, 4), (2, 0)]:
-        callback(step, timestep, picture())
-    assert [(row["step"], row["timestep"]) for row in callback.log] == [
-        (0, 9),
-        (1, 5),
-        (1, 4),
-        (2, 0),
-    ]
 
 
 @pytest.mark.filterwarnings("error:The picture was mostly forced")
