@@ -1,4 +1,4 @@
-"""Warnings for targets that are valid, and yet will not give what their owner had in mind."""
+"""Warnings for targets that are valid, and yet are unlikely to give what was meant."""
 
 from collections.abc import Sequence
 
@@ -11,8 +11,8 @@ from .picture import TONE_BINS, Preprocessing
 from .spec import Spec
 
 _WIDE = 0.9  # of a typical block's share
-_PAGE = 0.7  # of the pixels have one light tone, in a drawing
-_EMPTY = 0.6  # of a page that is transparent
+_PAGE = 0.7  # in a line drawing, this part of the pixels has one light tone
+_EMPTY = 0.6  # a reference counts as blank if this part of it is transparent
 _STRETCH = 1.75  # 3:2 may become a square, but not 16:9
 
 
@@ -34,7 +34,7 @@ def check_width(delta: Tensor, w_ref: Tensor) -> None:
 
 
 def check_brightness(spec: Spec) -> None:
-    """Shares by hand come first, and no block can be brighter than white."""
+    """Warn if the brightness asked for would take a block past white."""
     most, wanted = (spec.blocks.areas / spec.w_ref).min().item(), spec.level.item()
     if wanted > most + 1 / 255:
         warn(

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._device import on_host
 from ..._maths.metrics import Metrics, mass_metrics, within
 from ..._maths.solver import shares, solve, solve_quickly
 from ..windows import Windows
@@ -67,15 +68,15 @@ class Band(TensorCache):
         sums = self.sums(p)
         total = sums.sum(-1, keepdim=True)
         w = sums / total.clamp_min(tiny)
-        if p.dtype == torch.float64:  # which has digits to spare for the quicker solver
+        if p.dtype == torch.float64:  # precise enough for the faster solver
             w_star = solve_quickly(w, self.lower.expand_as(w), self.upper.expand_as(w), self.lit)
         else:
             w_star = solve(w, self.lower, self.upper) * self.lit
-        if p.is_cpu and not torch.compiler.is_compiling() and w.amin() >= tiny:  # no waiting there
+        if on_host(p) and not torch.compiler.is_compiling() and w.amin() >= tiny:
             return self.partition.scaled(p, w_star / w)
         empty = w < tiny
         gain = w_star / w.masked_fill(empty, torch.inf)
-        # The solver leaves an empty block that may stay empty a trace of mass, which is dropped.
+        # The solver gives a trace of mass even to a block that may stay empty. Drop it.
         fill = (empty & (w_star > tiny**0.7)) * w_star * total / self.partition.sizes.clamp_min(1)
         return self.partition.affine(p, gain, fill)
 
@@ -131,9 +132,9 @@ class Band(TensorCache):
     def window(
         self, sums: Tensor, total: Tensor, movable: Movable | None = None
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """The least and the greatest sum of each block, and their total: of what can move."""
+        """Lower and upper bounds on each block's sum, and the total, of the movable pixels."""
         darkest, brightest, ceiling, bounds = self.cached("aims", self._aims)
-        if movable is not None:  # as far as exposure allows, suit the blocks that cannot move
+        if movable is not None:  # choose a total that puts the fixed blocks in the band
             fixed = sums - movable.mass
             total = total.fmax(((fixed + movable.least) / self.upper).nan_to_num(0).amax(-1, True))
             most = ((fixed + movable.most) / self.lower).nan_to_num(torch.inf)
@@ -148,7 +149,7 @@ class Band(TensorCache):
         return lower, upper, total - fixed.sum(-1, keepdim=True)
 
     def _aims(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """The least and the greatest total, the sum that no block is pushed past, and the bounds.
+        """The least and the greatest total, a ceiling for each block's sum, and the band's ends.
 
         A block that is pushed to pure white is a white rectangle, so the ceiling is as low as
         the flattest picture in the band allows.

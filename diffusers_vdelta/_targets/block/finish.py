@@ -20,7 +20,7 @@ def _passes(x: Tensor, band: Band) -> Tensor:
 
 
 def _aim(x: Tensor, band: Band, weight: Tensor | None, share: float) -> Aim:
-    """The band, at one total and with the ceilings and the reach that `x` has now."""
+    """The projection onto the band, with the total and the limits fixed by `x` as it is."""
     grey = band.merge_channels(x)
     start = band.sums(grey)
     limits = None if weight is None else movable(grey, band, weight, share)
@@ -33,7 +33,7 @@ def _aim(x: Tensor, band: Band, weight: Tensor | None, share: float) -> Aim:
 
 
 def _candidates(x: Tensor, band: Band, free: Tensor | None) -> Iterator[tuple[Tensor, bool]]:
-    """Ever stricter corrections of `x`, each with whether it has been quantised."""
+    """Corrections that aim ever further inside the band, and whether each is in 8 bits."""
     margin = torch.maximum(0.02 * band.delta, 4 * band.slack)
     if band.bounded:  # four standard deviations of the noise that plain rounding adds to a share
         total = band.goal(band.sums(x)).sum(-1, keepdim=True).clamp_min(1 / 255)

@@ -11,20 +11,19 @@ from .gain import close_by_block, feather
 from .geometry.spline import WIDEST
 from .tone import Tone
 
-# The blur of each round. The first is the plain B-spline, which spills into the room that the
-# band leaves to a block's neighbours, where the sharpened one of the next would draw dark rings.
-# What one blur cannot reach is left to a narrower one.
+# The width of the blur in each round, in blocks. Narrower ones correct what wider ones could not.
+# The first is a plain B-spline, since the sharpened one of the next would draw dark rings.
 _WIDTHS = (WIDEST - 0.01, WIDEST, WIDEST, 1.5, 1.5, 0.7, 0.7, 0.3, 0.3)
 _ITERATIONS = 8
-_UNSEEN = 0.1 / 255  # what may be left to a step at the borders
-_PROBE = 0.1  # the loss of log gain by which slopes are measured
-_LEAST_SLOPE = 0.004  # keeps a block that has all but run out of range from running away
+_UNSEEN = 0.1 / 255  # an error per pixel that is small enough to close block by block
+_PROBE = 0.1  # the step in log gain for finite differences
+_LEAST_SLOPE = 0.004  # limits Newton's step in a block that is nearly black or white
 
-Aim = Callable[[Tensor], Tensor]  # from block sums to the nearest that will do
+Aim = Callable[[Tensor], Tensor]  # from block sums to the nearest ones in the band
 
 
 class Response:
-    """How the blocks' means answer to a field of log gains, for Newton's method.
+    """How the blocks' means depend on a field of log gains, for Newton's method.
 
     It works on a sample of the pixels. Averaging them instead would hide the blacks and whites,
     which respond least. `weight` is how far the gain acts on each pixel.

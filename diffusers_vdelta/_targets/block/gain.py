@@ -28,15 +28,17 @@ def feather(free: Tensor, band: Band, width: float = WIDEST) -> Tensor:
 
 
 def movable(grey: Tensor, band: Band, weight: Tensor, share: float) -> Movable:
-    """What is in reach if the pixels under `weight` go `share` of the way to black or white."""
+    """The block sums if the pixels under `weight` go `share` of the way to black or white."""
     mass, count = band.partition.sums(grey * weight), band.partition.sums(weight)
     most = mass.lerp(count, share) if band.bounded else mass + 1e3 * count
     return Movable(mass, mass * (1 - share), most)
 
 
 def _first_guess(partition: Partition, sums: Tensor, goal: Tensor, floor: Tensor) -> Tensor:
-    """The gain less one, as a smooth field. It is interpolated in asinh, so that the huge gain
-    of a black block does not swamp its neighbours."""
+    """A smooth field of gain - 1 that takes `sums` roughly to `goal`.
+
+    It is interpolated in asinh, so that the huge gain of a black block does not swamp the others.
+    """
     return partition.smooth((goal - sums).div_(sums + floor).asinh_()).sinh_()
 
 
@@ -45,7 +47,7 @@ def close_by_block(x: Tensor, band: Band, goal: Tensor, weight: Tensor | None = 
     partition, grey, info = band.partition, band.merge_channels(x), torch.finfo(x.dtype)
 
     def beyond(counts: Tensor) -> Tensor:
-        """Just past the sum of a white block, so that no room is ever zero."""
+        """Slightly more than the sum of a white block, to avoid dividing by zero."""
         return counts.to(x.dtype) * (1 + 4 * info.eps) + info.tiny
 
     mass = partition.sums(grey)
@@ -69,8 +71,11 @@ def close_by_block(x: Tensor, band: Band, goal: Tensor, weight: Tensor | None = 
 def _step(
     x: Tensor, tone: Tone, band: Band, sums: Tensor, goal: Tensor, weight: Tensor | None
 ) -> Tensor:
-    """A smooth gain from a guess, a smooth linear correction, and an arch on each block for the
-    rest. The last is exact unless it passes black or white, and vanishes at the borders."""
+    """Take the block sums to `goal` in three stages.
+
+    First a smooth gain from a guess, then a smooth linear correction, then a bump on each block
+    for the remainder. The bump is zero at the borders, and exact unless it passes black or white.
+    """
     partition, darkest = band.partition, FLOOR if band.bounded else 1e-6
     if weight is None:
         floor = band.cached("floor", lambda: darkest * partition.sizes.clamp_min(1).to(x.dtype))
@@ -100,7 +105,7 @@ def _step(
     y = y.clamp_(0, 1) if band.bounded else y.maximum(0.01 * tone.grey)
     if x.shape[1] > y.shape[1]:
         return tone.colour(x, y)
-    # With no hues to keep, there are operations to spare for what the arches could not reach.
+    # One channel is cheap, so also close the gap that the bumps have left.
     return close_by_block(y, band, goal) if weight is None and partition.measured is None else y
 
 

@@ -1,4 +1,4 @@
-"""From what users give to the numbers of a `BlockTarget`."""
+"""Building a `Spec` from pictures, latents or a grid of numbers."""
 
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
@@ -77,7 +77,7 @@ def from_pictures(
 
 
 def _aspect(sizes: set[tuple[int, int]], spec: Spec) -> float | None:
-    """None where stretching spoils nothing: one block, a pixel a block, or mixed proportions."""
+    """The references' width / height. None if they differ, or stretching cannot matter."""
     aspects, m = [width / height for height, width in sizes], spec.w_ref.shape[-1]
     is_picture = m > 1 and all(height * width > m for height, width in sizes)
     return aspects[0] if is_picture and max(aspects) < 1.1 * min(aspects) else None

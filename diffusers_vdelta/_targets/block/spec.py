@@ -78,7 +78,7 @@ class Spec:
         measured = measured_pixels((height, width), self.ignore, transparent)
         if self.ignore is None or measured is None:
             return measured
-        # Of a block that the reference did not measure nothing is known, at any size.
+        # A block that was wholly ignored in the reference stays so at every size.
         return measured & (self.areas > 0)[self.blocks.labels_at(height, width, slice(None))]
 
     def at(
@@ -99,7 +99,7 @@ class Spec:
             delta = delta if delta.ndim == 1 else shares(self.level) @ delta
         sizes, follows_area = counts.double(), self.follows_area or is_cut_out
         masses = masses * ((sizes / self.areas).nan_to_num(0) if follows_area else sizes.sum())
-        is_partial = self.visible is None if is_cut_out else self.ignore  # ink alone is black
+        is_partial = self.visible is None if is_cut_out else self.ignore  # `visible` may be black
         if is_partial and not torch.compiler.is_compiling() and not masses.any():
             raise ValueError(
                 "The mask leaves none of the reference's light at this size, or the image is "

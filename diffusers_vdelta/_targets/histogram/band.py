@@ -8,16 +8,15 @@ from torch import Tensor
 from .counts import bin_matrix
 from .reference import Reference
 
-SLACK = 1e-7  # for the rounding of shares; less than a pixel of any image that 8 bits are asked of
+SLACK = 1e-7  # for the rounding of shares: less than one pixel in ten million
 
 
 class HistogramBand:
     """Tensors are float64 on the CPU, for N images (or 1 for all), K rows and m bins."""
 
     def __init__(self, references: Sequence[Reference], channels: int):
-        rows = (
-            [0, 1, 2, 3] if channels == 3 else [4] * channels
-        )  # each other channel is held as grey
+        # Unless the image is RGB, each of its channels is held to the reference's grey.
+        rows = [0, 1, 2, 3] if channels == 3 else [4] * channels
         self.to_bins = bin_matrix(references[0].bins)  # (256, m)
         self.levels = torch.stack([one.levels[rows] for one in references])  # (N, K, 256)
         self.w_ref = self.levels @ self.to_bins  # (N, K, m)

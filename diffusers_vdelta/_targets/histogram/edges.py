@@ -64,7 +64,7 @@ def _search(
 
 
 def _apart(cells: Tensor, edges: Tensor) -> Tensor:
-    """No two cuts so close that the curve between them would be a jump. The ends stay put."""
+    """Spread the cuts so that the curve has no jump between two of them. The ends stay."""
     least = edges / _STEEPEST
     slack = (cells - least).clamp(0, CELLS - CELLS / _STEEPEST)
     slack = (slack.cummax(-1).values + slack.flip(-1).cummin(-1).values.flip(-1)) / 2

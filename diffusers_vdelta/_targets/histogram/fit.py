@@ -45,7 +45,7 @@ class Fit:
         return counts @ self._band.to_bins / self._colours.shape[2]
 
     def approach(self, w: Tensor, windows: Windows, joins: tuple[int, ...]) -> None:
-        """Move towards the reference itself, the more the further the true shares `w` are out."""
+        """Move towards the reference, by more the further the shares `w` are outside the band."""
         band = self._band
         ratio = excess(windows.mean(w - band.w_ref), windows.mean(band.delta.expand_as(w)))
         amount = windows.spread(strength(ratio))

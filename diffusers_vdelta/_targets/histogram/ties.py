@@ -12,7 +12,7 @@ _HALF = 0.49 / 255
 
 
 def untie(x: Tensor, free: Tensor | None, wraps: Wraps) -> Tensor:
-    """No pixel passes one of another 8-bit value, and the inside of a flat area stays flat.
+    """Part equal pixels slightly, keeping the order of values and the inside of flat areas.
 
     One level of a smooth sky can hold more than δ of the pixels: each moves by under half a level
     towards its surroundings. Added contrast crushes shadows or highlights into one value: the rim
