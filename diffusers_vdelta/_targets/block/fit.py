@@ -56,7 +56,7 @@ def _values(
 
     Newton's method, block by block.
     """
-    response, sizes = Response(grey, weight, band), band.partition.sizes
+    response, sizes = Response(grey, weight, band), band.partition.sizes.to(sums.dtype)
     coarse, weight = response.partition, response.weight
     field = resize_labels(field, coarse.shape)
     least = _LEAST_SLOPE * coarse.means(weight.expand_as(field)) + 1e-5
@@ -75,7 +75,7 @@ def fit(x: Tensor, band: Band, aim: Aim, free: Tensor | None = None) -> Tensor:
     partition = band.partition
     tone = Tone(band.merge_channels(x), band.bounded)
     y, field = tone.grey, torch.zeros_like(tone.grey)
-    counts = partition.sizes if free is None else partition.sums(free)
+    counts = partition.sizes.to(x.dtype) if free is None else partition.sums(free)
     for width in _WIDTHS:
         sums = partition.sums(y)
         busy = ((aim(sums) - sums).abs() > _UNSEEN * counts + 1e-6 * sums).any(-1, keepdim=True)

@@ -8,12 +8,11 @@ from ..._io.image_files import check_pixels
 from ..._io.label_maps import MAX_REGIONS
 from ..checks import are_whole, check_choice, check_delta, numbers
 from ..mask import Mask
-from ..storage import Fields, check_fields, is_json
+from ..storage import Fields, check_fields
 from .partitions import Blocks, GridBlocks, RegionBlocks
 from .spec import Spec
 from .values import read_exposure
 
-__all__ = ["from_fields", "is_json", "to_fields"]
 _FIELDS = [  # that each version adds
     {"blocks", "w_ref", "delta", "level", "channels", "exposure", "follows_area", "latent"},
     {"ignore", "measured"},
