@@ -11,7 +11,7 @@ from diffusers_vdelta._io.files import write_csv
 from ..data import MODELS
 from ..sheet import save_sheet
 from .methods import BLOCKS, METHODS, PEERS
-from .subjects import KINDS, Checkpoint, Miniature
+from .subjects import KINDS, Checkpoint, Distilled, Miniature
 from .trial import Trial
 
 RESULTS = Path(__file__).parents[1] / "results" / "photos"
@@ -24,10 +24,11 @@ def _parser() -> argparse.ArgumentParser:
     source.add_argument("--vae", type=Path, help="the folder of TAEF2's weights, for the miniature")
     source.add_argument("--model", help="a text-to-image pipeline, in place of the miniature")
     add = parser.add_argument
-    add("--miniature", type=Path, default=MODELS / "miniature", help="what photos.train wrote")
+    add("--distilled", action="store_true", help="measure the model that photos.distil wrote")
+    add("--miniature", type=Path, help="the model's folder, if it is not the usual one")
     add("--bank", type=int, default=48, help="plain pictures of each prompt, for --model")
     add("--count", type=int, default=216, help="images in each row")
-    add("--steps", type=int, nargs="+", default=[20, 4])
+    add("--steps", type=int, nargs="+", help="by default 20 and 4; distilled: 4, 2 and 1")
     add("--targets", nargs="+", choices=KINDS, default=KINDS)
     add("--methods", nargs="+", choices=[*OURS, *PEERS], help="the peers need the miniature")
     add("--tuning", action="store_true", help="use the references that are not reported")
@@ -50,13 +51,14 @@ def main() -> None:
     args = parser.parse_args()
     methods = args.methods or (OURS if args.model else [*OURS, *PEERS])
     if args.model and set(methods) & set(PEERS):
-        parser.error("DDNM and DPS are written for the miniature. Leave them out with --model.")
+        parser.error("The peers are written for the miniature. Leave them out with --model.")
+    args.miniature = args.miniature or MODELS / ("distilled" if args.distilled else "miniature")
+    args.steps = args.steps or ([4, 2, 1] if args.distilled else [20, 4])
     if not args.model and not args.miniature.exists():
         parser.error(f"{args.miniature} is missing. Run python -m benchmarks.photos.train first.")
     torch.set_grad_enabled(False)
-    subject = (
-        Checkpoint(args.model, args.bank) if args.model else Miniature(args.vae, args.miniature)
-    )
+    small = Distilled if args.distilled else Miniature
+    subject = Checkpoint(args.model, args.bank) if args.model else small(args.vae, args.miniature)
     name = Path(args.model or args.miniature).name
     trial = Trial(subject, args.out / name, args.tuning)
     for kind in args.targets:
@@ -68,7 +70,7 @@ def main() -> None:
     counts = {
         (method, kind, steps): trial.done(method, kind, steps)
         for kind in KINDS
-        for steps in sorted({20, 4, *args.steps}, reverse=True)
+        for steps in sorted({20, 4, 2, 1, *args.steps}, reverse=True)
         for method in [*OURS, *PEERS]
     }
     rows = [trial.row(*case, count) for case, count in counts.items() if count]

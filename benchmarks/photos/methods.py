@@ -36,6 +36,24 @@ def ours(pipe: Any, arguments: dict[str, Any], references: Tensor, **options: An
         return pipe(**arguments)[0]
 
 
+def best_of_8(pipe: Any, arguments: dict[str, Any], references: Tensor) -> Tensor:
+    """The projection alone, from that one of 8 starting noises whose first estimate fits best.
+
+    That is 7 more calls of the denoiser, as for `guide=True`. The estimates are decoded in full.
+    """
+    labels = torch.tensor([SCENES.index(name) for name in arguments["prompt"]])
+    shape = (len(labels), 32, SIDE // 8, SIDE // 8)
+    noises = torch.stack([randn_tensor(shape, arguments["generator"]) for _ in range(8)])
+
+    def error(z: Tensor) -> Tensor:
+        clean = z - pipe.velocity(z, torch.tensor(1000.0), labels, arguments["guidance_scale"])
+        x = (pipe.vae.decode(clean).sample / 2 + 0.5).clamp(0, 1)
+        return (_means(x) - _means(references)).flatten(1).norm(dim=1)
+
+    best = noises[torch.stack([*map(error, noises)]).argmin(0), torch.arange(len(labels))]
+    return ours(pipe, arguments | {"latents": best}, references, renoise=0)
+
+
 def _means(x: Tensor) -> Tensor:
     return adaptive_avg_pool2d(x.mean(1, keepdim=True), BLOCKS)
 
@@ -43,11 +61,11 @@ def _means(x: Tensor) -> Tensor:
 def _euler(pipe: Any, arguments: dict[str, Any], update: Callable[..., Tensor]) -> Tensor:
     """`update(z, estimate, σ, σ_next)` makes a step, where `estimate(z)` gives x̂_0."""
     labels = torch.tensor([SCENES.index(name) for name in arguments["prompt"]])
-    pipe.scheduler.set_timesteps(arguments["num_inference_steps"])
+    pipe.scheduler.set_timesteps(arguments["num_inference_steps"], sigmas=arguments.get("sigmas"))
     z = randn_tensor((len(labels), 32, SIDE // 8, SIDE // 8), arguments["generator"])
 
     def estimate(z: Tensor, sigma: Tensor) -> Tensor:
-        return z - sigma * pipe.velocity(z, 1000 * sigma, labels, 2.0)
+        return z - sigma * pipe.velocity(z, 1000 * sigma, labels, arguments["guidance_scale"])
 
     for sigma, then in zip(pipe.scheduler.sigmas, pipe.scheduler.sigmas[1:], strict=False):
         z = update(z, functools.partial(estimate, sigma=sigma), sigma, then)
@@ -85,8 +103,9 @@ METHODS: dict[str, Callable[..., Tensor]] = {
     "plain": plain,
     "default": ours,
     "guide=True": functools.partial(ours, guide=True),
-    "projection alone": functools.partial(ours, renoise=0, vae_calls=6),
+    "projection alone": functools.partial(ours, renoise=0),
+    "best of 8": best_of_8,
     "DDNM": ddnm,
     "DPS": dps,
 }
-PEERS = ("DDNM", "DPS")
+PEERS = ("best of 8", "DDNM", "DPS")

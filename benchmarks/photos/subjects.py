@@ -2,7 +2,7 @@
 
 import functools
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -44,6 +44,7 @@ class Miniature:
     """Real views of each photograph are its references and its bank."""
 
     scenes, batch = SCENES, 24
+    settings: ClassVar = {"guidance_scale": 2.0}
 
     def __init__(self, vae: Path, folder: Path):
         self.pipe = load_miniature(vae, folder)
@@ -67,14 +68,25 @@ class Miniature:
             "prompt": [self.scenes[seed % len(self.scenes)] for seed in seeds],
             "generator": [torch.Generator().manual_seed(seed) for seed in seeds],
             "output_type": "pt",
+            **self.settings,
             **({"num_inference_steps": steps} if steps else {}),
         }
+
+
+class Distilled(Miniature):
+    """Sampled as FLUX.2 klein is: no guidance, and even noise levels before the shift."""
+
+    def arguments(self, seeds: list[int], steps: int | None) -> dict[str, Any]:
+        count = steps or 4
+        sigmas = [1 - i / count for i in range(count)]
+        return super().arguments(seeds, count) | {"guidance_scale": 1.0, "sigmas": sigmas}
 
 
 class Checkpoint(Miniature):
     """A text-to-image pipeline. Its own plain pictures stand in for real views."""
 
     scenes, batch = _PROMPTS, 1
+    settings: ClassVar = {}
 
     def __init__(self, name: str, pictures: int):
         device = "cuda" if torch.cuda.is_available() else "cpu"
