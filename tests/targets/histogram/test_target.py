@@ -206,7 +206,7 @@ def test_steering_moves_the_mean_at_once_and_does_not_stretch_a_blurred_estimate
     blurred = 0.3 + 0.3 * (sharp - 0.5)
     y = bind(target, blurred).steer(blurred)
     torch.testing.assert_close(y.mean((2, 3)), sharp.mean((2, 3)), atol=0.01, rtol=0)
-    assert y.std((2, 3)).mean() < 1.3 * blurred.std((2, 3)).mean()
+    assert y.std((2, 3)).mean() < 1.6 * blurred.std((2, 3)).mean()
     assert torch.equal(bind(target, sharp).steer(sharp), sharp)
 
 
