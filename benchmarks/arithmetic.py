@@ -87,11 +87,16 @@ def main() -> None:
             call, vae, shape = build()
             decode = teraflops(lambda: vae.decode(empty(shape)))  # noqa: B023
             frames = shape[2] if len(shape) == 5 else 1
+            quarter = teraflops(lambda: vae.decode(empty(shape)[..., 1::2, 1::2]))  # noqa: B023
             step = stand_ins(shape[1], frames, *shape[-2:])
-        budget = Budget.of(Codec(vae), None, frames > 1, has_pixel_pass=True)
+        budget = Budget.of(
+            Codec(vae), None, frames, 64 * shape[-2] * shape[-1], has_pixel_pass=True
+        )
         for name, steps, calls in runs:
             plain = steps * calls * call + decode
-            added = (budget.during + budget.last) * decode + steps * step
+            added = (budget.during + budget.last) * (
+                decode if budget.stride == 1 else quarter
+            ) + steps * step
             print(f"| {name} | {steps} | {plain:,.0f} | {added / plain:.1%} |", flush=True)
 
 

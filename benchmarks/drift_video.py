@@ -5,7 +5,6 @@ and is timed by its process time, without the imports. Memory is the peak reside
 """
 
 import argparse
-import gc
 import multiprocessing
 import re
 import tempfile
@@ -75,12 +74,8 @@ def transcode(source: Path, out: Path) -> None:
 
 
 def match_each_frame(source: Path, out: Path) -> None:
-    def matched(frame: np.ndarray) -> np.ndarray:
-        gc.collect(1)  # color-matcher leaves each frame in a cycle of references
-        return METHODS["color-matcher `mkl`"](frame, first)
-
     first = next(read(source))
-    write(out, map(matched, read(source)), {})
+    write(out, (METHODS["color-matcher `mkl`"](frame, first) for frame in read(source)), {})
 
 
 def hold(kind: type, window: int) -> Callable[[Path, Path], object]:

@@ -4,19 +4,14 @@ They work on thumbnails, which have at most 2×2 pixels for each latent.
 """
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
-from torch.nn.functional import (
-    adaptive_avg_pool2d,
-    avg_pool3d,
-    conv2d,
-    pixel_shuffle,
-    pixel_unshuffle,
-)
+from torch.nn.functional import conv2d, pad, pixel_shuffle, pixel_unshuffle
 
+from .._device import area_pool
 from .calibration import Painter
 from .codec import Codec
 
@@ -28,7 +23,8 @@ _DARK = 0.06  # keeps the relative change of a black pixel finite
 
 def _relative(x: Tensor, change: Tensor, parts: int) -> Tensor:
     """How much brighter each latent's pixels get, from -1 to 1: (N, 1, h, w)."""
-    level, step = (avg_pool3d(one, (one.shape[1], parts, parts)) for one in (x, change))
+    cells = (len(x), -1, x.shape[2] // parts, parts, x.shape[3] // parts, parts)
+    level, step = (one.reshape(cells).mean((1, 3, 5)).unsqueeze(1) for one in (x, change))
     return step / step.add(level, alpha=2).add_(_DARK)
 
 
@@ -41,25 +37,36 @@ class Surrogate:
     overall: Tensor  # from their mean over the picture, which normalisation layers see
     encoder: Tensor  # a convolution from a change of the thumbnail
     contrast: Tensor  # from the latents times the relative change: texture scales with a gain
+    wraps: tuple[bool, bool] = (False, False)  # rows and columns, for a seamless texture
 
     def thumbnail(self, x: Tensor, z: Tensor) -> Tensor:
         """Of the images `x` that belong to the latents `z`."""
-        return adaptive_avg_pool2d(x, (self.parts * z.shape[2], self.parts * z.shape[3]))
+        return area_pool(x, (self.parts * z.shape[2], self.parts * z.shape[3]))
+
+    def _convolve(self, x: Tensor, kernel: Tensor, stride: int) -> Tensor:
+        reach = stride * _REACH
+        rows, columns = (
+            reach * (w and n >= reach) for w, n in zip(self.wraps, x.shape[2:], strict=True)
+        )
+        if rows or columns:
+            x = pad(x, (columns, columns, rows, rows), mode="circular")
+        return conv2d(x, kernel, stride=stride, padding=(reach - rows, reach - columns))
 
     def decode(self, z: Tensor) -> Tensor:
-        x = conv2d(z, self.decoder, padding=_REACH)
+        x = self._convolve(z, self.decoder, 1)
         x += conv2d(z.mean((2, 3), keepdim=True), self.overall, self.bias)
         return pixel_shuffle(x, self.parts).float()
 
     def encode_change(self, z: Tensor, x: Tensor, change: Tensor) -> Tensor:
         """The change of `z` that changes its thumbnail `x` by about `change`."""
-        shift = conv2d(change, self.encoder, stride=self.parts, padding=self.parts * _REACH)
+        shift = self._convolve(change, self.encoder, self.parts)
         relative = _relative(x, change, self.parts)
         return shift.float().addcmul_(conv2d(z, self.contrast).float(), relative)
 
     def to(self, device: torch.device) -> "Surrogate":
-        values = (v.to(device) if isinstance(v, Tensor) else v for v in vars(self).values())
-        return Surrogate(*values)  # type: ignore[arg-type]
+        with torch.inference_mode(False):
+            values = (v.to(device) if isinstance(v, Tensor) else v for v in vars(self).values())
+            return Surrogate(*values)  # type: ignore[arg-type]
 
 
 def _kernels() -> Tensor:
@@ -98,7 +105,7 @@ def _fit(codec: Codec) -> Surrogate:
     stray = z + noise
 
     def small(images: Tensor) -> Tensor:
-        return adaptive_avg_pool2d(images, parts * z.shape[2])
+        return area_pool(images, (parts * z.shape[2], parts * z.shape[3]))
 
     def decode(latents: Tensor) -> Tensor:
         return torch.cat([small(codec.decode(one)) for one in latents.split(_BATCH)])
@@ -125,9 +132,16 @@ def _fit(codec: Codec) -> Surrogate:
 _FITTED: WeakKeyDictionary[torch.nn.Module, tuple[Hashable, Surrogate]] = WeakKeyDictionary()
 
 
-def surrogate_of(codec: Codec, device: torch.device) -> Surrogate:
-    """Fitted on first use, and again if the VAE's scaling or dtype has changed."""
-    if _FITTED.get(codec.vae, (None,))[0] != codec.key:
+def surrogate_of(
+    codec: Codec, device: torch.device, wraps: tuple[bool, bool] = (False, False)
+) -> Surrogate:
+    """Fitted on first use, and again if the VAE's weights, scaling or dtype have changed."""
+    key, known = codec.key, _FITTED.get(codec.vae)
+    if known is None or known[0] != key:
         with torch.inference_mode(False), torch.no_grad(), torch.autocast("cpu", enabled=False):
-            _FITTED[codec.vae] = (codec.key, _fit(codec))
-    return _FITTED[codec.vae][1].to(device)
+            known = key, _fit(codec)
+    moved = known[1].to(device)
+    if device.type != "meta":  # it stays on the device, so that the next run uploads nothing
+        known = key, moved
+    _FITTED[codec.vae] = known
+    return replace(moved, wraps=wraps)

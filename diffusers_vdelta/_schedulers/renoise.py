@@ -4,8 +4,8 @@ Old noise keeps suggesting the picture that the model saw in it before the proje
 lets the model draw another one that fits the layout.
 """
 
+import functools
 import math
-from typing import Any
 
 import torch
 from diffusers.utils.torch_utils import randn_tensor
@@ -37,26 +37,36 @@ def noise_change(step: Step, clean: Tensor, sample: Tensor, angle: Scale, fresh:
     return shifted(fresh.to(clean.dtype).mul_(angle.sin()), old, 1 / (step.sigma_next + _TINY))
 
 
-def drawn_noise(like: Tensor, images: int, generator: Any) -> Tensor:
+def drawn_noise(
+    like: Tensor, images: int, generator: torch.Generator | list[torch.Generator] | None
+) -> Tensor:
     """From the user's generator. DiT steps each of its `images` twice, with the same noise."""
     noise = randn_tensor((images, *like.shape[1:]), generator, like.device, like.dtype)
     return noise if len(like) == images else torch.cat([noise, noise])
 
 
-class DerivedNoise:
-    """Fresh noise that follows from each image's starting noise, and uses up no generator.
+@functools.lru_cache(maxsize=4)
+def _signs(device: torch.device) -> Tensor:
+    """A fixed sequence of ±1. Its length is prime, so that it falls out of step with any grid."""
+    with torch.inference_mode(False):
+        bits = torch.rand(4099, generator=torch.Generator().manual_seed(0), device="cpu") < 0.5
+        return (1 - 2 * bits.to(torch.int8)).to(device)
 
-    It is a fixed Gaussian sequence times the signs of the first sample. So it is independent of
-    that sample, differs from seed to seed, and is the same in any batch.
+
+class ShuffledNoise:
+    """Fresh noise made of each image's starting noise, shifted along and with fixed signs flipped.
+
+    It uses up no generator, is the same in any batch, and changes smoothly with the starting noise.
     """
 
     def __init__(self, first: Tensor):
-        self._signs = first.detach().signbit().to(torch.int8).mul_(-2).add_(1)
-        self._generator = torch.Generator().manual_seed(0x5EED_DE17A)
+        rows, signs = first.detach().flatten(1).float(), _signs(first.device)
+        size = torch.linalg.vector_norm(rows, dim=1, keepdim=True).clamp_min_(1e-12)
+        count = rows.shape[1]
+        self._signs = signs.repeat(count // len(signs) + 1)[:count]
+        self._rows, self.shape = rows * (count**0.5 / size), first.shape
 
-    def fits(self, sample: Tensor) -> bool:
-        return sample.shape == self._signs.shape
-
-    def draw(self) -> Tensor:
-        noise = torch.randn(self._signs.shape[1:], generator=self._generator, device="cpu")
-        return noise.to(self._signs.device, non_blocking=True) * self._signs
+    def draw(self, index: int) -> Tensor:
+        """Unit Gaussian noise. Each index gives another, from the golden ratio's even spacing."""
+        shift = int((index + 1) * 0.6180339887 % 1 * self._rows.shape[1])
+        return self._rows.roll(shift, 1).mul_(self._signs).view(self.shape)

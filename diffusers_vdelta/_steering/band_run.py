@@ -1,40 +1,39 @@
 """A run that holds each image to a band."""
 
-from typing import Any
+import copy
 
 import torch
+from diffusers import SchedulerMixin
 from torch import Tensor
 from torch.nn.functional import interpolate
 
 from .._io.images import working
 from .._pipelines.adapter import PipelineAdapter
-from .._pipelines.caller import Caller
+from .._pipelines.caller import CallInfo
 from .._pipelines.layouts import Doubled, Layout
 from .._pipelines.postprocess import resized
 from .._schedulers.families import Arguments, family_of, holds_mass
 from .._schedulers.history import History, shifted
 from .._schedulers.renoise import drawn_noise, fresh_angle, noise_change
 from .._schedulers.step import Step, as_used
-from .._targets.binding import is_latent
+from .._targets.binding import as_list, first
 from .._warnings import name_images, warn
-from .budget import Budget
 from .decoded import DecodedSpace
-from .guide import Guide
+from .guide import Guide, NoGradient
 from .noise import NoiseSteering
 from .options import Options
 from .run import Run
 from .spaces import LatentSpace, Move, PixelSpace, Space, Steer
 
 
-def _make_space(
-    options: Options, adapter: PipelineAdapter, scheduler: Any, device: torch.device
+def make_space(
+    options: Options, adapter: PipelineAdapter, scheduler: SchedulerMixin, z: Tensor
 ) -> Space:
-    target: Any = options.target
+    """`z` is the unpacked sample."""
+    target = options.target
     if adapter.codec:
-        is_video = adapter.layout.frames > 1
-        budget = Budget.of(adapter.codec, options.vae_calls, is_video, options.has_pixel_pass)
-        return DecodedSpace(target, adapter, budget, device)
-    if is_latent(target):
+        return DecodedSpace(target, adapter, z, options.vae_calls, options.has_pixel_pass)
+    if first(target).reads == "latents":
         return LatentSpace(target, adapter)
     return (Space if holds_mass(scheduler) else PixelSpace)(target, adapter)
 
@@ -42,46 +41,78 @@ def _make_space(
 class BandRun(Run):
     def __init__(
         self,
-        scheduler: Any,
+        scheduler: SchedulerMixin,
         options: Options,
         arguments: Arguments,
         adapter: PipelineAdapter,
-        caller: Caller,
+        caller: CallInfo,
     ):
         sample = arguments["sample"]
         super().__init__(options, sample, adapter)
-        self._space = _make_space(options, adapter, scheduler, sample.device)
+        self.space = make_space(options, adapter, scheduler, self.layout.unpack(sample.detach()))
         self._history, self._family = History(), family_of(type(scheduler))
         # Not every `step` is given the pipeline's generator.
         self._generator = caller.variables.get("generator") if options.renoise else None
         self._blends = caller.is_a("Inpaint") or adapter.inpainting is not None
         self._literal = options.mode == "sample" or holds_mass(scheduler)
         steers = options.mode == "signal" and not self._literal
-        self._composer = NoiseSteering(self.layout, sample) if steers else None
-        self._guide = Guide(caller.pipe) if steers and options.guide else None
+        self._noise = NoiseSteering(self.layout) if steers else None
+        self.guide = Guide(caller) if steers and options.guide else None
+        self._until = min(one.steers_until for one in as_list(options.target))
+        self._saved, self._acted = (self.space, self._noise), False
 
-    def before_step(self, scheduler: Any, arguments: dict[str, Any]) -> None:
-        if self._guide:
-            self._guide.pause(arguments)
+    def keep_noise(self) -> None:
+        """The starting noise has been steered, and exchanging it would undo that."""
+        if self._noise:
+            self._noise.exchanges = False
 
-    def after_step(self, scheduler: Any, arguments: Arguments, outputs: list[Any]) -> None:
+    def close(self) -> None:
+        if self.guide:
+            self.guide.close()
+
+    def _checkpoint(self, is_repeat: bool) -> None:
+        if is_repeat:
+            self.space, self._noise = self._saved
+        self._saved = copy.copy(self.space), copy.copy(self._noise)
+
+    def _is_too_late(self, step: Step) -> bool:
+        """For a kind of target that only the choice of the picture can honestly meet."""
+        if not self._until:
+            return False
+        if not step.remaining:  # a pixel model's last step changes nothing then, but it warns
+            return self.options.has_pixel_pass or not isinstance(self.space, PixelSpace)
+        level = torch.as_tensor(step.sigma / (step.alpha + step.sigma)).max()
+        return self.steps > 0 and bool(level < self._until)
+
+    def before_step(self, scheduler: SchedulerMixin, arguments: dict[str, Tensor]) -> None:
+        if self.guide:
+            self.guide.pause(arguments)
+
+    def after_step(
+        self, scheduler: SchedulerMixin, arguments: Arguments, outputs: list[Tensor]
+    ) -> None:
         super().after_step(scheduler, arguments, outputs)
-        if self._guide:
-            remaining = self._remaining if self.options.acts_at(self.steps) else 0
-            outputs[0] = self._guide.record(outputs[0], self.steps - 1, remaining)
+        if self.guide:
+            remaining = self._remaining if self.options.acts_at(self.steps) and self._acted else 0
+            outputs[0] = self.guide.record(outputs[0], self.steps - 1, remaining)
 
-    def _read(self, scheduler: Any, arguments: Arguments) -> Step:
-        if self._guide and self._guide.recorded:
+    def _read(self, scheduler: SchedulerMixin, arguments: Arguments) -> Step:
+        if self.guide and self.guide.recorded:
             with torch.enable_grad():
-                return super()._read(scheduler, self._guide.recorded)
+                return super()._read(scheduler, self.guide.recorded)
         return super()._read(scheduler, arguments)
 
-    def _act(self, scheduler: Any, arguments: Arguments, step: Step, outputs: list[Any]) -> None:
-        space, sample, acts = self._space, outputs[0], self.options.acts_at(self.steps)
+    def _act(
+        self, scheduler: SchedulerMixin, arguments: Arguments, step: Step, outputs: list[Tensor]
+    ) -> None:
+        space, sample, acts = self.space, outputs[0], self.options.acts_at(self.steps)
         on_sample = self._literal or not step.remaining
+        if self._noise and not self.steps:
+            self._noise.start(arguments["sample"])
         z = working(sample) if on_sample else as_used(scheduler, step.clean.detach())
         z, change, noise = self.layout.unpack(z), None, None
-        if not acts:
+        self._acted = acts and not self._is_too_late(step)
+        if not self._acted:
             move = space.observe(z, self.steps, step.remaining)
         elif on_sample:
             move = space.project(z) if self._literal else space.finish(z, sample.dtype)
@@ -94,17 +125,20 @@ class BandRun(Run):
         self.log._add_note(self.steps, arguments["timestep"], move.note)
         self.log.preview = move.y if space.shows_pictures else None
         if not step.remaining and not sample.is_meta:
-            if acts and isinstance(space, PixelSpace) and not (self._literal or self._blends):
+            if (
+                self._acted
+                and isinstance(space, PixelSpace)
+                and not (self._literal or self._blends)
+            ):
                 self._note_pass(move)
             self._report(outputs[0])
 
     def _note_pass(self, move: Move) -> None:
         """On a pixel model, the last step is the pixel pass."""
-        target: Any = self.options.target
-        self.log._note_pass(target, move.x, move.y)
+        self.log._note_pass(self.options.target, move.x, move.y)
         self.log._end_pass()
 
-    def _replace(self, old: Tensor, new: Tensor, step: Step, outputs: list[Any]) -> None:
+    def _replace(self, old: Tensor, new: Tensor, step: Step, outputs: list[Tensor]) -> None:
         """Put `new` where `old` was unpacked from, exactly, and keep what else the sample holds."""
         sample = outputs[0]
         if type(self.layout) is not Layout:
@@ -116,16 +150,16 @@ class BandRun(Run):
 
     def _noise_change(
         self,
-        scheduler: Any,
+        scheduler: SchedulerMixin,
         arguments: Arguments,
         step: Step,
         z: Tensor,
         move: Steer,
-        outputs: list[Any],
+        outputs: list[Tensor],
     ) -> Tensor | None:
         """What to add to ε, so that the model may draw another picture."""
-        sample, strength, composer = outputs[0], self.options.renoise, self._composer
-        if composer is None or sample.shape != step.clean.shape:  # upscaled: the noise is all fresh
+        sample, strength, steering = outputs[0], self.options.renoise, self._noise
+        if steering is None or sample.shape != step.clean.shape:  # upscaled: the noise is all fresh
             return None
 
         def clean() -> Tensor:
@@ -138,19 +172,24 @@ class BandRun(Run):
             if free is not None:
                 seen = resized(z[:, :1], (move.x.shape[2], move.x.shape[3]))
                 free = resized(self.adapter.postprocess.lift(free, seen), (z.shape[2], z.shape[3]))
-            noise = composer.noise_change(step, z, move, sample, clean, free)
+            noise = steering.noise_change(step, self.steps, z, move, sample, clean, free)
         elif strength:
             generator = arguments.get("generator") or self._generator
             fresh = drawn_noise(step.clean, self._rows(sample), generator)
             noise = noise_change(step, clean(), sample, fresh_angle(step, strength), fresh)
-            if self.adapter.pins:
+            if self.adapter.pinned:
                 noise = noise.masked_fill_(self.layout.pack(torch.ones_like(z)) == 0, 0)
-        if self._guide and self._guide.recorded:
-            gradient = self._guide.gradient(
-                lambda: self._space.linear_view(self.layout.unpack(step.clean)), move.wanted
-            )
-            if gradient is not None:
-                tilt = composer.along(gradient, step, move)
+        if self.guide and self.guide.recorded and self.guide.leaf is not None:
+            try:
+                gradient = self.guide.gradient(
+                    lambda: self.space.linear_view(self.layout.unpack(step.clean)),
+                    self.guide.leaf,
+                    move.wanted,
+                )
+            except NoGradient as error:
+                self.guide.give_up(error)
+            else:
+                tilt = steering.along(gradient, step, move)
                 noise = tilt if noise is None else noise + tilt
         return noise
 
@@ -158,7 +197,7 @@ class BandRun(Run):
         return self.layout.images if isinstance(self.layout, Doubled) else len(sample)
 
     def _shift(
-        self, step: Step, change: Tensor, noise: Tensor | None, outputs: list[Any]
+        self, step: Step, change: Tensor, noise: Tensor | None, outputs: list[Tensor]
     ) -> Tensor:
         """Add `change` to the clean part of the state, and `noise` to its ε."""
         if change.shape != outputs[0].shape:  # FlowMatchLCM can upscale within a step
@@ -189,8 +228,8 @@ class BandRun(Run):
                 "band. Use constrain(pipe, target) with a pixel target, or enforce the result."
             )
         elif self._literal or not options.acts_at(self.steps):
-            shown = self._space.view(self.layout.unpack(working(sample)))
-            inside = self._space.bound(shown).measure(shown).in_band
+            shown = self.space.view(self.layout.unpack(working(sample)))
+            inside = self.space.bound(shown).measure(shown).in_band
             outside = set((~inside).nonzero().flatten().tolist())
             if outside := outside - broken:
                 cause = f"steps={options.steps} leaves out the last step"

@@ -1,4 +1,4 @@
-"""At which steps a run really decodes its latents."""
+"""At which steps a run really decodes its latents, and at what size."""
 
 import sys
 from dataclasses import dataclass
@@ -7,6 +7,8 @@ from .._pipelines.codec import Codec
 
 CLASS_CALLS = 6  # a `ClassTarget` can only resample where it has decoded
 _MOST_LAST_CALLS = 4
+_EARLY = 0.7  # with a last decode, the others do most good while the picture is being decided
+_LARGE = 512 * 512  # pixels, from which the default decodes only every second row and column
 
 
 def is_due(calls: int, step: int, remaining: int) -> bool:
@@ -20,26 +22,26 @@ def most_calls(codec: Codec, calls: int | None, default: int) -> int:
     return calls or (sys.maxsize if codec.is_tiny else default)
 
 
-@dataclass
+@dataclass(frozen=True)
 class Budget:
     during: int  # decodes that are spread over the run
-    last: int  # and those that refine the finished latents
-    _spent: int = 0
+    last: int  # decodes that refine the finished latents
+    stride: int = 1  # 2 decodes a quarter of the latents, at a quarter of the cost
+    span: float = 1.0  # the share of the run, from its start, over which `during` are spread
 
     @classmethod
-    def of(cls, codec: Codec, calls: int | None, is_video: bool, has_pixel_pass: bool) -> "Budget":
-        total = most_calls(codec, calls, 1 if is_video else 2)
+    def of(
+        cls, codec: Codec, calls: int | None, frames: int, pixels: int, has_pixel_pass: bool
+    ) -> "Budget":
+        """For pictures, or videos of `frames` latent frames, with so many `pixels` in each."""
+        total = most_calls(codec, calls, 2 if frames == 1 else 1)
         if calls or codec.is_tiny:
             last = min(max(2, total // 5), _MOST_LAST_CALLS, total)
             return cls(total - last, last)
-        # Under enable_model_cpu_offload, calling the VAE sends the denoiser back to the CPU.
-        if hasattr(getattr(codec.vae, "_hf_hook", None), "prev_module_hook"):
-            return cls(0, 1)
-        # The pixel pass sees the pipeline's own decode for free. Without it, the end matters most.
-        return cls(total, 0) if has_pixel_pass else cls(0, total)
+        if has_pixel_pass:  # which sees the pipeline's own decode for free
+            return cls(total, 0, 1 if pixels < _LARGE else 2)
+        return cls(total, total, 1, _EARLY) if pixels < _LARGE else cls(1, 1, 2, _EARLY)
 
-    def spend(self, step: int, remaining: int) -> bool:
-        """Whether to decode at this step. Ask once a step."""
-        due = self._spent < self.during and is_due(self.during, step, remaining)
-        self._spent += due
-        return due
+    def is_due(self, step: int, remaining: int) -> bool:
+        left = remaining - int((1 - self.span) * (step + remaining + 1))
+        return left > 0 and is_due(self.during, step, left)

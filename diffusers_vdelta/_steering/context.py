@@ -1,35 +1,39 @@
 """One `constrain` block: its wrapped scheduler, and each call of its pipeline."""
 
+import functools
 import logging
 import threading
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import replace
-from typing import Any
 
-from diffusers import DDPMScheduler, SchedulerMixin
+import torch
+from diffusers import DDPMScheduler, DiffusionPipeline, SchedulerMixin
 
 from .._logging.log import VDeltaLog
-from .._pipelines.bytecode import hints_of
 from .._pipelines.caller import find_caller
 from .._pipelines.codec import is_codec
+from .._pipelines.conventions import conventions_of
 from .._pipelines.invocation import Invocation
 from .._pipelines.parts import find_vae
 from .._pipelines.watch import current_watch
+from .._protocols import Variables
 from .._schedulers.families import Arguments, check_supported, holds_mass
-from .._targets.binding import is_latent
-from .._targets.classes.target import ClassTarget
+from .._targets.binding import first
+from .._targets.target import Targets
 from .._warnings import warn
 from .call import PipelineCall
 from .ending import end_call
 from .options import Options
 from .run import Run
 from .start import IdleRun, adapter_for, make_run
+from .start_noise import StartNoise
 from .wrapper import VDeltaScheduler
 
 _LOGGER = logging.getLogger("diffusers_vdelta")
 
 
-def _refusal(scheduler: Any) -> str | None:
+def _refusal(scheduler: SchedulerMixin) -> str | None:
     """Why this scheduler cannot be wrapped, if it cannot."""
     if isinstance(scheduler, VDeltaScheduler) or not isinstance(scheduler, SchedulerMixin):
         return None
@@ -40,25 +44,24 @@ def _refusal(scheduler: Any) -> str | None:
     return None
 
 
-def _unscaled(sample: Any, *_: Any) -> Any:
+def _unscaled(sample: torch.Tensor, *_: object) -> torch.Tensor:
     return sample
 
 
 class ConstrainContext:
     def __init__(
         self,
-        pipe: Any,
-        scheduler: Any,
-        places: list[tuple[Any, str]],
-        target: Any,
-        options: dict[str, Any],
+        pipe: DiffusionPipeline,
+        scheduler: SchedulerMixin,
+        places: list[tuple[DiffusionPipeline, str]],
+        target: Targets,
+        options: Variables,
     ):
         self.pipe, self._places, self.log, self._is_open = pipe, places, VDeltaLog(), True
         if options.get("vae") is None and is_codec(vae := find_vae(pipe)):
             options = {**options, "vae": vae}
         self.has_pixel_pass = not (
-            isinstance(target, ClassTarget)
-            or is_latent(target)
+            first(target).reads != "pixels"
             or holds_mass(scheduler)
             or options.get("mode") == "observe"
         )
@@ -71,23 +74,23 @@ class ConstrainContext:
         self.options.block = self
         self.scheduler = scheduler if self._refusal else wrapped
         # Bria calls this unless the scheduler's type is exactly the one that does not have it.
-        if ".scale_model_input" in hints_of(pipe).loop and not hasattr(
-            wrapped, "scale_model_input"
-        ):
+        if conventions_of(pipe).scales_input and not hasattr(wrapped, "scale_model_input"):
             wrapped.scale_model_input = _unscaled
         self._turn = threading.RLock()  # a scheduler holds one run, so threads take turns
-        self._attempt: PipelineCall | None = None
+        self._call: PipelineCall | None = None
 
-    def __deepcopy__(self, memo: Any) -> "ConstrainContext":
+    def __deepcopy__(self, memo: object) -> "ConstrainContext":
         return self
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return type(None), ()  # in another process, the scheduler is as from `wrap`
 
     def close(self) -> None:
         self._is_open = False
 
-    def call(self, function: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> Any:
+    def call(
+        self, function: Callable[..., object], args: tuple[object, ...], kwargs: dict[str, object]
+    ) -> object:
         with self._turn:
             for owner, name in self._places:
                 now = getattr(owner, name)
@@ -96,37 +99,47 @@ class ConstrainContext:
                     raise ValueError(
                         "The scheduler was replaced inside `constrain`. Set it before the block."
                     )
-            invocation = Invocation(self.pipe, function, args, kwargs)
-            attempt, result = self._try(invocation)
-            if attempt.check(may_learn=True):
+            invoke = functools.partial(Invocation, self.pipe, function, args, kwargs)
+            invocation = invoke()
+            call, result = self._sample(invocation, invoke)
+            if call.check(may_learn=True, result=result):
                 _LOGGER.warning(
-                    "%s does not treat its latents as expected. That is now learned, and this one "
-                    "call is sampled again. describe_pipeline would save the first try.",
+                    "%s does not treat its latents or its mask as expected. That is now learned, "
+                    "and this one call is sampled again. For latents, describe_pipeline would save "
+                    "the first try.",
                     type(self.pipe).__name__,
                 )
-                del attempt, result
+                del call, result
                 invocation.rewind()
-                attempt, result = self._try(invocation)
-                attempt.check(may_learn=False)
-            return invocation.select(end_call(attempt, result))
+                call, result = self._sample(invocation, invoke)
+                call.check(may_learn=False, result=result)
+            return invocation.select(end_call(call, result))
 
-    def _try(self, invocation: Invocation) -> tuple[PipelineCall, Any]:
-        outer, variables = self._attempt, invocation.begin()
-        self._attempt = attempt = PipelineCall(
+    def _sample(
+        self, invocation: Invocation, invoke: Callable[[], Invocation]
+    ) -> tuple[PipelineCall, object]:
+        outer, variables = self._call, invocation.begin()
+        self._call = call = PipelineCall(
             self._places[-1][0], variables, self.options, self.has_pixel_pass, self.log
         )
-        attempt.trouble = self._refusal
-        try:
-            with attempt.watch.on(self.pipe):
-                return attempt, invocation.run()
-        finally:
-            self._attempt = outer
-            self.log._follow(attempt.log)
+        call.trouble = self._refusal
+        start = StartNoise(call.options, call.watch.caller, invoke)
+        steering = (
+            nullcontext() if self._refusal or holds_mass(self.scheduler) else start.steering()
+        )
+        with torch.set_grad_enabled(torch.is_grad_enabled()):  # `guide` may be cut short
+            try:
+                with call.watch.on(self.pipe), steering:
+                    return call, invocation.run()
+            finally:
+                if run := getattr(self.scheduler, "_vdelta_run", None):
+                    run.close()
+                self._call = outer
+                self.log._follow(call.log)
 
-    def start_run(self, scheduler: Any, options: Options, arguments: Arguments) -> Run:
-        attempt = self._attempt
-        if attempt is not None and attempt.watch is current_watch():
-            return attempt.start_run(scheduler, arguments)
+    def start_run(self, scheduler: SchedulerMixin, options: Options, arguments: Arguments) -> Run:
+        if self._call is not None and self._call.watch is current_watch():
+            return self._call.start_run(scheduler, arguments)
         if not self._is_open:
             warn(
                 "This scheduler comes from a constrain block that has ended, as by from_pipe, so "
@@ -135,7 +148,7 @@ class ConstrainContext:
             )
             return IdleRun(options, arguments)
         caller = find_caller()
-        adapter = adapter_for(options, arguments, caller)
+        adapter = adapter_for(options, arguments, caller, scheduler)
         if self.has_pixel_pass and (adapter.codec or adapter.inpainting):
             warn(
                 "This run shares the scheduler of a constrain block, as by from_pipe, but is not a "

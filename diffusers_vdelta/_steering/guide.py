@@ -4,106 +4,163 @@ A step returns a sample that records, and leaves autograd switched on. By the ne
 output carries the graph of the denoiser, of guidance and of all else, whichever pipeline made it.
 """
 
-import weakref
-from collections.abc import Callable
-from typing import Any
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 
 import torch
 from diffusers import ModelMixin
 from torch import Tensor
 
-from .._pipelines.parts import decoders, uncompiled
+from .._pipelines.caller import CallInfo
+from .._pipelines.offload import is_offloaded_by_layer, onload
+from .._pipelines.parts import decoders, denoisers, uncompiled
+from .._schedulers.families import Arguments
 from .._warnings import warn
 
 _SHARE = 0.35  # of the steps. With checkpointing, each of them takes about three times as long
 
 
-def _denoisers(pipe: Any) -> list[Any]:
-    """The pipeline's diffusers models, other than its VAE."""
-    parts = (part for part in getattr(pipe, "__dict__", {}).values() if part is not None)
-    vaes = decoders(pipe)
-    models = (uncompiled(part) for part in parts if not any(part is vae for vae in vaes))
-    return [model for model in models if isinstance(model, ModelMixin)]
+class NoGradient(Exception):
+    """Why there can be no backward pass through the denoiser, and what would allow one."""
+
+    def __init__(self, cause: str, cure: str):
+        self.cause, self.cure = cause, cure
+
+    @classmethod
+    def detached(cls) -> "NoGradient":
+        cure = "Call the denoiser outside any torch.no_grad block of its own"
+        return cls("the denoiser's output has no gradient", cure)
+
+    @classmethod
+    def failed(cls, error: RuntimeError) -> "NoGradient":
+        cause = f"the backward pass failed ({str(error).partition(chr(10))[0][:120]})"
+        return cls(cause, "Leave it out, or switch off quantised kernels")
 
 
-def _is_offloaded_by_layer(model: Any) -> bool:
-    return any(
-        getattr(getattr(module, "_hf_hook", None), "offload", None) is True
-        or "group_offloading" in getattr(getattr(module, "_diffusers_hook", None), "hooks", {})
-        for module in model.modules()
-    )
-
-
-def _restore(models: list[Any]) -> None:
-    while models:
-        models.pop().disable_gradient_checkpointing()
+def _has_cache(model: ModelMixin) -> bool:
+    """A cache reuses what earlier calls computed, so a call cannot be repeated for its gradient."""
+    registries = (vars(module).get("_diffusers_hook") for module in model.modules())
+    hooks = (hook for one in registries for hook in getattr(one, "hooks", {}).values())
+    return any(getattr(hook, "_is_stateful", False) for hook in hooks)
 
 
 class Guide:
-    def __init__(self, pipe: Any):
-        self._models = _denoisers(pipe)
-        self._switched: list[Any] = []  # those whose checkpointing is on for our sake
-        self._leaf: Tensor | None = None
-        self._was_enabled = self._is_off = False
-        self.recorded: dict[str, Any] | None = None  # this step's arguments, with their graph
-        weakref.finalize(self, _restore, self._switched)
-        if torch.is_inference_mode_enabled():
-            self._give_up("torch.inference_mode records no gradients", "Use torch.no_grad")
-        elif any(map(_is_offloaded_by_layer, self._models)):
-            self._give_up(
-                "the denoiser's weights are offloaded layer by layer",
-                "Use enable_model_cpu_offload",
-            )
+    def __init__(self, caller: CallInfo):
+        self._caller, vaes = caller, decoders(caller.pipe)
+        parts = (p for p in getattr(caller.pipe, "__dict__", {}).values() if p not in vaes)
+        self._models = [p for p in map(uncompiled, parts) if isinstance(p, ModelMixin)]
+        self.has_cache = any(map(_has_cache, self._models))
+        self.recorded: Arguments | None = None  # this step's arguments, with their graph
+        self.leaf: Tensor | None = None  # the sample that they were computed from
+        self._undo = ExitStack()  # of what was done to the models
+        self._is_off = self._is_recording = self._was_enabled = False
 
-    def __deepcopy__(self, memo: Any) -> "Guide":
+    def __deepcopy__(self, memo: object) -> "Guide":
         return self
 
-    def _give_up(self, cause: str, cure: str) -> None:
-        self._is_off = True
-        warn(f"guide=True cannot work here: {cause}. The run goes on without it. {cure}.")
+    def _check(self) -> None:
+        if self.has_cache:
+            raise NoGradient("the denoiser has a cache switched on", "Call its disable_cache()")
+        if torch.is_inference_mode_enabled():
+            raise NoGradient("torch.inference_mode records no gradients", "Use torch.no_grad")
+        if any(map(is_offloaded_by_layer, self._models)):
+            cause = "the denoiser's weights are offloaded layer by layer"
+            raise NoGradient(cause, "Use enable_model_cpu_offload")
 
-    def record(self, sample: Tensor, step: int, remaining: int) -> Tensor:
-        """`sample` as the pipeline should get it, after `step`."""
-        self._leaf = self.recorded = None
-        guided = max(1, int(_SHARE * (step + remaining + 1)))
-        if self._is_off or step >= guided or remaining < 2:
-            _restore(self._switched)
-            return sample
+    def switch_off(self) -> None:
+        self._is_off = True
+
+    def give_up(self, error: NoGradient, instead: str | None = None) -> None:
+        self.switch_off()
+        instead = instead or "The run goes on without it"
+        warn(f"guide=True cannot work here: {error.cause}. {instead}. {error.cure}.")
+
+    def _prepare_models(self) -> None:
+        """Only under `constrain`, which is sure to call `close` however the call ends."""
+        if not self._caller.is_watched:
+            return
         for model in self._models:
             can = getattr(model, "_supports_gradient_checkpointing", False)
             if can and not model.is_gradient_checkpointing:
+                self._undo.callback(model.disable_gradient_checkpointing)
                 model.enable_gradient_checkpointing()
-                self._switched.append(model)
-        self._was_enabled = torch.is_grad_enabled()
-        torch.set_grad_enabled(True)
-        self._leaf = sample.detach().requires_grad_()
-        return self._leaf.clone()  # pipelines may write to it
+        thread = threading.get_ident()
 
-    def pause(self, arguments: dict[str, Any]) -> None:
-        """Before the stock step, which gets `arguments` without their graph."""
-        if self._leaf is None:
+        def stop(*_: object) -> None:
+            """A pipeline that is told to `_interrupt` skips its other steps, and decodes."""
+            if threading.get_ident() == thread and getattr(self._caller.pipe, "_interrupt", False):
+                self._stop_recording()
+
+        for vae in decoders(self._caller.pipe):
+            if isinstance(decoder := getattr(vae, "decoder", None), torch.nn.Module):
+                self._undo.enter_context(decoder.register_forward_pre_hook(stop))
+
+    def _stop_recording(self) -> None:
+        if self._is_recording:
+            self._is_recording = False
+            torch.set_grad_enabled(self._was_enabled)
+
+    def close(self) -> None:
+        """Leave autograd and the models as they were."""
+        self._stop_recording()
+        self._undo.close()
+        self.leaf = self.recorded = None
+
+    @contextmanager
+    def differentiating(self) -> Iterator[None]:
+        """For calls of the denoiser that record a graph. Any failure becomes `NoGradient`."""
+        self._check()
+        try:
+            self._prepare_models()
+            yield
+        except RuntimeError as error:
+            raise NoGradient.failed(error) from None
+        finally:
+            self.close()
+
+    def record(self, sample: Tensor, step: int, remaining: int) -> Tensor:
+        """`sample` as the pipeline should get it, after `step`."""
+        self.close()
+        if self._is_off or step >= max(1, int(_SHARE * (step + remaining + 1))):
+            return sample
+        try:
+            self._check()
+        except NoGradient as error:
+            self.give_up(error)
+            return sample
+        if remaining < 2:
+            return sample
+        self._prepare_models()
+        self._was_enabled, self._is_recording = torch.is_grad_enabled(), True
+        torch.set_grad_enabled(True)
+        self.leaf = sample.detach().requires_grad_()
+        return self.leaf.clone()  # pipelines may write to it
+
+    def pause(self, arguments: dict[str, Tensor]) -> None:
+        """Before the stock step, which gets `arguments` without the graph that is only ours."""
+        if not self._is_recording:
             return
-        torch.set_grad_enabled(self._was_enabled)
+        self._stop_recording()
         if arguments["model_output"].requires_grad and arguments["sample"].requires_grad:
             self.recorded = dict(arguments)
         else:
-            self._give_up(
-                "the denoiser's output has no gradient",
-                "Call the denoiser outside any torch.no_grad block of its own",
-            )
-        for name in ("model_output", "sample"):
+            self.give_up(NoGradient.detached())
+        for name in () if self._was_enabled else ("model_output", "sample"):
             arguments[name] = arguments[name].detach()
 
-    def gradient(self, picture: Callable[[], Tensor], wanted: Tensor) -> Tensor | None:
-        """The direction of the last sample in which `picture()` moves along `wanted`."""
-        assert self._leaf is not None
+    def gradient(self, picture: Callable[[], Tensor], sample: Tensor, wanted: Tensor) -> Tensor:
+        """The gradient by `sample` of the product of `picture()` and `wanted`."""
         # Of unit size in each image, or a backward pass in half precision would underflow.
-        wanted = wanted / wanted.abs().amax((1, 2, 3), keepdim=True).clamp_min(1e-12)
+        size = wanted.reshape(len(sample) if len(wanted) % len(sample) == 0 else 1, -1)
+        size = size.abs().amax(1).clamp_min(1e-12)
+        scaled = (wanted.reshape(len(size), -1) / size[:, None]).view(wanted.shape)
+        for model in denoisers(self._caller.pipe)[:1] if len(self._models) > 1 else self._models:
+            onload(model)  # a decode may have sent it to the CPU
         try:
             with torch.enable_grad():
-                (found,) = torch.autograd.grad(picture(), self._leaf, wanted)
+                keeps = self._was_enabled  # the caller may have a use for the graph too
+                (found,) = torch.autograd.grad(picture(), sample, scaled, retain_graph=keeps)
         except RuntimeError as error:
-            cause = f"the backward pass failed ({str(error).splitlines()[0][:120]})"
-            self._give_up(cause, "Leave it out, or switch off caches and quantised kernels")
-            return None
-        return found.float().nan_to_num_(0, 0, 0)
+            raise NoGradient.failed(error) from None
+        return found.float().nan_to_num_(0, 0, 0) * size.view(-1, *[1] * (found.ndim - 1))

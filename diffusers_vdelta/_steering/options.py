@@ -7,16 +7,14 @@ from numbers import Integral, Real
 from typing import Any
 
 from .._pipelines.codec import Codec
-from .._targets.binding import as_list, is_latent
+from .._targets.binding import as_list, first
 from .._targets.checks import check_choice, check_version
-from .._targets.classes.target import ClassTarget
-from .._targets.kinds import from_dict
 from .._targets.target import Target, Targets
 
 _VERSION = 3
 
 
-def _is_pair(value: Any, least: int, optional: bool) -> bool:
+def _is_pair(value: object, least: int, optional: bool) -> bool:
     return (
         isinstance(value, tuple | list)
         and len(value) == 2
@@ -26,7 +24,7 @@ def _is_pair(value: Any, least: int, optional: bool) -> bool:
     )
 
 
-def _checked_renoise(value: Any) -> float | None:
+def _checked_renoise(value: object) -> float | None:
     if value is None:
         return None
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < math.inf:
@@ -36,10 +34,10 @@ def _checked_renoise(value: Any) -> float | None:
 
 @dataclass
 class Options:
-    target: Targets | ClassTarget
+    target: Targets
     mode: str = "signal"
     codec: Codec | None = None
-    callback: Callable[..., Any] | None = None
+    callback: Callable[..., object] | None = None
     steps: tuple[int | None, int | None] = (None, None)
     vae_calls: int | None = None
     latent_size: tuple[int, int] | None = None
@@ -51,14 +49,13 @@ class Options:
 
     def __post_init__(self) -> None:
         check_choice("mode", self.mode, ("signal", "sample", "observe"))
-        if not isinstance(self.target, ClassTarget):
-            targets = as_list(self.target)
-            self.target = self.target if isinstance(self.target, Target) else tuple(targets)
-            if self.mode == "sample" and self.codec and not is_latent(targets):
-                raise ValueError(
-                    'mode="sample" projects the noisy sample itself, which a VAE cannot decode. '
-                    'Use mode="signal", or a target from BlockTarget.from_latents.'
-                )
+        targets, reads = as_list(self.target), first(self.target).reads
+        self.target = tuple(targets) if isinstance(self.target, list | tuple) else self.target
+        if self.mode == "sample" and self.codec and reads == "pixels":
+            raise ValueError(
+                'mode="sample" projects the noisy sample itself, which a VAE cannot decode. '
+                'Use mode="signal", or a target from BlockTarget.from_latents.'
+            )
         if self.callback is not None and not callable(self.callback):
             raise TypeError("callback must be callable as callback(step, timestep, sample).")
         if not _is_pair(self.steps, 0, True) or (
@@ -74,25 +71,24 @@ class Options:
             raise ValueError(f"latent_size must be (height, width), got {self.latent_size!r}.")
         self.renoise = _checked_renoise(self.renoise)
         check_choice("guide", self.guide, (False, True))
-        if self.mode == "sample" or isinstance(self.target, ClassTarget):
+        if self.mode == "sample" or reads == "batch":
             for name in ("renoise", "guide"):
                 if getattr(self, name):
                     raise ValueError(f'{name} needs a BlockTarget and mode="signal". Leave it out.')
+
+    @property
+    def steers_noise(self) -> bool:
+        return self.mode == "signal" and first(self.target).reads != "batch"
 
     def acts_at(self, step: int) -> bool:
         start, stop = self.steps
         return self.mode != "observe" and (start or 0) <= step and (stop is None or step < stop)
 
     def to_config(self) -> dict[str, Any]:
-        if isinstance(self.target, ClassTarget):
-            raise ValueError(
-                "A scheduler with a ClassTarget cannot be saved, since its classifier is code. "
-                "Save it after `pipe.scheduler = pipe.scheduler.unwrap()`, and wrap it on loading."
-            )
-        targets = [one._to_dict() for one in as_list(self.target)]
+        targets = [one.to_dict() for one in as_list(self.target)]
         return {
             "version": _VERSION,
-            "target": targets[0] if isinstance(self.target, Target) else targets,
+            "target": targets if isinstance(self.target, tuple) else targets[0],
             "mode": self.mode,
             "steps": [n if n is None else int(n) for n in self.steps],
             "vae": self.codec is not None or self.borrows_vae,
@@ -108,7 +104,7 @@ class Options:
             check_version(saved["version"], _VERSION)
             target = saved["target"]
             many = isinstance(target, list)
-            targets = [from_dict(one) for one in (target if many else [target])]
+            targets = [Target.from_dict(one) for one in (target if many else [target])]
             return cls(
                 targets if many else targets[0],
                 saved["mode"],

@@ -11,8 +11,9 @@ from .._maths.rounding import to_8_bits
 from .._maths.softplus import from_mass, to_mass
 from .._pipelines.adapter import PipelineAdapter
 from .._targets.binding import bind
+from .._targets.driver import BoundTarget
 from .._targets.functions import finish_latents
-from .._targets.target import Constraint, Targets
+from .._targets.target import Targets
 
 # Pictures of up to so many values are kept, and measured only if the log is read.
 _KEPT = 1 << 18
@@ -43,12 +44,14 @@ class Space:
 
     def __init__(self, target: Targets, adapter: PipelineAdapter):
         self._target, self._adapter = target, adapter
-        self._bound: Constraint | None = None
+        self._bound: BoundTarget | None = None
 
-    def bound(self, x: Tensor) -> Constraint:
+    def bound(self, x: Tensor) -> BoundTarget:
         if self._bound is None or self._bound.shape != x.shape:
             adapter = self._adapter
-            self._bound = bind(self._target, x, adapter.layout.frames, adapter.returned_frames)
+            self._bound = bind(
+                self._target, x, adapter.layout.frames, adapter.returned_frames, adapter.wraps
+            )
         return self._bound
 
     def to_mass(self, z: Tensor) -> Tensor:
@@ -61,7 +64,7 @@ class Space:
         """What would be shown of `z`."""
         return self.to_mass(z)
 
-    def _look(self, z: Tensor, step: int, remaining: int) -> Tensor:
+    def _look(self, z: Tensor, step: int, remaining: int, steers: bool) -> Tensor:
         """`view`, or as near to it as this step can afford."""
         return self.view(z)
 
@@ -73,16 +76,11 @@ class Space:
         """What `steer` sees of `z`, up to a constant, for gradients to pass through."""
         return self._adapter.postprocess.place(self.to_mass(z))[0]
 
-    def _move(
-        self,
-        z: Tensor,
-        x: Tensor,
-        y: Tensor,
-    ) -> Move:
+    def _move(self, z: Tensor, x: Tensor, y: Tensor) -> Move:
         return Move(z, x, y, self.bound(x).note(x, y))
 
     def observe(self, z: Tensor, step: int, remaining: int) -> Move:
-        x = self._adapter.postprocess.place(self._look(z, step, remaining))[0]
+        x = self._adapter.postprocess.place(self._look(z, step, remaining, False))[0]
         return self._move(z, x, x)
 
     def project(self, z: Tensor) -> Move:
@@ -99,9 +97,32 @@ class Space:
         change = self._carry(z, seen, self._adapter.postprocess.lift(wanted, seen))
         return Steer(change, x, y, note, wanted, free)
 
+    def _wanted(self, seen: Tensor) -> tuple[Tensor, Tensor]:
+        """The picture that will be returned, and the change of it that the target asks for."""
+        x, free = self._adapter.postprocess.place(seen)
+        return x, self.bound(x).steer(x, free) - x
+
+    def probe(self, z: Tensor, decodes: bool) -> Tensor:
+        """The change that the target asks of the picture of `z`, outside any step."""
+        return self._wanted(self.view(z))[1]
+
+    def _blank(self, z: Tensor) -> Tensor:
+        return self.view(torch.zeros_like(z))
+
+    def steer_blank(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        """The changes of `z` and of the picture that would give a blank one the target's layout.
+
+        The overall brightness is left out, since the model's own is not known yet.
+        """
+        seen = self._blank(z)
+        wanted = self._wanted(seen)[1].nan_to_num(0)
+        wanted = wanted - wanted.mean((2, 3), keepdim=True)
+        change = self._adapter.postprocess.lift(wanted, seen)
+        return self._carry(torch.zeros_like(z), seen, change), wanted
+
     def steer(self, z: Tensor, step: int, remaining: int) -> Steer:
         """What to add to the clean estimate `z` to bring it into the band."""
-        return self._steer(z, self._look(z, step, remaining))
+        return self._steer(z, self._look(z, step, remaining, True))
 
     def finish(self, z: Tensor, dtype: torch.dtype) -> Move:
         """The final sample, which is in the band once it is stored as `dtype`."""

@@ -5,26 +5,33 @@ import functools
 import inspect
 import json
 from collections.abc import Callable, Iterator
-from typing import Any, Literal
+from typing import Literal
 
 import diffusers
+import torch
 from diffusers import SchedulerMixin
 from diffusers.configuration_utils import FrozenDict
+from diffusers.utils import BaseOutput
+from torch import Tensor
 
-from .._io.files import write_text
+from .._io.files import PathLike, write_text
 from .._logging.callback import VDeltaCallback
 from .._logging.log import VDeltaLog
 from .._pipelines.codec import Codec
-from .._schedulers.families import check_supported, family_of, holds_mass
+from .._pipelines.replay import end_replay
+from .._protocols import Autoencoder
+from .._schedulers.families import Arguments, check_supported, family_of, holds_mass
 from .._schedulers.loading import allow_loading_by_name
-from .._schedulers.step import by_name, put_back
-from .._targets.classes.target import ClassTarget
+from .._schedulers.step import Reader, Step, by_name, put_back
+from .._targets.binding import first
 from .._targets.target import Targets
+from .band_run import BandRun
 from .class_run import refuse_deterministic
 from .configs import LIVE, SAVED, extend_from_config
 from .options import Options
 from .run import Run
 from .start import start_run
+from .start_noise import take_start_noise
 
 _PREFIX = "VDelta"
 
@@ -35,24 +42,25 @@ class VDeltaScheduler:
     log: VDeltaLog
     """The last run, step by step."""
 
-    _stock: Any
+    _stock: type[SchedulerMixin]
     _vdelta_options: Options
     _vdelta_run: Run | None
+    _vdelta_finished: Run | None = None  # in case its last step is taken again
 
     @staticmethod
     def wrap(
-        scheduler: Any,
-        target: Targets | ClassTarget,
+        scheduler: SchedulerMixin,
+        target: Targets,
         mode: Literal["signal", "sample", "observe"] = "signal",
-        vae: Any = None,
-        callback: Callable[..., Any] | None = None,
+        vae: Autoencoder | None = None,
+        callback: Callable[..., object] | None = None,
         *,
         steps: tuple[int | None, int | None] | None = None,
         vae_calls: int | None = None,
         latent_size: tuple[int, int] | None = None,
         renoise: float | None = None,
         guide: bool = False,
-    ) -> Any:
+    ) -> SchedulerMixin:
         """A new scheduler, of a subclass of `scheduler`'s class; `scheduler` is untouched.
 
         Args:
@@ -64,13 +72,14 @@ class VDeltaScheduler:
             callback: called as `callback(step, timestep, sample)` after each step.
             steps: (start, stop) limits the projection to those steps, counted as in the log.
                 The guarantee comes from the last step.
-            vae_calls: the most VAE calls a run. By default 2, for a video 1, and any number of an
-                `AutoencoderTiny`.
+            vae_calls: the most VAE calls a run. By default 2 to 4 (at a quarter of the cost, on
+                large pictures), and any number of an `AutoencoderTiny`.
             latent_size: (height, width) of packed latents, outside a stock pipeline.
             renoise: None changes the noise of the early steps, as far as the target moves the
                 picture. 0 leaves the noise alone. A number exchanges that much at every step, from
                 the pipeline's generator, where 1 is as much as DDPM does.
-            guide: steer with the gradient through the denoiser, for up to twice the time.
+            guide: steer with the gradient through the denoiser, for 7 more calls' worth in a run
+                of few steps, and up to twice the time in a longer one.
         """
         codec = None if vae is None else Codec(vae)
         options = Options(
@@ -86,12 +95,12 @@ class VDeltaScheduler:
         )
         return _wrap(scheduler, options)
 
-    def unwrap(self) -> Any:
+    def unwrap(self) -> SchedulerMixin:
         """A stock scheduler in the same state."""
         return _copy_as(self._stock, self)
 
     @property
-    def config(self) -> Any:
+    def config(self) -> FrozenDict:
         config = vars(self)["_internal_dict"]
         vars(config)[LIVE] = self._vdelta_options
         return config
@@ -99,34 +108,65 @@ class VDeltaScheduler:
     def _attach(self, options: Options) -> None:
         self._vdelta_options, self._vdelta_run, self.log = options, None, VDeltaLog()
 
-    def _step(self, call: inspect.BoundArguments) -> Any:
-        call.apply_defaults()
-        arguments, options, run = by_name(call), self._vdelta_options, self._vdelta_run
-        if run is None or run.batch != len(arguments["sample"]):
-            run = start_run(self, options, arguments)
-            self._vdelta_run, self.log = run, run.log
-        run.before_step(self, arguments)
+    def _run_for(self, arguments: Arguments) -> Run:
+        run, finished, sample = self._vdelta_run, self._vdelta_finished, arguments["sample"]
+        if run is None and finished is not None and finished.steps > 1:
+            timesteps = (
+                torch.as_tensor(t).max() for t in (finished.timestep, arguments["timestep"])
+            )
+            run = finished if len({*map(float, timesteps)}) == 1 else None
+        if run is None or run.batch != len(sample):
+            run = start_run(self, self._vdelta_options, arguments)
+        self._vdelta_run, self._vdelta_finished, self.log = run, None, run.log
+        return run
+
+    def _stock_step(self, call: inspect.BoundArguments, arguments: Arguments) -> BaseOutput:
         args, kwargs = put_back(call, arguments)
-        result = getattr(self._stock, _step_name(self._stock))(*args, **kwargs)
-        outputs = list(result if isinstance(result, tuple) else result.to_tuple())
-        rule = family_of(self._stock).outputs
+        return getattr(self._stock, _step_name(self._stock))(self, *args[1:], **kwargs)
+
+    def _rehearse(self, call: inspect.BoundArguments, arguments: Arguments) -> Step:
+        """Read the step that `arguments` would give, and leave this scheduler as it is."""
+        twin = _wrap(self, self._vdelta_options)
+        with torch.no_grad():
+            twin._stock_step(call, arguments)
+        return Reader().read(twin, arguments)
+
+    def _step(self, call: inspect.BoundArguments) -> object:
+        call.apply_defaults()
+        arguments = by_name(call)
+        end_replay(arguments["model_output"])
+        start, run = take_start_noise(), self._run_for(arguments)
+        try:
+            run.before_step(self, arguments)
+            if start and isinstance(own := run.current, BandRun):
+                start.settle(own, self, arguments, functools.partial(self._rehearse, call))
+            result = self._stock_step(call, arguments)
+            outputs = self._steer(
+                run, arguments, [*(result if isinstance(result, tuple) else result.to_tuple())]
+            )
+        except BaseException:
+            run.close()
+            raise
+        if isinstance(result, tuple):
+            return tuple(outputs)
+        return type(result)(**dict(zip(result.keys(), outputs, strict=True)))
+
+    def _steer(self, run: Run, arguments: Arguments, outputs: list[Tensor]) -> list[Tensor]:
+        """The stock step's `outputs`, after the run has changed them and the callback seen them."""
+        rule, callback = family_of(self._stock).outputs, self._vdelta_options.callback
         taken = rule.take(self, arguments, outputs)
         changed = list(taken)
         run.after_step(self, arguments, changed)
         if any(new is not old for new, old in zip(changed, taken, strict=True)):
-            if taken[0].requires_grad and changed[0] is not taken[0] and not options.guide:
-                changed[0] = changed[0] + (taken[0] - taken[0].detach())
-            outputs = rule.give(arguments, outputs, taken, changed)
+            outputs = rule.give(arguments, outputs, taken, [*map(_with_gradient, changed, taken)])
         if run.finished:
-            self._vdelta_run = None
+            self._vdelta_run, self._vdelta_finished = None, run
             run.log._end_pass()
-        if isinstance(options.callback, VDeltaCallback):
-            options.callback._record(self, run.steps - 1, arguments["timestep"], outputs[0])
-        elif options.callback:
-            options.callback(run.steps - 1, arguments["timestep"], outputs[0])
-        if isinstance(result, tuple):
-            return tuple(outputs)
-        return type(result)(**dict(zip(result.keys(), outputs, strict=True)))
+        if isinstance(callback, VDeltaCallback):
+            callback._record(self, run.steps - 1, arguments["timestep"], outputs[0])
+        elif callback:
+            callback(run.steps - 1, arguments["timestep"], outputs[0])
+        return outputs
 
     def to_json_string(self) -> str:
         saved = json.loads(self._stock.to_json_string(_copy_as(self._stock, self)))
@@ -134,13 +174,13 @@ class VDeltaScheduler:
         saved[SAVED] = self._vdelta_options.to_config()
         return json.dumps(saved, indent=2, sort_keys=True) + "\n"
 
-    def to_json_file(self, json_file_path: Any) -> None:
+    def to_json_file(self, json_file_path: PathLike) -> None:
         write_text(json_file_path, self.to_json_string())
 
     @classmethod
     def from_config(
-        cls, config: Any = None, return_unused_kwargs: bool = False, **kwargs: Any
-    ) -> Any:
+        cls, config: FrozenDict = None, return_unused_kwargs: bool = False, **kwargs: object
+    ) -> SchedulerMixin:
         options = getattr(config, LIVE, None)
         if not hasattr(cls, "_stock") or not (options or SAVED in (config or {})):
             raise ValueError(
@@ -160,28 +200,35 @@ class VDeltaScheduler:
         options = self._vdelta_options
         return f"{type(self).__name__}({options.target!r}, mode={options.mode!r})"
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _blank, (self._stock,), vars(self)
+    def __reduce__(self) -> tuple[object, ...]:
+        return _blank, (self._stock,), {**vars(self), "_vdelta_finished": None}
 
 
-def _step_name(stock: Any) -> str:
+def _with_gradient(new: Tensor, stock: Tensor) -> Tensor:
+    """Let a gradient pass through an output that we changed as it would through the stock one."""
+    if new is stock or new.requires_grad or not stock.requires_grad:
+        return new
+    return new + (stock - stock.detach())
+
+
+def _step_name(stock: type[SchedulerMixin]) -> str:
     """The score schedulers have a predictor and a corrector. The predictor moves on in time."""
     return "step_pred" if hasattr(stock, "step_pred") else "step"
 
 
 @functools.cache
-def _subclass(stock: Any) -> Any:
+def _subclass(stock: type[SchedulerMixin]) -> type:
     """Pipelines inspect `step` and `set_timesteps`, so ours carry the stock signatures."""
     name = _step_name(stock)
     signature = inspect.signature(getattr(stock, name))
 
     @functools.wraps(getattr(stock, name))
-    def step(self: Any, *args: Any, **kwargs: Any) -> Any:
+    def step(self: VDeltaScheduler, *args: object, **kwargs: object) -> object:
         return self._step(signature.bind(self, *args, **kwargs))
 
     @functools.wraps(stock.set_timesteps)
-    def set_timesteps(self: Any, *args: Any, **kwargs: Any) -> Any:
-        self._vdelta_run = None
+    def set_timesteps(self: VDeltaScheduler, *args: object, **kwargs: object) -> object:
+        self._vdelta_run = self._vdelta_finished = None
         return stock.set_timesteps(self, *args, **kwargs)
 
     members = {name: step, "set_timesteps": set_timesteps, "_stock": stock}
@@ -189,26 +236,28 @@ def _subclass(stock: Any) -> Any:
     return type(_PREFIX + stock.__name__, (VDeltaScheduler, stock), members)
 
 
-def _blank(stock: type) -> Any:
+def _blank(stock: SchedulerMixin) -> object:
     return object.__new__(_subclass(stock))
 
 
-def _copy_as(cls: type, scheduler: Any) -> Any:
+def _copy_as(cls: type, scheduler: SchedulerMixin) -> SchedulerMixin:
     """Copy the instance: rebuilding it from its config would lose which values were defaults."""
     state = {k: v for k, v in vars(scheduler).items() if k != "log" and not k.startswith("_vdelta")}
     config = {k: v for k, v in state.pop("_internal_dict").items() if k != SAVED}
-    twin: Any = object.__new__(cls)
+    twin: SchedulerMixin = object.__new__(cls)
     vars(twin).update(copy.deepcopy(state), _internal_dict=FrozenDict(config))
     return twin
 
 
-def _wrap(scheduler: Any, options: Options) -> Any:
+def _wrap(scheduler: SchedulerMixin, options: Options) -> SchedulerMixin:
     if not isinstance(scheduler, SchedulerMixin):
         raise TypeError(
             f"wrap takes a diffusers scheduler, such as pipe.scheduler; got {scheduler!r:.60}."
         )
-    stock: Any = scheduler._stock if isinstance(scheduler, VDeltaScheduler) else type(scheduler)
-    resamples = isinstance(options.target, ClassTarget) and options.mode != "observe"
+    stock: SchedulerMixin = (
+        scheduler._stock if isinstance(scheduler, VDeltaScheduler) else type(scheduler)
+    )
+    resamples = first(options.target).reads == "batch" and options.mode != "observe"
     if check_supported(stock, vars(scheduler).get("_internal_dict")).deterministic and resamples:
         raise refuse_deterministic(stock.__name__)
     if options.renoise and holds_mass(scheduler):
@@ -220,7 +269,7 @@ def _wrap(scheduler: Any, options: Options) -> Any:
     return wrapped
 
 
-def _descendants(cls: Any) -> Iterator[type]:
+def _descendants(cls: SchedulerMixin) -> Iterator[type]:
     for child in cls.__subclasses__():
         yield child
         yield from _descendants(child)
@@ -229,10 +278,10 @@ def _descendants(cls: Any) -> Iterator[type]:
 def saved_class(name: str) -> type:
     """The wrapper class that a saved pipeline names, for a stock or an imported scheduler."""
     wanted = name.removeprefix(_PREFIX)
-    stock = getattr(diffusers, wanted, None) or next(
+    stock: SchedulerMixin = getattr(diffusers, wanted, None) or next(
         (cls for cls in _descendants(SchedulerMixin) if cls.__name__ == wanted), None
     )
-    if not (isinstance(stock, type) and issubclass(stock, SchedulerMixin)):
+    if SchedulerMixin not in getattr(stock, "__mro__", ()):
         raise AttributeError(f"No scheduler is named {wanted}. Import the module that defines it.")
     return _subclass(stock)
 

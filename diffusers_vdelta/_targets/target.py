@@ -16,7 +16,6 @@ from .._io.files import PathLike, atomic, read_json
 from .._io.images import Strips
 from . import constraint, figures, storage
 from .checks import Delta, Numbers, check_version, read_band
-from .driver import BoundTarget
 from .mask import Mask
 from .reading import Reading
 from .storage import Fields
@@ -26,7 +25,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Kind = TypeVar("Kind", bound="Target")
-Constraint = BoundTarget
 
 _KINDS: dict[str, type["Target"]] = {}  # by saved format
 
@@ -324,8 +322,6 @@ class Target(metaclass=_Frozen):
     def __repr__(self) -> str:
         shown = (f"{k}={v!r:.40}" for k, v in self._attributes.items() if not k.startswith("_"))
         return f"{type(self).__name__}({', '.join(shown)})"
-
-    _to_dict = to_dict
 
 
 Targets = Target | Sequence[Target]

@@ -2,17 +2,15 @@
 
 import warnings
 
-import numpy as np
 import pytest
 import torch
-from accelerate import cpu_offload_with_hook
 from diffusers import DDIMScheduler, FlowMatchEulerDiscreteScheduler
 
 from benchmarks.operations import count_operations
-from diffusers_vdelta import BlockTarget, VDeltaScheduler, VDeltaWarning, constrain
+from diffusers_vdelta import BlockTarget, VDeltaScheduler, constrain
 from tests import tiny
 from tests.sampling.loop import EVERY, TARGET, build, run
-from tests.support import gaussian_pipeline, picture, seeded, worst_block
+from tests.support import picture, seeded, worst_block
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore")  # that it is too wide
@@ -83,32 +81,6 @@ def test_renoise_0_leaves_the_noise_as_it_is():
     assert noise(renoise=0) < 1e-4 < 1 < noise()
 
 
-def test_guide_checkpoints_and_restores_and_calls_the_denoiser_no_more():
-    pipe, arguments = tiny.build("sd")
-    seen = []
-    pipe.unet.register_forward_pre_hook(
-        lambda unet, _: seen.append((torch.is_grad_enabled(), unet.is_gradient_checkpointing))
-    )
-    with constrain(pipe, TARGET, guide=True):
-        assert worst_block(pipe(**arguments).images, TARGET) <= 1
-    assert seen == [(False, False), (True, True), (True, True)] + [(False, False)] * 3
-    assert all(weight.grad is None for weight in pipe.unet.parameters())
-
-
-@pytest.mark.parametrize("cause", ["inference_mode", "no gradient"])
-def test_guide_says_where_it_cannot_work_and_goes_on(cause):
-    pipe = gaussian_pipeline()
-
-    def sample(**options):
-        with constrain(pipe, TARGET, **options), torch.inference_mode(cause == "inference_mode"):
-            return pipe(1, seeded(), 6, "np").images
-
-    if cause == "no gradient":
-        pipe.unet.forward = torch.no_grad()(pipe.unet.forward)
-    with pytest.warns(VDeltaWarning, match=f"guide=True cannot work here: .*{cause}"):
-        assert np.array_equal(sample(guide=True), sample())
-
-
 @pytest.mark.filterwarnings("ignore:The scheduler sees latents only")
 @pytest.mark.parametrize("name", ["FlowMatchEulerDiscrete", "DDIM", "PNDM", "UniPCMultistep"])
 def test_a_step_is_few_operations_and_none_at_full_size(name):
@@ -136,15 +108,3 @@ def test_cosmos_2_steps_a_flow_scheduler_with_a_signal_of_full_strength():
     noise = torch.randn(1, 3, 32, 32, generator=seeded())
     x = scheduler.step(noise, scheduler.timesteps[0], 80 * noise)[0]
     assert worst_block((x - 20 * noise) / 2 + 0.5, TARGET) < 1.1
-
-
-def test_an_offloaded_denoiser_is_not_evicted_in_mid_run():
-    pipe, arguments = tiny.build("sd")
-    pipe.vae, _ = cpu_offload_with_hook(pipe.vae, "cpu")
-    order = []
-    with constrain(pipe, TARGET):
-        pipe(**arguments)  # calibrates
-        pipe.unet.register_forward_hook(lambda *_: order.append("denoise"))
-        pipe.vae.decoder.register_forward_hook(lambda *_: order.append("decode"))
-        pipe(**arguments)
-    assert order == ["denoise"] * 6 + ["decode"] * 2

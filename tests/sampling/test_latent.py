@@ -214,3 +214,19 @@ def test_a_saved_latent_pipeline_finds_its_vae_again(tmp_path):
     with pytest.warns(VDeltaWarning, match="near the band"):
         images = [call(one, arguments, output_type="np") for one in (pipe, loaded)]
     np.testing.assert_allclose(*images, atol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:The scheduler sees latents only")
+@pytest.mark.parametrize(("calls", "sides"), [(None, [32, 32]), (2, [64, 64])])
+def test_by_default_large_pictures_are_decoded_at_a_quarter_of_the_cost(calls, sides):
+    narrow = {"block_out_channels": (2,) * 4, "mid_block_add_attention": False}
+    blocks = {"down_block_types": ("DownEncoderBlock2D",) * 4, "norm_num_groups": 2}
+    vae = diffusers.AutoencoderKL(up_block_types=("UpDecoderBlock2D",) * 4, **narrow, **blocks)
+    seen = []
+    vae.decoder.register_forward_pre_hook(lambda _, x: seen.append(x[0].shape[-1]))
+    scheduler = VDeltaScheduler.wrap(DDIMScheduler(), TARGET, vae=vae, vae_calls=calls)
+    scheduler.set_timesteps(4)
+    z = torch.randn(1, 4, 64, 64, generator=seeded())
+    for t in scheduler.timesteps:
+        z = scheduler.step(z / 2, t, z)[0]
+    assert [side for side in seen if side > 8] == sides  # the others are the calibration's

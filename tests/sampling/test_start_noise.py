@@ -1,0 +1,231 @@
+"""In a run of few steps the starting noise is steered: by default, and further by `guide=True`."""
+
+import diffusers
+import numpy as np
+import pytest
+import torch
+from diffusers import DiffusionPipeline, FlowMatchEulerDiscreteScheduler, ModelMixin
+
+from diffusers_vdelta import BlockTarget, VDeltaScheduler, VDeltaWarning, constrain
+from tests import tiny
+from tests.sampling.loop import TARGET
+from tests.sampling.test_compose import KNOWN, NEVER
+from tests.support import gaussian_pipeline, quiet, seeded, worst_block
+
+
+class Distilled(ModelMixin):
+    """In one call, it draws nearly the one of eight pictures that its input resembles most."""
+
+    def forward(self, x):
+        known = KNOWN.flatten(1)
+        likeness = x.flatten(1) @ torch.nn.functional.normalize(known).T
+        return ((2 * likeness).softmax(1) @ known).view(x.shape)
+
+
+class OwnPipeline(DiffusionPipeline):
+    """It has no `prepare_latents`, and does its own arithmetic around the denoiser."""
+
+    def __init__(self, transformer, scheduler):
+        super().__init__()
+        self.register_modules(transformer=transformer, scheduler=scheduler)
+
+    @torch.no_grad()
+    def __call__(self, count, steps, generator):
+        self.scheduler.set_timesteps(sigmas=np.linspace(1, 1 / steps, steps))
+        x = torch.randn(count, *KNOWN.shape[1:], generator=generator)
+        for t in self.scheduler.timesteps:
+            self.estimate = self.transformer(torch.cat([x, x]))[:count]
+            x = self.scheduler.step((x - self.estimate) / (t / 1000), t, x)[0]
+        return ((x / 2 + 0.5).clamp(0, 1),)
+
+
+def chosen(**options):
+    """How often one step draws the picture whose layout was asked for, going by its texture."""
+    pipe = OwnPipeline(Distilled(), FlowMatchEulerDiscreteScheduler())
+    targets = [BlockTarget.from_image(x / 2 + 0.5, delta=0.002) for x in KNOWN] * 6
+    with constrain(pipe, targets, **options):
+        images = pipe(48, 1, seeded())[0]
+    likeness = images.diff().flatten(1) @ KNOWN.diff().flatten(1).T
+    return (likeness.argmax(1) == torch.arange(48) % 8).float().mean().item()
+
+
+def test_one_step_draws_the_picture_that_fits():
+    retouched, tilted, guided = chosen(renoise=0), chosen(), chosen(guide=True, renoise=0)
+    assert retouched < 0.3
+    assert tilted > retouched + 0.1
+    assert guided > 0.6
+    assert chosen(guide=True) >= tilted
+
+
+def test_without_a_gradient_guide_chooses_among_starting_noises():
+    with torch.inference_mode(), pytest.warns(VDeltaWarning, match="inference_mode.*best of 8"):
+        assert chosen(guide=True, renoise=0) > 0.5
+
+
+def watched(model):
+    """The inputs of each call of `model`, and whether it recorded a graph."""
+    calls = []
+
+    def hook(_, args, kwargs):
+        x = args[0] if args else kwargs["hidden_states"]
+        calls.append((x.detach().clone(), x.requires_grad))
+
+    model.register_forward_hook(lambda *call: hook(*call[:3]), with_kwargs=True)
+    return calls
+
+
+def few_steps(name):
+    if name == "flux2" and not hasattr(diffusers, "Flux2KleinPipeline"):
+        pytest.skip("not in this release of diffusers")
+    pipe, arguments = tiny.build("sdxl" if name == "turbo" else name)
+    if name == "turbo":
+        pipe.scheduler = diffusers.EulerAncestralDiscreteScheduler(timestep_spacing="trailing")
+    calls = watched(pipe.unet if hasattr(pipe, "unet") else pipe.transformer)
+
+    def sample(**more):
+        calls.clear()
+        more = {"num_inference_steps": 2, "generator": seeded(), "output_type": "np"} | more
+        return pipe(**arguments | more)[0]
+
+    return pipe, sample, calls
+
+
+@pytest.mark.parametrize("name", ["flux2", "flux", "turbo", "lcm", "sd"])
+def test_stock_pipelines(name):
+    pipe, sample, calls = few_steps(name)
+    plain, (first, _), count = sample(), calls[0], len(calls)
+    with constrain(pipe, NEVER, guide=True):
+        assert np.abs(sample() - plain).max() < 1e-5
+        assert len(calls) == count
+    with constrain(pipe, TARGET):
+        assert worst_block(sample(), TARGET) <= 1
+        assert len(calls) == count
+        assert 0 < (calls[0][0] - first).norm() < first.norm() / 2
+    with constrain(pipe, TARGET, guide=True):
+        assert worst_block(sample(), TARGET) <= 1
+        assert [records for _, records in calls] == [False, True, True] + [False] * count
+        assert torch.allclose(calls[1][0], calls[0][0], atol=1e-5)
+        assert not torch.equal(calls[2][0], calls[0][0])
+
+
+def test_the_users_latents_and_generator_end_as_they_would_without_a_target():
+    pipe, sample, calls = few_steps("turbo")
+    sample()
+    latents = torch.randn(2, *calls[0][0].shape[1:], generator=seeded(5))
+    kept, generators = latents.clone(), [seeded(), seeded()]
+    sample(latents=latents, generator=generators[0])
+    with constrain(pipe, TARGET, guide=True):
+        sample(latents=latents, generator=generators[1])
+    assert torch.equal(latents, kept)
+    assert torch.equal(*(one.get_state() for one in generators))
+
+
+def test_latents_that_the_denoiser_gets_as_they_are_stay_the_users():
+    pipe, sample, calls = few_steps("flux")
+    sample()
+    latents = calls[0][0]
+    kept = latents.clone()
+    with constrain(pipe, TARGET):
+        sample(latents=latents)
+    assert not torch.equal(calls[0][0], kept)
+    assert torch.equal(latents, kept)
+
+
+def test_image_to_image_is_not_tilted_blindly_but_is_guided():
+    pipe, arguments = tiny.build("sd")
+    pipe = quiet(diffusers.StableDiffusionImg2ImgPipeline.from_pipe(pipe))
+    calls, source = watched(pipe.unet), torch.rand(1, 3, 32, 32, generator=seeded())
+
+    def first_inputs():
+        calls.clear()
+        more = {"image": source, "strength": 0.5, "num_inference_steps": 4, "generator": seeded()}
+        pipe(**arguments | more)
+        return [x for x, _ in calls]
+
+    plain = first_inputs()
+    with constrain(pipe, TARGET, guide=True):
+        guided = first_inputs()
+    assert len(guided) == len(plain) + 3
+    assert torch.equal(guided[0], plain[0])
+    assert torch.equal(guided[1], plain[0])  # the source and the noise are drawn alike again
+    assert not torch.equal(guided[2], plain[0])
+
+
+def test_guide_encodes_the_prompt_once():
+    pipe, sample, _ = few_steps("flux")
+    stock, encoded = pipe.encode_prompt, []
+    pipe.encode_prompt = own = lambda **given: encoded.append(1) or stock(**given)
+    with constrain(pipe, TARGET, guide=True):
+        sample()
+    assert (encoded, pipe.encode_prompt) == ([1], own)
+
+
+def test_in_a_long_run_guide_checkpoints_and_restores_and_calls_the_denoiser_no_more():
+    pipe, arguments = tiny.build("sd")
+    seen = []
+    pipe.unet.register_forward_pre_hook(
+        lambda unet, _: seen.append((torch.is_grad_enabled(), unet.is_gradient_checkpointing))
+    )
+    with constrain(pipe, TARGET, guide=True):
+        assert worst_block(pipe(**arguments | {"num_inference_steps": 9}).images, TARGET) <= 1
+    assert seen == [(False, False)] + [(True, True)] * 3 + [(False, False)] * 6
+    assert all(weight.grad is None for weight in pipe.unet.parameters())
+
+
+@pytest.mark.parametrize("cause", ["inference_mode", "no gradient"])
+def test_in_a_long_run_guide_says_where_it_cannot_work_and_goes_on(cause):
+    pipe = gaussian_pipeline()
+
+    def sample(**options):
+        with constrain(pipe, TARGET, **options), torch.inference_mode(cause == "inference_mode"):
+            return pipe(1, seeded(), 10, "np").images
+
+    if cause == "no gradient":
+        pipe.unet.forward = torch.no_grad()(pipe.unet.forward)
+    with pytest.warns(VDeltaWarning, match=f"guide=True cannot work here: .*{cause}.*goes on"):
+        assert np.array_equal(sample(guide=True), sample())
+
+
+@pytest.mark.skipif(not hasattr(diffusers, "FirstBlockCacheConfig"), reason="no such cache yet")
+@pytest.mark.parametrize("steps", [2, 9])
+def test_guide_warns_of_a_cache_and_goes_on(steps):
+    pipe, sample, _ = few_steps("flux")
+    pipe.transformer.enable_cache(diffusers.FirstBlockCacheConfig(threshold=0.2))
+    with constrain(pipe, TARGET, guide=True), pytest.warns(VDeltaWarning, match="disable_cache"):
+        assert worst_block(sample(num_inference_steps=steps), TARGET) <= 1
+
+
+@pytest.mark.parametrize(("steps", "wraps"), [(2, False), (10, False), (10, True)])
+def test_an_interrupt_in_the_denoiser_leaves_all_as_it_was(steps, wraps):
+    pipe, sample, calls = few_steps("sd")
+
+    def interrupt(*_):
+        if len(calls) == 2:
+            raise KeyboardInterrupt
+
+    def state():
+        hooks = [len(m._forward_pre_hooks) for m in (pipe.unet, pipe.vae.decoder)]
+        return pipe.unet.is_gradient_checkpointing, torch.is_grad_enabled(), hooks, {*vars(pipe)}
+
+    sample()
+    pipe.unet.conv_out.register_forward_hook(interrupt)
+    before = state()
+    with pytest.raises(KeyboardInterrupt):
+        if wraps:
+            pipe.scheduler = VDeltaScheduler.wrap(pipe.scheduler, TARGET, vae=pipe.vae, guide=True)
+            sample(num_inference_steps=steps)
+        with constrain(pipe, TARGET, guide=True):
+            sample(num_inference_steps=steps)
+    assert state() == before
+
+
+def test_a_guided_pipeline_can_be_told_to_stop_early():
+    pipe, sample, _ = few_steps("sd")
+
+    def stop(pipe, step, timestep, tensors):
+        pipe._interrupt = True
+        return tensors
+
+    with constrain(pipe, TARGET, guide=True):
+        assert worst_block(sample(num_inference_steps=10, callback_on_step_end=stop), TARGET) <= 1
+    assert not pipe.unet.is_gradient_checkpointing
