@@ -256,10 +256,14 @@ def _pil_image(
     """With the metadata of `source` in its `info`, and a warning of what it cannot keep."""
     name = "the image" if isinstance(source, Image.Image) else source
     found = Metadata.of(source) if isinstance(source, Image.Image) else file_metadata(Path(source))
+    lost = found.uncopied + ["depth beyond 8 bits (out= saves a file that has it)"] * is_reduced
     if (
-        lost := found.uncopied
-        + ["depth beyond 8 bits (out= saves a file that has it)"] * is_reduced
+        isinstance(source, Image.Image)
+        and getattr(source, "is_animated", False)
+        and not source.tell()
     ):
+        lost.append("further frames (pass the file's path for them)")
+    if lost:
         warn(f"The result does not keep the {', '.join(lost)} of {name}.")
     image = Image.fromarray(samples)
     image.info.update(found.info)

@@ -62,6 +62,8 @@ class Metadata:
         has_gamma = "srgb" not in info and from_gamma(info.get("gamma"), info.get("chromaticity"))
         if image.mode in ("CMYK", "LAB") or (not found.profile if profile else has_gamma):
             found.uncopied.append("colour space (the result is converted to sRGB)")
+        if info.get("bit_depth", 8) > 8:  # pillow-heif reads 8 of them
+            found.uncopied.append(f"{info['bit_depth']} bits")
         if info.get("photoshop", {}).get(0x0404) or 33723 in getattr(image, "tag_v2", ()):
             found.uncopied.append("IPTC fields")
         return found

@@ -92,3 +92,17 @@ def test_a_failure_is_one_line_and_leaves_no_file(name, status, folder, capfd):
     )
     assert name in line
     assert contents(folder) == before
+
+
+@pytest.mark.parametrize("out", ["out.mp4", "out.gif"])
+def test_a_full_disk_names_the_result(out, folder, capsys):
+    resource = pytest.importorskip("resource")
+    write_video("in.mp4", drifting())
+    before, limits = contents(folder), resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (1000, limits[1]))
+    try:
+        status = vdelta(f"enforce in.mp4 {HOLD} --out {out}")
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert (status, contents(folder)) == (2, before)
+    assert f"Cannot write {out}" in capsys.readouterr().err

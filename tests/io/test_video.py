@@ -151,10 +151,12 @@ def test_without_pyav_the_error_names_the_extra(tmp_path, monkeypatch):
         open_media(path)
 
 
-def test_a_lookup_table_applies_its_map():
+@pytest.mark.parametrize(("surveyed", "error"), [(100, 2e-4), (1, 2e-3)])
+def test_a_lookup_table_applies_its_map(surveyed, error, monkeypatch):
     def change(x):
         return x[:, [1, 2, 0]] ** 2
 
+    monkeypatch.setattr("diffusers_vdelta._io.video.lookup._SURVEYED", surveyed)
     lookup = ColourLookup(5, 7)
     for x in torch.rand(2, 1, 3, 5, 7, generator=torch.Generator().manual_seed(0)):
-        assert torch.allclose(lookup.apply(change, x), change(x), atol=2e-4)
+        assert torch.allclose(lookup.apply(change, x), change(x), atol=error)

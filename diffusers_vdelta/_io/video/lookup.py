@@ -27,6 +27,8 @@ class ColourLookup:
     def __init__(self, height: int, width: int):
         steps = torch.linspace(0, 1, _NODES, dtype=torch.float32, device="cpu")
         self._nodes = torch.stack(torch.meshgrid(steps, steps, steps, indexing="ij")[::-1])
+        coarse = torch.eye(_NODES // _COARSE + 1, dtype=torch.float32, device="cpu")
+        self._between = interpolate(coarse[None], _NODES, mode="linear", align_corners=True)[0]
         self._graph, self._count = av.filter.Graph(), 0
         self._inputs = [
             self._graph.add_buffer(width=w, height=h, format=_FORMAT, time_base=Fraction(1))
@@ -52,10 +54,9 @@ class ColourLookup:
         colours = torch.cat([coarse.flatten(1), self._nodes.flatten(1)[:, index]], 1)
         mapped = change(colours[None, :, None])[0, :, 0]
         rough, fine = mapped.split([coarse[0].numel(), len(index)], 1)
-        size = (_NODES,) * 3
-        table = interpolate(
-            rough.view(1, *coarse.shape), size, mode="trilinear", align_corners=True
-        )
+        table = rough.reshape(coarse.shape)
+        for _ in range(3):  # each axis in turn comes last, and is interpolated
+            table = table.movedim(1, -1) @ self._between
         return table.view(3, -1).index_copy_(1, index, fine).view(3, _SIDE, _SIDE)
 
     def apply(self, change: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
