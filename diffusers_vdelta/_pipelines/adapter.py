@@ -35,10 +35,6 @@ class PipelineAdapter:
     part: VideoPart | None = None
     wraps: tuple[bool, bool] = (False, False)  # the picture tiles from top to bottom; sideways
 
-    @property
-    def pins(self) -> PinnedFrames | None:
-        return self.pinned
-
     def decode(self, sample: Tensor) -> Tensor:
         """The images of `sample`, before any postprocessing: (N, C, H, W) in [0, 1]."""
         z = self.layout.unpack(working(sample))
@@ -117,7 +113,7 @@ def _configured(
         is_alike = type(uncompiled(vae)) is type(uncompiled(own.vae))
         settings = replace(settings, scaling=scaling) if is_alike else codec.settings
     length = sizes.length if caller.conventions.cuts_length else None
-    return Codec(vae, settings, upcasts, decode_chunk(caller), length)
+    return Codec(vae, settings, upcasts, decode_chunk(caller), length, caller.fingerprints)
 
 
 def _latent_adapter(

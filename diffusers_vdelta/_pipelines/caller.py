@@ -26,6 +26,7 @@ class CallInfo:
     # The first pictures that its processors got, as "preprocessed" and "mask_image".
     preprocessed: dict[str, object] = field(default_factory=dict)
     crop: tuple[int, int, int, int] | None = None  # the box of `padding_mask_crop`
+    fingerprints: dict[int, int] = field(default_factory=dict)  # of VAEs' weights, by their `id`
     is_watched: bool = False  # False if all of this was read from the call stack
 
     def __deepcopy__(self, memo: object) -> "CallInfo":
@@ -38,9 +39,6 @@ class CallInfo:
     @property
     def conventions(self) -> Conventions:
         return conventions_of(self.pipe)
-
-
-Caller = CallInfo
 
 
 # For a pipeline that was seen to decode in several calls, the most images or clips in one.

@@ -69,6 +69,7 @@ class Codec:
     Args:
         upcasts, chunk: as in `VaeRunner`.
         length: the pipeline cuts its decoded videos down to so many frames.
+        fingerprints: where the codecs of one call share them, so that the weights are read once.
     """
 
     def __init__(
@@ -78,13 +79,14 @@ class Codec:
         upcasts: bool | None = True,
         chunk: int | None = None,
         length: int | None = None,
+        fingerprints: dict[int, int] | None = None,
     ):
         if not is_codec(vae):
             raise TypeError(f"vae must be a diffusers autoencoder, got {type(vae).__name__}.")
         self.vae: ModelMixin = vae
         self.channels, self._settings = channels_of(vae) or 0, settings
         self._upcasts, self._chunk, self._length = upcasts, chunk, length
-        self.is_tiny = is_tiny(vae)
+        self.is_tiny, self._fingerprints = is_tiny(vae), fingerprints
         modules = (getattr(vae, "encoder", None) or vae).modules()
         self.is_video = any(isinstance(module, torch.nn.Conv3d) for module in modules)
         self._uploaded: dict[torch.device, Tensor] = {}
@@ -118,7 +120,10 @@ class Codec:
         settings, scaling = self.settings, self.settings.scaling.by_channel()
         usage = settings.extras, settings.colours, scaling.scale.tolist(), scaling.shift.tolist()
         precision = self.vae.dtype, self.vae.dtype == torch.float16 and self._upcasts
-        return f"{dict(self.vae.config)} {precision} {usage}", _fingerprint(self.vae)
+        known = {} if self._fingerprints is None else self._fingerprints
+        if id(self.vae) not in known:
+            known[id(self.vae)] = _fingerprint(self.vae)
+        return f"{dict(self.vae.config)} {precision} {usage}", known[id(self.vae)]
 
     def scale_and_shift(self, device: torch.device) -> tuple[Tensor | float, Tensor | float]:
         """raw = scale · z + shift. Statistics for each channel are uploaded once."""

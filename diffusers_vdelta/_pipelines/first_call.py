@@ -55,9 +55,10 @@ class StartingSample:
         """`given` is the denoiser's input."""
         found = [x for x in (given, *_locals(pipe)) if _fits_in(x, given) and x[0].numel() >= 64]
         tensors = [*{(x.data_ptr(), x.shape): x for x in found}.values()]
-        likeness = [self._likeness(x, _copies(given, x.shape)[0]) for x in tensors]
-        alike = torch.stack(likeness).tolist() if likeness else []  # the one wait for the device
-        tensors = [x for x, value in zip(tensors, alike, strict=True) if value > 0.999]
+        if any(x.data_ptr() != given.data_ptr() for x in tensors):
+            likeness = [self._likeness(x, _copies(given, x.shape)[0]) for x in tensors]
+            alike = torch.stack(likeness).tolist()  # the one wait for the device
+            tensors = [x for x, value in zip(tensors, alike, strict=True) if value > 0.999]
         # A view of another of them changes with it.
         tensors.sort(key=lambda x: x.numel())
         self._tensors = [*{x.data_ptr(): x for x in tensors}.values()]

@@ -46,6 +46,14 @@ class Space:
         self._target, self._adapter = target, adapter
         self._bound: BoundTarget | None = None
 
+    def take_bound(self, other: "Space") -> None:
+        """Reuse what `other` has uploaded for the same target, if its clips are like ours."""
+        ours, theirs = (
+            (one.layout.frames, one.returned_frames) for one in (self._adapter, other._adapter)
+        )
+        if self._target is other._target and ours == theirs:
+            self._bound = other._bound
+
     def bound(self, x: Tensor) -> BoundTarget:
         if self._bound is None or self._bound.shape != x.shape:
             adapter = self._adapter

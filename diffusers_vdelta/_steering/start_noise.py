@@ -24,6 +24,7 @@ from .band_run import BandRun, make_space
 from .noise import start_tilt
 from .options import Options
 from .search import Rehearse, Search
+from .spaces import Space
 from .start import adapter_for
 
 FEW_STEPS = 8
@@ -37,6 +38,7 @@ class StartNoise:
         self._options, self._caller = options, caller
         self._replay = Replay(caller.pipe, invoke) if options.guide else None
         self._tilted: StartingSample | None = None
+        self._space: Space | None = None  # in which it was tilted
 
     @contextmanager
     def steering(self) -> Iterator[None]:
@@ -84,7 +86,7 @@ class StartNoise:
             return
         z = adapter.layout.unpack(working(sample))
         space = make_space(options, adapter, scheduler, z)
-        self._tilted = start
+        self._tilted, self._space = start, space
         start.add(start_tilt(adapter.layout, *space.steer_blank(z)), adapter.layout.images)
 
     def settle(
@@ -96,7 +98,8 @@ class StartNoise:
     ) -> None:
         """At the first step, put the sample to start from, and its model output, in `arguments`."""
         given = arguments["sample"]
-        if self._tilted:
+        if self._tilted and self._space:
+            run.space.take_bound(self._space)
             arguments["sample"] = given.clone()
             self._tilted.restore()
             run.keep_noise()
