@@ -1,3 +1,5 @@
+import itertools
+import os
 from contextlib import nullcontext
 
 import pytest
@@ -7,12 +9,15 @@ from tests.simulated_device import SimulatedDevice
 
 # Later versions of torch only add operators to MPS, so the oldest one stands for them all.
 FLAVOURS = {"cuda": {"tf32": "all"}, "mps": {"version": (2, 6)}}
+DTYPES = ("float16", "bfloat16", "float32")
+QUICK = [("cuda", "float16"), ("mps", "bfloat16"), ("mps", "float32")]  # CI runs every pair
 
 
 def pytest_generate_tests(metafunc):
     if "device" in metafunc.fixturenames:
         real = metafunc.config.getoption("--device")
-        metafunc.parametrize("device", [real] if real else list(FLAVOURS))
+        pairs = list(itertools.product([real] if real else FLAVOURS, DTYPES))
+        metafunc.parametrize("device, dtype", pairs if real or os.environ.get("CI") else QUICK)
 
 
 @pytest.fixture

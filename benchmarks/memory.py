@@ -1,0 +1,116 @@
+"""Peak bytes on a simulated CUDA device under each of diffusers' memory savers, as a ratio to the
+stock pipeline's. It counts tensors, and not the workspaces of kernels.
+
+python -m benchmarks.memory
+"""
+
+import gc
+import tempfile
+import warnings
+from collections.abc import Callable
+
+import accelerate
+import diffusers as d
+import torch
+
+from diffusers_vdelta import BlockTarget, constrain
+from tests.simulated_device import SimulatedDevice
+
+TARGET = BlockTarget.from_masses([[1, 1.2], [1.2, 1]], 0.01)
+CUDA = torch.device("cuda", 0)
+
+
+def _by_group(**options: object) -> Callable[[d.DiffusionPipeline, str], None]:
+    def enable(pipe: d.DiffusionPipeline, folder: str) -> None:
+        for name in ("unet", "vae"):
+            disk = {"offload_to_disk_path": f"{folder}/{name}"} if "disk" in options else {}
+            given = {key: value for key, value in options.items() if key != "disk"}
+            getattr(pipe, name).enable_group_offload(CUDA, **given, **disk)
+
+    return enable
+
+
+def _device_map(pipe: d.DiffusionPipeline, folder: str) -> None:
+    """As `from_pretrained(device_map="balanced")` leaves a VAE for which there is no room."""
+    accelerate.dispatch_model(pipe.unet, {"": 0}, force_hooks=True)
+    state = pipe.vae.state_dict()
+    accelerate.dispatch_model(pipe.vae, {"": "cpu"}, 0, state_dict=state, force_hooks=True)
+
+
+def _layerwise(pipe: d.DiffusionPipeline, folder: str) -> None:
+    for model in (pipe.to(CUDA).unet, pipe.vae):
+        model.enable_layerwise_casting(torch.float8_e4m3fn, model.dtype)
+
+
+SAVERS: dict[str, Callable[[d.DiffusionPipeline, str], object]] = {
+    "none": lambda pipe, _: pipe.to(CUDA),
+    "model offload": lambda pipe, _: pipe.enable_model_cpu_offload(device="cuda"),
+    "sequential offload": lambda pipe, _: pipe.enable_sequential_cpu_offload(device="cuda"),
+    "group offload": _by_group(offload_type="block_level", num_blocks_per_group=1),
+    "group offload, streams": _by_group(offload_type="leaf_level", use_stream=True),
+    "group offload, to disk": _by_group(offload_type="leaf_level", use_stream=True, disk=True),
+    "device_map": _device_map,
+    "VAE on the CPU": lambda pipe, _: pipe.unet.to(CUDA),
+    "layerwise casting": _layerwise,
+    "VAE slicing": lambda pipe, _: pipe.to(CUDA).vae.enable_slicing(),
+    "VAE tiling": lambda pipe, _: pipe.to(CUDA).vae.enable_tiling(),
+}
+
+
+def build(width: int) -> d.StableDiffusionPipeline:
+    """Stable Diffusion in float16, with a narrow VAE and a UNet of `width` channels."""
+    torch.manual_seed(0)
+    small = {"layers_per_block": 1, "norm_num_groups": 2}
+    vae = d.AutoencoderKL(
+        down_block_types=("DownEncoderBlock2D",) * 4,
+        up_block_types=("UpDecoderBlock2D",) * 4,
+        block_out_channels=(16, 32, 32, 32),
+        sample_size=96,
+        **small,
+    )
+    unet = d.UNet2DConditionModel(
+        down_block_types=("DownBlock2D",) * 3,
+        up_block_types=("UpBlock2D",) * 3,
+        block_out_channels=(32, 32, width),
+        cross_attention_dim=8,
+        **small,
+    )
+    scheduler = d.DDIMScheduler(beta_end=0.004, steps_offset=1, clip_sample=False)
+    pipe = d.StableDiffusionPipeline(vae, None, None, unet, scheduler, None, None, None, False)
+    pipe.set_progress_bar_config(disable=True)
+    return pipe.to(torch.float16)
+
+
+def ratios(saver: str, width: int) -> tuple[float, float, float]:
+    """The stock pipeline's peak in MB; ours over that in a first run, which calibrates the VAE,
+    and in a later one."""
+    pipe = build(width)
+    with tempfile.TemporaryDirectory() as folder, SimulatedDevice() as sim:
+        SAVERS[saver](pipe, folder)
+        embeds = torch.zeros(2, 4, 8, dtype=torch.float16, device=CUDA)
+
+        def peak() -> int:
+            gc.collect()
+            sim.reset_peak()
+            pipe(
+                prompt_embeds=embeds, height=192, width=192, num_inference_steps=4, guidance_scale=1
+            )
+            return sim.peak
+
+        stock = peak()
+        with constrain(pipe, TARGET):
+            return stock / 1e6, peak() / stock, peak() / stock
+
+
+def main() -> None:
+    warnings.simplefilter("ignore")
+    d.logging.set_verbosity_error()
+    print("| Saver | Small UNet: stock MB, first run, later | Large UNet: the same |")
+    for saver in SAVERS:
+        if saver != "VAE on the CPU":
+            cells = ("{:.0f}, {:.2f}, {:.2f}".format(*ratios(saver, width)) for width in (32, 384))
+            print(f"| {saver} | {' | '.join(cells)} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
