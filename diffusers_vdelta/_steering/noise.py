@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._io.images import working
 from .._pipelines.layouts import Layout
 from .._pipelines.postprocess import resized
 from .._schedulers.families import Scale
@@ -27,7 +28,10 @@ _RENOISE_UNTIL, _TILT_UNTIL = 0.5, 0.75  # in σ / (α + σ)
 _TILT_KEPT_UNTIL = 0.6  # a run of few steps has only one or two above 0.75
 # Lengths of the tilts, in standard deviations of the noise, for an RMS change of 1. They do not
 # grow with the picture, since a model tells a direction from noise by that length alone.
-_START, _DIRECT, _LEARNED, _GRADIENT = 85.0, 50.0, 55.0, 160.0
+_START, _DIRECT, _LEARNED, _GRADIENT = 100.0, 50.0, 55.0, 160.0
+# The model takes the tilts and the corrections for noise, so some of the real noise makes way:
+# this share of it, from this RMS change on (the overstated σ of CM4IR).
+_SHRINK, _SHRINK_FROM = 0.08, 0.1
 _ROOMY = 4096  # a sample of fewer values gets shorter tilts, or they would drown its noise
 _MOST = 0.25  # the RMS change beyond which they grow no further
 _MEMORY = 3  # steps to learn from
@@ -161,7 +165,8 @@ class NoiseSteering:
         angle = fresh_angle(step, _RENOISE) * (level > _RENOISE_UNTIL)
         if _is_zero(angle) or self._fresh is None or sample.shape != self._fresh.shape:
             return None
-        (distance, whole), change = _distance(move.wanted, self._layout.images), None
+        distance, whole = _distance(move.wanted, self._layout.images)
+        reach = _reach(step) * (level > (_TILT_UNTIL if self.exchanges else _TILT_KEPT_UNTIL))
         if self.exchanges:
             # The farthest so far, so that what the tilts have left in the noise is washed out.
             least, most = self._far or (None, torch.full_like(distance, _FAR * whole))
@@ -169,8 +174,13 @@ class NoiseSteering:
             far = self._spread(self._far[0], z, free)
             angle = far * (angle / (_FAR * whole))
             change = noise_change(step, clean(), sample, angle, self._fresh.draw(index))
-        until = _TILT_UNTIL if self.exchanges else _TILT_KEPT_UNTIL
-        if _is_zero(reach := _reach(step) * (level > until)):
+        elif _is_zero(reach):
+            return None
+        else:
+            share = (distance / (_SHRINK_FROM * whole)).clamp_max_(1).mul_(-_SHRINK)
+            noise = shifted(working(sample), clean(), -step.alpha_next)
+            change = noise * self._spread(share, z, free) * ((reach > 0) / (step.sigma_next + 1e-8))
+        if _is_zero(reach):
             self._history = None
             return change
         tilt = torch.div(*self._unit(move.z))
@@ -179,7 +189,7 @@ class NoiseSteering:
             tilt.addcdiv_(*self._unit(learned), value=_LEARNED / _DIRECT)
         tilt = self._layout.pack(tilt.mul_(distance).view(z.shape))
         scale = reach * (self._room * _DIRECT / whole)
-        return tilt * scale if change is None else shifted(change, tilt, scale)
+        return shifted(change, tilt, scale)
 
     def along(self, gradient: Tensor, step: Step, move: Steer) -> Tensor:
         """The tilt of ε for a `gradient` by the sample."""
