@@ -81,8 +81,10 @@ def _enforce(job: Job, target: Target, options: WriteOptions, kept: set[Path]) -
         if any(str(path) in str(error) for path in (*files, *outs)):
             raise
         raise ValueError(f"{name}: {error}") from error
-    was = f"in {len(after)} frames" if before is None else f"{before:.5f},"
-    say(f"{name}: largest deviation {was} now {after.max():.5f}")
+    start = f"{len(after)} frames, largest deviation"
+    if before is not None:
+        start = f"largest deviation {before:.5f},"
+    say(f"{name}: {start} now {after.max():.5f}")
 
 
 def run(args: Namespace) -> int:
