@@ -1,12 +1,16 @@
 """The pictures of docs/drift.md. Their drift is that of drift.py, undone by `enforce`."""
 
+import tempfile
+from pathlib import Path
+
 import numpy as np
 from matplotlib.figure import Figure
 
 from diffusers_vdelta import BlockTarget, ClipTarget, HistogramTarget, enforce
-from diffusers_vdelta._logging.figures import save, sheet
+from diffusers_vdelta._logging.figures import save
 
 from .drift import RESULTS, drifted, photographs, to_bytes
+from .drift_video import pan, read, write
 
 SIDE = 256
 
@@ -46,16 +50,31 @@ def tiles(source: np.ndarray) -> None:
     save_row({"source": source, "tiles, with drift": apart, "histogram & blocks": held}, "tiles")
 
 
-def clips(source: np.ndarray) -> None:
-    views = [source[::2, ::2][:112, i // 2 : i // 2 + 112] for i in range(32)]
-    video = [drifted(view, np.random.default_rng(1), i // 3) for i, view in enumerate(views)]
-    target = ClipTarget(HistogramTarget.from_image(views[0]), window=9)
-    held = [frame for i in range(0, 32, 8) for frame in enforce(video[i : i + 8], target)]
-    save(sheet({"with drift": video[3::4], "ClipTarget": held[3::4]}), RESULTS / "drift_clips.png")
+def video(source: np.ndarray) -> None:
+    """Frames of an .mp4 of four chained clips, and of the file that `enforce` makes of it."""
+    views = [to_bytes(view) for view in pan(source, 48, 384, 384)]
+    frames = [
+        drifted(view, np.random.default_rng(1), i // 6 + i // 12) for i, view in enumerate(views)
+    ]
+    with tempfile.TemporaryDirectory() as folder:
+        clip = write(Path(folder) / "clip.mp4", frames, {"crf": "16"})
+        target = ClipTarget(HistogramTarget.from_image(clip), window=9)
+        fixed = enforce(clip, target, out=Path(folder) / "fixed.mp4")
+        rows = {"clip.mp4": [*read(clip)], "fixed.mp4": [*read(fixed)]}
+    shown = (0, 12, 24, 36, 47)
+    figure = Figure(figsize=(8, 3.45), dpi=90)
+    figure.subplots_adjust(0.035, 0.005, 0.997, 0.92, wspace=0.03, hspace=0.03)
+    for axes, (name, row) in zip(figure.subplots(2, len(shown)), rows.items(), strict=True):
+        for axis, index in zip(axes, shown, strict=True):
+            axis.imshow(row[index])
+            axis.set(xticks=[], yticks=[], frame_on=False)
+            axis.set_title(f"frame {index}" * (name == "clip.mp4"), fontsize=10)
+        axes[0].set_ylabel(name, fontsize=10)
+    figure.savefig(RESULTS / "drift_video.jpg", pil_kwargs={"quality": 92, "subsampling": 0})
 
 
 if __name__ == "__main__":
     _, cat, coffee, *_ = photographs(SIDE)
     edit(coffee)
     tiles(cat)
-    clips(cat)
+    video(cat)

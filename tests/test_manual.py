@@ -21,6 +21,7 @@ import diffusers_vdelta
 from diffusers_vdelta._cli.main import main
 from diffusers_vdelta._schedulers import families
 from tests import tiny
+from tests.io.clips import drifting, write_video
 from tests.support import gaussian_pipeline, picture, quiet
 
 ROOT = Path(__file__).parents[1]
@@ -82,6 +83,7 @@ def a_users_folder(tmp_path, monkeypatch):
     for name, seed in (("sketch.png", 0), ("photo.png", 1)):
         Image.fromarray((picture(seed=seed)[0].permute(1, 2, 0) * 255).byte().numpy()).save(name)
     Image.fromarray(np.tri(32, dtype=bool)).save("mask.png")
+    write_video("clip.mp4", drifting(4))
     load = diffusers.DiffusionPipeline.from_pretrained.__func__
 
     def from_pretrained(cls, name, **options):

@@ -27,8 +27,9 @@ LOSSY: dict[str, list[dict[str, object]]] = {
     "JPEG": [{"quality": quality, "subsampling": 0} for quality in (95, 98, 100)],
     "WEBP": [{"quality": 95}, {"quality": 100}, {"lossless": True, "exact": True}],
     "AVIF": [{"quality": quality, "subsampling": "4:4:4"} for quality in (85, 95, 100)],
-    "HEIF": [{"quality": quality, "chroma": 444} for quality in (75, 90, 100)],
+    "HEIF": [{"quality": quality, "chroma": 444} for quality in (75, 90, -1)],
 }
+LOSSY["HEIF"][-1]["matrix_coefficients"] = 0  # with a quality of -1, that is lossless
 
 
 class Still(Media):
@@ -93,7 +94,8 @@ class StillWriter(Writer):
     def _save(self, path: Path, samples: np.ndarray, metadata: Metadata, quality: int) -> None:
         options = metadata.save_options(self._format, self.options.signature)
         if self._format in LOSSY:
-            options |= LOSSY[self._format][-1 if self.is_exact else quality]
+            blurs_alpha = self.has_alpha and self._format in ("AVIF", "HEIF")
+            options |= LOSSY[self._format][-1 if self.is_exact or blurs_alpha else quality]
         if self.bits > 8 and self._format == "PNG":
             return write_png(path, [samples], options)
         if self.bits > 8 and samples.shape[2] > 1:

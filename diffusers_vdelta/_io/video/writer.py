@@ -109,6 +109,13 @@ class VideoWriter(Writer):
             value_range = LIMITED  # it has no other
         return PixelFormat(encoding.planar, matrix, value_range == FULL), value_range
 
+    @property
+    def _ticks(self) -> int:
+        """In a second, such that every frame starts on one."""
+        own = self._like.time_base.denominator if self._like else 1
+        ticks = math.lcm(own, *(time.denominator for time in self.times))
+        return ticks if ticks < 1 << 24 else 90000
+
     def _add_video(
         self, output: OutputContainer, encoding: _Encoding, times: list[Fraction]
     ) -> tuple[VideoStream, PixelFormat]:
@@ -119,8 +126,7 @@ class VideoWriter(Writer):
         codec = stream.codec_context
         codec.pix_fmt, codec.thread_type = encoding.packed or encoding.planar, "AUTO"
         codec.height, codec.width = like.stored_size if like else self.size
-        ticks = math.lcm(like.time_base.denominator if like else 1, *(t.denominator for t in times))
-        codec.time_base = stream.time_base = Fraction(1, ticks if ticks < 1 << 24 else 90000)
+        codec.time_base = stream.time_base = Fraction(1, self._ticks)
         if encoding.codec == "libx265":
             codec.codec_tag = "hvc1" if self._container != "matroska" else "\0\0\0\0"  # for Apple
         if self.options.signature:
@@ -140,6 +146,9 @@ class VideoWriter(Writer):
         if self._container in ("mp4", "mov"):
             has_own_names = bool({key.lower() for key in tags} - _MP4_TAGS)
             options["movflags"] = "+faststart" + "+use_metadata_tags" * has_own_names
+            options["movie_timescale"] = str(
+                self._ticks * (1000 // self._ticks + 1)
+            )  # or it rounds
         else:
             options["avoid_negative_ts"] = "disabled"  # or the sound's lead-in shifts every frame
         try:

@@ -156,7 +156,7 @@ def _warn_of_losses(writers: Sequence[Writer], saved: Sequence[Media]) -> None:
 def _failure(name: str, said: HeldWarnings, is_lossy: bool) -> OutsideBandError:
     """With the cause that the driver has warned of, if there is one."""
     causes = [f" {start}it{end}" for start, end, images in said.messages if images][:1]
-    lossy = " Lossy encoding may be the cause: pass lossless=True, or name a .png for a picture."
+    lossy = " Lossy encoding may be the cause: name a .png, or a video with lossless=True."
     text = f"{name} could not be brought into the band, and was not saved."
     return OutsideBandError("".join([text, *causes, lossy * is_lossy]))
 
