@@ -59,6 +59,8 @@ class BandRun(Run):
         self._noise = NoiseSteering(self.layout) if steers else None
         self.guide = Guide(caller) if steers and options.guide else None
         self._until = min(one.steers_until for one in as_list(options.target))
+        if adapter.codec is None:  # pixel models settle their layout at lower noise
+            self._until = min(self._until, 0.5)
         self._saved, self._acted = (self.space, self._noise), False
 
     def keep_noise(self) -> None:

@@ -176,7 +176,7 @@ def test_learned_segments_change_the_colours_that_a_person_sees():
         segments = LearnedSegments.fit(flags(4), 2, model)  # the smaller, "1", is red
     for share in (0.1, 0.9):
         with torch.inference_mode(), constrain(pipe, FeatureTarget(segments, {"1": share})):
-            x = to_tensor(pipe(6, seeded(), 10).images)
+            x = to_tensor(pipe(12, seeded(), 10).images)
         red.append((x[:, 0] > x[:, 2]).double().mean())
     assert red[0] < 0.3 < 0.7 < red[1]
 
