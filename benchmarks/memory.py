@@ -57,21 +57,23 @@ SAVERS: dict[str, Callable[[d.DiffusionPipeline, str], object]] = {
 }
 
 
-def build(width: int) -> d.StableDiffusionPipeline:
-    """Stable Diffusion in float16, with a narrow VAE and a UNet of `width` channels."""
+def build() -> d.StableDiffusionPipeline:
+    """Stable Diffusion in float16, narrowed so that the UNet's weights and a decode weigh alike."""
     torch.manual_seed(0)
     small = {"layers_per_block": 1, "norm_num_groups": 2}
     vae = d.AutoencoderKL(
         down_block_types=("DownEncoderBlock2D",) * 4,
         up_block_types=("UpDecoderBlock2D",) * 4,
-        block_out_channels=(16, 32, 32, 32),
+        block_out_channels=(8, 16, 16, 16),
         sample_size=96,
+        mid_block_add_attention=False,
         **small,
     )
     unet = d.UNet2DConditionModel(
         down_block_types=("DownBlock2D",) * 3,
         up_block_types=("UpBlock2D",) * 3,
-        block_out_channels=(32, 32, width),
+        block_out_channels=(32, 32, 192),
+        mid_block_type=None,
         cross_attention_dim=8,
         **small,
     )
@@ -81,10 +83,10 @@ def build(width: int) -> d.StableDiffusionPipeline:
     return pipe.to(torch.float16)
 
 
-def ratios(saver: str, width: int) -> tuple[float, float, float]:
+def ratios(saver: str) -> tuple[float, float, float]:
     """The stock pipeline's peak in MB; ours over that in a first run, which calibrates the VAE,
     and in a later one."""
-    pipe = build(width)
+    pipe = build()
     with tempfile.TemporaryDirectory() as folder, SimulatedDevice() as sim:
         SAVERS[saver](pipe, folder)
         embeds = torch.zeros(2, 4, 8, dtype=torch.float16, device=CUDA)
@@ -105,11 +107,10 @@ def ratios(saver: str, width: int) -> tuple[float, float, float]:
 def main() -> None:
     warnings.simplefilter("ignore")
     d.logging.set_verbosity_error()
-    print("| Saver | Small UNet: stock MB, first run, later | Large UNet: the same |")
+    print("| Saver | Stock, MB | First run | Later runs |")
     for saver in SAVERS:
         if saver != "VAE on the CPU":
-            cells = ("{:.0f}, {:.2f}, {:.2f}".format(*ratios(saver, width)) for width in (32, 384))
-            print(f"| {saver} | {' | '.join(cells)} |", flush=True)
+            print("| {} | {:.1f} | {:.2f} | {:.2f} |".format(saver, *ratios(saver)), flush=True)
 
 
 if __name__ == "__main__":

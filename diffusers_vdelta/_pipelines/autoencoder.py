@@ -135,7 +135,9 @@ class VaeRunner:
             return result if isinstance(result, Tensor) else result.mode()
 
     def _chunks(self, x: Tensor) -> tuple[Tensor, ...]:
-        return x.split((self.chunk or len(x)) if self.capabilities.batches else 1)
+        """With tiling on, memory is short, and a batch of small pictures may outweigh a tile."""
+        is_single = not self.capabilities.batches or getattr(self.vae, "use_tiling", False)
+        return x.split(1 if is_single else self.chunk or len(x))
 
     def decode(self, raw: Tensor) -> Tensor:
         """(B, F, C, h, w) to (B, F', colours, H, W), in the VAE's own range and dtype."""

@@ -143,8 +143,8 @@ class Codec:
 
     def show(self, output: Tensor) -> Tensor:
         """The VAE's output (N, colours, H, W) as images, with no alpha or depth."""
-        scale, shift = self._colours(output := output.float())
-        return (output * scale + shift)[:, :3]
+        scale, shift = self._colours(x := output.to(torch.float32, copy=True))
+        return x.mul_(scale).add_(shift)[:, :3]
 
     def decode(self, z: Tensor, frames: int = 1) -> Tensor:
         """One image for each latent. A video VAE decodes clips of `frames` latents, each of which

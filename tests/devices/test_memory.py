@@ -87,7 +87,7 @@ def test_steering_is_the_same_under_each_saver(saver, plain, tmp_path):
         SAVERS[saver](pipe, str(tmp_path))
         with constrain(pipe, TARGET):
             error = (draw(pipe) - steered).abs().max()
-    rounds = saver in ("VAE on the CPU", "VAE slicing")  # other kernels round in other ways
+    rounds = saver.startswith("VAE")  # other kernels round in other ways
     assert error <= 0.005 * rounds < 0.1 * (stock - steered).abs().max()
 
 
