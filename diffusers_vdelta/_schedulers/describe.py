@@ -28,7 +28,7 @@ def describe_scheduler(
     cls: type,
     *,
     like: type | None = None,
-    levels: Callable[[Any, int], Pair] | None = None,
+    levels: Callable[[SchedulerMixin, int], Pair] | None = None,
     prediction: str | Callable[..., Tensor] | None = None,
     adds_noise: bool | None = None,
     remembers: Literal["nothing", "clean", "noise"] | None = None,

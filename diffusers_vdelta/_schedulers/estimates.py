@@ -1,8 +1,9 @@
 """The clean estimate x̂_0, from what the model predicts."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from diffusers import SchedulerMixin
 from torch import Tensor
 
 from .clocks import Arguments, stage_span
@@ -12,7 +13,7 @@ from .levels import Scale
 class Given(NamedTuple):
     """What a step was given: x = α·x_0 + σ·ε, and the model's output, in float32 or better."""
 
-    scheduler: Any
+    scheduler: SchedulerMixin
     arguments: Arguments
     x: Tensor
     out: Tensor

@@ -2,8 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
+from diffusers import SchedulerMixin
+
+from .._protocols import Config
 from . import clocks, estimates, levels
 from .clocks import Arguments, Clock
 from .estimates import Estimate
@@ -15,15 +17,15 @@ __all__ = ["Arguments", "Family", "Scale", "check_supported", "family_of", "hold
 SAMPLE_ONLY, SAMPLE_AND_NEXT = Outputs(1), Outputs(2)
 
 
-def never(config: Any, arguments: Arguments) -> bool:
+def never(config: Config, arguments: Arguments) -> bool:
     return False
 
 
-def always(config: Any, arguments: Arguments) -> bool:
+def always(config: Config, arguments: Arguments) -> bool:
     return True
 
 
-def _if_asked(config: Any, arguments: Arguments) -> bool:
+def _if_asked(config: Config, arguments: Arguments) -> bool:
     return bool(
         arguments.get("eta")
         or arguments.get("s_churn")
@@ -32,21 +34,21 @@ def _if_asked(config: Any, arguments: Arguments) -> bool:
     )
 
 
-def _if_configured(key: str) -> Callable[[Any, Arguments], bool]:
+def _if_configured(key: str) -> Callable[[Config, Arguments], bool]:
     return lambda config, arguments: bool(config.get(key))
 
 
-def _solver_keeps_clean(config: Any) -> bool:
-    return config.algorithm_type.endswith("++") or config.algorithm_type == "data_prediction"
+def _solver_keeps_clean(config: Config) -> bool:
+    return config["algorithm_type"].endswith("++") or config["algorithm_type"] == "data_prediction"
 
 
 @dataclass(frozen=True)
 class Family:
     levels: Levels
     clean: Estimate = estimates.as_configured
-    adds_noise: Callable[[Any, Arguments], bool] = never
+    adds_noise: Callable[[Config, Arguments], bool] = never
     clock: Clock = clocks.by_index
-    keeps_clean: Callable[[Any], bool] = lambda config: False  # in `model_outputs`
+    keeps_clean: Callable[[Config], bool] = lambda config: False  # in `model_outputs`
     keeps_velocity: bool = False  # ε - x_0, in `prev_derivative`
     second_output_is_clean: bool = True  # or else it is a sample at the next level
     reuses_noise: bool = False  # a later step builds on this one's ε, however it is configured
@@ -108,7 +110,7 @@ _FAMILIES = {
     ),
     "FlowMatchLCMScheduler": replace(_FLOW, adds_noise=always),
     "HeliosDMDScheduler": replace(_HELIOS, reuses_noise=True),
-    "HeliosScheduler": replace(_HELIOS, keeps_clean=lambda config: config.predict_x0),
+    "HeliosScheduler": replace(_HELIOS, keeps_clean=lambda config: config["predict_x0"]),
     "HeunDiscreteScheduler": Family(levels.exploding, reuses_noise=True),
     "IPNDMScheduler": Family(levels.crash, estimates.from_v, reuses_noise=True),
     "KDPM2AncestralDiscreteScheduler": Family(
@@ -154,7 +156,7 @@ _FAMILIES = {
     "TCDScheduler": replace(_DDIM, second_output_is_clean=False),
     "UnCLIPScheduler": _DDPM,
     "UniPCMultistepScheduler": Family(
-        levels.converted, keeps_clean=lambda config: config.predict_x0
+        levels.converted, keeps_clean=lambda config: config["predict_x0"]
     ),
 }
 
@@ -192,7 +194,7 @@ def runs_towards_noise(cls: type) -> bool:
     return any(parent.__name__ in _INVERSE for parent in cls.__mro__)
 
 
-def check_supported(cls: type, config: Any) -> Family:
+def check_supported(cls: type, config: Config) -> Family:
     family = family_of(cls)
     if family is _FAMILIES["FlowMatchLCMScheduler"] and config.get("invert_sigmas"):
         raise ValueError(
@@ -202,6 +204,6 @@ def check_supported(cls: type, config: Any) -> Family:
     return family
 
 
-def holds_mass(scheduler: Any) -> bool:
+def holds_mass(scheduler: SchedulerMixin) -> bool:
     """Whether the state is non-negative mass, in place of an image in [-1, 1] or a latent."""
     return bool((family := getattr(scheduler, "_vdelta_family", None)) and family.holds_mass)

@@ -4,9 +4,9 @@ All of it is some a·x_0 + b·ε, so a change of x_0 or of ε carries over to it
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
+from diffusers import SchedulerMixin
 from torch import Tensor
 
 from .families import Scale, family_of
@@ -23,24 +23,24 @@ def shifted(x: Tensor, change: Tensor, scale: Scale = 1.0) -> Tensor:
     return torch.add(x, change, alpha=scale).to(x.dtype) if scale else x
 
 
-def _sample(scheduler: Any, step: Step) -> Weights:
+def _sample(scheduler: SchedulerMixin, step: Step) -> Weights:
     return step.alpha, step.sigma
 
 
-def _converted(scheduler: Any, step: Step) -> Weights:
+def _converted(scheduler: SchedulerMixin, step: Step) -> Weights:
     return _CLEAN if family_of(type(scheduler)).keeps_clean(scheduler.config) else _NOISE
 
 
-def _derivative(scheduler: Any, step: Step) -> Weights:
+def _derivative(scheduler: SchedulerMixin, step: Step) -> Weights:
     return (-1.0, 1.0) if family_of(type(scheduler)).keeps_velocity else _NOISE
 
 
-def _output(scheduler: Any, step: Step) -> Weights:
+def _output(scheduler: SchedulerMixin, step: Step) -> Weights:
     is_v = scheduler.config.get("prediction_type") == "v_prediction"
     return (-step.sigma, step.alpha) if is_v else _NOISE
 
 
-def _runge_kutta_sum(scheduler: Any, step: Step) -> Weights:
+def _runge_kutta_sum(scheduler: SchedulerMixin, step: Step) -> Weights:
     """PNDM adds up its stages with the weights 1/6, 1/3, 1/3 and 1/6."""
     done = (0.0, 1 / 6, 1 / 2, 5 / 6)[scheduler.counter % 4]
     a, b = _output(scheduler, step)
@@ -48,7 +48,7 @@ def _runge_kutta_sum(scheduler: Any, step: Step) -> Weights:
 
 
 # By attribute: a tensor or a list of them, and the weights of one that a step has just stored.
-_MEMORY: dict[str, Callable[[Any, Step], Weights]] = {
+_MEMORY: dict[str, Callable[[SchedulerMixin, Step], Weights]] = {
     "sample": _sample,
     "last_sample": _sample,
     "cur_sample": _sample,
@@ -65,7 +65,11 @@ class History:
         self._known: dict[tuple[str, int], tuple[Tensor, Weights]] = {}
 
     def update(
-        self, scheduler: Any, step: Step, clean: Tensor | None = None, noise: Tensor | None = None
+        self,
+        scheduler: SchedulerMixin,
+        step: Step,
+        clean: Tensor | None = None,
+        noise: Tensor | None = None,
     ) -> None:
         """Make it as if x_0 had been greater by `clean`, and ε by `noise`, all along.
 
@@ -73,7 +77,7 @@ class History:
         """
         known, self._known = self._known, {}
 
-        def follow(name: str, value: Any) -> Any:
+        def follow(name: str, value: object) -> object:
             if isinstance(value, list):
                 return [follow(name, item) for item in value]
             if not isinstance(value, Tensor):
@@ -90,10 +94,10 @@ class History:
             setattr(scheduler, name, follow(name, vars(scheduler)[name]))
 
 
-def reorder(scheduler: Any, index: Tensor, shape: tuple[int, ...]) -> None:
+def reorder(scheduler: SchedulerMixin, index: Tensor, shape: tuple[int, ...]) -> None:
     """Let all that the scheduler stores in the sample's `shape` follow a resampled batch."""
 
-    def follow(value: Any) -> Any:
+    def follow(value: object) -> object:
         if isinstance(value, list):
             return [follow(item) for item in value]
         return value[index] if isinstance(value, Tensor) and value.shape == shape else value

@@ -1,6 +1,7 @@
 """Which of a step's outputs a run may change, and how the change gets back into all of them."""
 
-from typing import Any
+from diffusers import SchedulerMixin
+from torch import Tensor
 
 from .clocks import Arguments
 
@@ -11,12 +12,14 @@ class Outputs:
     def __init__(self, count: int):
         self._count = count
 
-    def take(self, scheduler: Any, arguments: Arguments, stock: list[Any]) -> list[Any]:
+    def take(
+        self, scheduler: SchedulerMixin, arguments: Arguments, stock: list[Tensor]
+    ) -> list[Tensor]:
         return stock[: self._count]
 
     def give(
-        self, arguments: Arguments, stock: list[Any], taken: list[Any], changed: list[Any]
-    ) -> list[Any]:
+        self, arguments: Arguments, stock: list[Tensor], taken: list[Tensor], changed: list[Tensor]
+    ) -> list[Tensor]:
         return [*changed, *stock[len(changed) :]]
 
 
@@ -25,8 +28,8 @@ class WithDerivative(Outputs):
     derivative that `step` returned. So the derivative has to carry the change."""
 
     def give(
-        self, arguments: Arguments, stock: list[Any], taken: list[Any], changed: list[Any]
-    ) -> list[Any]:
+        self, arguments: Arguments, stock: list[Tensor], taken: list[Tensor], changed: list[Tensor]
+    ) -> list[Tensor]:
         half_step = (arguments["sigma_prev"] - arguments["timestep"]) / 2
         return [changed[0], stock[1] + (changed[0] - taken[0]) / half_step, *stock[2:]]
 
@@ -40,11 +43,13 @@ class WithMean(Outputs):
     def __init__(self, black: float):
         self._scale = 2 / (1 - black)
 
-    def take(self, scheduler: Any, arguments: Arguments, stock: list[Any]) -> list[Any]:
+    def take(
+        self, scheduler: SchedulerMixin, arguments: Arguments, stock: list[Tensor]
+    ) -> list[Tensor]:
         is_last = bool((scheduler.timesteps[-1] >= arguments["timestep"]).all())
         return [self._scale * (stock[is_last] - 1) + 1]
 
     def give(
-        self, arguments: Arguments, stock: list[Any], taken: list[Any], changed: list[Any]
-    ) -> list[Any]:
+        self, arguments: Arguments, stock: list[Tensor], taken: list[Tensor], changed: list[Tensor]
+    ) -> list[Tensor]:
         return [output + (changed[0] - taken[0]) / self._scale for output in stock]

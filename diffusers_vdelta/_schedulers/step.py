@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
+from diffusers import SchedulerMixin
 from torch import Tensor
 
 from .clocks import Arguments, Cursor
@@ -45,7 +46,7 @@ class Reader:
     def __init__(self) -> None:
         self._cursor = Cursor()
 
-    def read(self, scheduler: Any, arguments: Arguments) -> Step:
+    def read(self, scheduler: SchedulerMixin, arguments: Arguments) -> Step:
         """Call once, just after the stock step."""
         family, x = family_of(type(scheduler)), arguments["sample"]
         now, then, remaining = family.clock(scheduler, arguments, self._cursor)
@@ -60,7 +61,7 @@ class Reader:
         return Step(clean.to(dtype), alpha, sigma, *after, remaining)
 
 
-def as_used(scheduler: Any, clean: Tensor) -> Tensor:
+def as_used(scheduler: SchedulerMixin, clean: Tensor) -> Tensor:
     """x̂_0 after the scheduler's own thresholding. Clipping is left to the space."""
     if scheduler.config.get("thresholding") and hasattr(scheduler, "_threshold_sample"):
         return scheduler._threshold_sample(clean)
