@@ -53,7 +53,8 @@ class StartingSample:
 
     def __init__(self, pipe: Pipeline, given: Tensor):
         """`given` is the denoiser's input."""
-        found = [x for x in (given, *_locals(pipe)) if _fits_in(x, given) and x[0].numel() >= 64]
+        own = _locals(pipe)
+        found = [x for x in (given, *own) if _fits_in(x, given) and x[0].numel() >= 64]
         tensors = [*{(x.data_ptr(), x.shape): x for x in found}.values()]
         if any(x.data_ptr() != given.data_ptr() for x in tensors):
             likeness = [self._likeness(x, _copies(given, x.shape)[0]) for x in tensors]
@@ -67,7 +68,8 @@ class StartingSample:
             0 not in x.stride() and (torch.is_inference_mode_enabled() or not x.is_inference())
             for x in tensors
         )
-        self.value = tensors[0].detach() if tensors and is_writable else None
+        is_kept = tensors and any(x is tensors[0] for x in own)  # else it is made for this call
+        self.value = tensors[0].detach() if is_kept and is_writable else None
 
     @staticmethod
     def _likeness(a: Tensor, b: Tensor) -> Tensor:

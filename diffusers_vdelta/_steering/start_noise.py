@@ -13,7 +13,6 @@ from diffusers import SchedulerMixin
 from torch import Tensor
 
 from .._io.images import working
-from .._pipelines.autoencoder import UnreadableSample
 from .._pipelines.caller import CallInfo
 from .._pipelines.first_call import StartingSample, before_first_call
 from .._pipelines.invocation import Invocation
@@ -80,14 +79,14 @@ class StartNoise:
             return
         try:
             adapter = adapter_for(options, {"sample": sample}, self._caller, scheduler)
-        except UnreadableSample:  # the first step will say so
+            if adapter.pinned or adapter.inpainting or adapter.part:
+                return
+            z = adapter.layout.unpack(working(sample))
+            change, wanted = make_space(options, adapter, scheduler, z).steer_blank(z)
+        except ValueError:  # if the real sample does not suit the target, the first step says so
             return
-        if adapter.pinned or adapter.inpainting or adapter.part:
-            return
-        z = adapter.layout.unpack(working(sample))
-        space = make_space(options, adapter, scheduler, z)
-        self._tilted, self._space = start, space
-        start.add(start_tilt(adapter.layout, *space.steer_blank(z)), adapter.layout.images)
+        self._tilted = start
+        start.add(start_tilt(adapter.layout, change, wanted), adapter.layout.images)
 
     def settle(
         self,
