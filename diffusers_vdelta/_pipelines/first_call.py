@@ -94,6 +94,23 @@ class StartingSample:
 
 
 @contextmanager
+def _before_compiled(model: Module, hook: Callable[..., None]) -> Iterator[None]:
+    """For a model that was compiled in place, where a hook would become part of the graph."""
+    compiled = vars(model)["_compiled_call_impl"]
+
+    def call(*args: object, **kwargs: object) -> object:
+        hook(model, args, kwargs)
+        return compiled(*args, **kwargs)
+
+    vars(model)["_compiled_call_impl"] = call
+    try:
+        yield
+    finally:
+        if vars(model)["_compiled_call_impl"] is call:
+            vars(model)["_compiled_call_impl"] = compiled
+
+
+@contextmanager
 def before_first_call(pipe: Pipeline, act: Callable[[Tensor], None]) -> Iterator[None]:
     """Call `act(input)` once, just before this thread first calls a denoiser of `pipe`."""
     waiting = [threading.get_ident()]
@@ -108,7 +125,8 @@ def before_first_call(pipe: Pipeline, act: Callable[[Tensor], None]) -> Iterator
 
     with ExitStack() as stack:
         for model in denoisers(pipe, "transformer|unet|controlnet|model|denoiser|^dit$"):
-            # A hook on a model that was compiled in place would become part of its graph.
             if model._compiled_call_impl is None:
                 stack.enter_context(model.register_forward_pre_hook(hook, with_kwargs=True))
+            else:
+                stack.enter_context(_before_compiled(model, hook))
         yield

@@ -103,7 +103,8 @@ class Replay:
         now = self._invoke()
         state = {k: copy.copy(v) if type(v) is list else v for k, v in vars(scheduler).items()}
         try:
-            with _attributes(self._pipe, {"_progress_bar_config": {"disable": True}}):
+            quiet = _attributes(self._pipe, {"_progress_bar_config": {"disable": True}})
+            with quiet, torch.compiler.set_stance("force_eager"):  # `_Swap` cannot be compiled
                 yield
         finally:
             now.rewind()

@@ -82,7 +82,8 @@ class StartNoise:
             if adapter.pinned or adapter.inpainting or adapter.part:
                 return
             z = adapter.layout.unpack(working(sample))
-            change, wanted = make_space(options, adapter, scheduler, z).steer_blank(z)
+            self._space = make_space(options, adapter, scheduler, z)
+            change, wanted = self._space.steer_blank(z)
         except ValueError:  # if the real sample does not suit the target, the first step says so
             return
         self._tilted = start

@@ -39,9 +39,9 @@ class OwnPipeline(DiffusionPipeline):
         return ((x / 2 + 0.5).clamp(0, 1),)
 
 
-def chosen(**options):
+def chosen(model=None, **options):
     """How often one step draws the picture whose layout was asked for, going by its texture."""
-    pipe = OwnPipeline(Distilled(), FlowMatchEulerDiscreteScheduler())
+    pipe = OwnPipeline(model or Distilled(), FlowMatchEulerDiscreteScheduler())
     targets = [BlockTarget.from_image(x / 2 + 0.5, delta=0.002) for x in KNOWN] * 6
     with constrain(pipe, targets, **options):
         images = pipe(48, 1, seeded())[0]
@@ -60,6 +60,15 @@ def test_one_step_draws_the_picture_that_fits():
 def test_without_a_gradient_guide_chooses_among_starting_noises():
     with torch.inference_mode(), pytest.warns(VDeltaWarning, match="inference_mode.*best of 8"):
         assert chosen(guide=True, renoise=0) > 0.5
+
+
+def test_a_compiled_denoiser_is_steered_alike():
+    in_place = Distilled()
+    in_place.compile(backend="eager", fullgraph=True)
+    compiled = in_place._compiled_call_impl
+    for model in (in_place, torch.compile(Distilled(), backend="eager", fullgraph=True)):
+        assert chosen(model, guide=True) == chosen(guide=True)
+    assert in_place._compiled_call_impl is compiled
 
 
 def watched(model):
