@@ -91,7 +91,9 @@ def a_users_folder(tmp_path, monkeypatch):
             return load(cls, name, **options)
         # Wan's pipelines mend their prompts with ftfy, which nothing else here needs.
         monkeypatch.setattr(inspect.getmodule(cls), "prompt_clean", str, raising=False)
-        return stand_in(cls, name)
+        pipe = stand_in(cls, name)
+        pipe.to = lambda device: pipe  # it stays on the CPU
+        return pipe
 
     monkeypatch.setattr(
         diffusers.DiffusionPipeline, "from_pretrained", classmethod(from_pretrained)
@@ -135,10 +137,17 @@ def test_code_blocks(page):
                     assert main(shlex.split(line, comments=True)[1:]) == 0, line
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "CONTRIBUTING.md"], ids=lambda path: path.stem)
 def test_links(page):
-    links = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text("utf-8"))
-    assert [link for link in links if not (page.parent / link).exists()] == []
+    def leads_somewhere(file, anchor):
+        path = page.parent / file if file else page
+        if not (anchor and path.exists()):
+            return path.exists()
+        titles = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.MULTILINE)
+        return anchor in [re.sub(r"[^\w -]", "", one.lower()).replace(" ", "-") for one in titles]
+
+    links = re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)", page.read_text("utf-8"))
+    assert [link for link in links if not leads_somewhere(*link)] == []
 
 
 def test_every_public_name_and_scheduler_is_in_the_docs():

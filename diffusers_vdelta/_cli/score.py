@@ -22,8 +22,8 @@ from .console import report, say
 from .outputs import check_figure, check_outputs
 from .readings import readings
 from .sets import groups
-from .tally import BRIGHTNESS, Row, Tally
 from .targets import inputs_of, target_from
+from .totals import BRIGHTNESS, Row, Totals
 
 _HEADING = " ".join(f"{name:>13}" for name in METRICS) + "   in_band  brightness  target  file"
 
@@ -50,7 +50,7 @@ def _frames(sources: list[Media]) -> Iterator[tuple[Path, int, Strips]]:
                 yield source.path, index, read_strips(frame, keep_alpha=True)
 
 
-def _score(files: list[Path], target: Target, tally: Tally, numbered: bool) -> Iterator[Row]:
+def _score(files: list[Path], target: Target, totals: Totals, numbered: bool) -> Iterator[Row]:
     """One image, or the frames of one clip, each with the metrics of the window around it."""
     windows = None
     if len(files) == 1 and not is_clip(files[0]):
@@ -73,17 +73,17 @@ def _score(files: list[Path], target: Target, tally: Tally, numbered: bool) -> I
         row |= {name: value.item() for name, value in zip(Metrics._fields, values, strict=True)}
         lit = next((part for part in parts if part.target_brightness is not None), parts[0])
         row |= {name: getattr(lit, name) for name in BRIGHTNESS}
-        tally.add(row, parts)
+        totals.add(row, parts)
         yield row
 
 
-def _rows(work: list[list[Path]], target: Target, tally: Tally, as_json: bool) -> Iterator[Row]:
+def _rows(work: list[list[Path]], target: Target, totals: Totals, as_json: bool) -> Iterator[Row]:
     """Score and print each image as it is read."""
     has_videos = any(is_clip(file) for files in work for file in files)
     for files in progress(work, "Scoring"):
         try:
-            for row in _score(files, target, tally, has_videos):
-                first = tally.count == 1
+            for row in _score(files, target, totals, has_videos):
+                first = totals.count == 1
                 if as_json:
                     say(('{"images": [\n' if first else ",\n") + strict_json(row), end="")
                 else:
@@ -95,18 +95,20 @@ def _rows(work: list[list[Path]], target: Target, tally: Tally, as_json: bool) -
             raise
         except (ValueError, OSError) as error:
             report("error", error)
-            tally.unreadable += 1
+            totals.unreadable += 1
 
 
-def _print_summary(tally: Tally, as_json: bool) -> None:
-    summary = tally.summary()
+def _print_summary(totals: Totals, as_json: bool) -> None:
+    summary = totals.summary()
     if as_json:
         return print(f'\n], "set": {strict_json(summary)}}}')
-    print(_line(summary, f"{tally.in_band}/{tally.count}", "(the set: means, and the worst block)"))
+    print(
+        _line(summary, f"{totals.in_band}/{totals.count}", "(the set: means, and the worst block)")
+    )
     print(_line(summary["pooled"], "", "(the set's mean shares)"))
-    if tally.off_exposure:
+    if totals.off_exposure:
         print(
-            f"{tally.off_exposure} of {tally.count} are not at the target's exposure. in_band "
+            f"{totals.off_exposure} of {totals.count} are not at the target's exposure. in_band "
             "speaks of shares alone."
         )
 
@@ -117,8 +119,8 @@ def run(args: Namespace) -> int:
     work = groups(args.images, target.is_clip)
     inputs = [*inputs_of(args), *(file for files in work for file in files)]
     check_outputs([args.csv, args.heatmap], args.overwrite, inputs)
-    tally = Tally()
-    rows = _rows(work, target, tally, args.json)
+    totals = Totals()
+    rows = _rows(work, target, totals, args.json)
     first = next(rows, None)
     if first is None:
         return 2
@@ -127,10 +129,10 @@ def run(args: Namespace) -> int:
             write_csv(partial[args.csv], list(first), chain([first], rows))
         for _ in rows:
             pass
-        _print_summary(tally, args.json)
+        _print_summary(totals, args.json)
         if args.heatmap:
             from .heatmap import draw_heatmap
 
-            draw_heatmap(list(tally.pools.values()), partial[args.heatmap])
-    failed = tally.in_band < tally.count or tally.off_tolerance > 0
-    return 2 if tally.unreadable else int(args.check and failed)
+            draw_heatmap(list(totals.pools.values()), partial[args.heatmap])
+    failed = totals.in_band < totals.count or totals.off_tolerance > 0
+    return 2 if totals.unreadable else int(args.check and failed)

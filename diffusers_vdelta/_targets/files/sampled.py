@@ -25,7 +25,7 @@ _FEW_PIXELS = 1 << 16  # up to which a table of colours saves no time
 FrameMap = Callable[[Tensor], Tensor]
 
 
-class Step(NamedTuple):
+class FrameChange(NamedTuple):
     """A change of one frame."""
 
     apply: FrameMap
@@ -54,7 +54,7 @@ def _spans(length: int, window: int) -> list[slice]:
     return [slice(starts[i], starts[i + 1] + overlap) for i in range(count)]
 
 
-def _in_turn(steps: Sequence[Step], x: Tensor) -> Tensor:
+def _in_turn(steps: Sequence[FrameChange], x: Tensor) -> Tensor:
     for step in steps:
         x = step.apply(x)
     return x
@@ -64,13 +64,15 @@ def _at(change: Change, index: int, x: Tensor) -> Tensor:
     return change(x, slice(index, index + 1))
 
 
-def _faded(old: Sequence[Step], new: Sequence[Step], fade: float, x: Tensor) -> Tensor:
+def _faded(
+    old: Sequence[FrameChange], new: Sequence[FrameChange], fade: float, x: Tensor
+) -> Tensor:
     return _in_turn(old, x).lerp(_in_turn(new, x), fade)
 
 
 def fitted_steps(
     sample: LazyFrames, tracks: list[Track], first: bool = True, joins: Joins | None = None
-) -> Iterator[list[Step]]:
+) -> Iterator[list[FrameChange]]:
     """For each frame, the steps that bring `sample` into the band.
 
     `first` is as in `Constraint.correct_frames`. The steps level `joins` too.
@@ -85,15 +87,18 @@ def fitted_steps(
             own = [Track(track.targets[span], track.window) for track in tracks]
             active.append((span, _fit(sample.cut(span.start, span.stop), own, first)))
         steps, *new = (
-            [Step(partial(_at, c, index - span.start), scope == "colours") for c, scope in changes]
+            [
+                FrameChange(partial(_at, c, index - span.start), scope == "colours")
+                for c, scope in changes
+            ]
             for span, changes in active
         )
         if new:
             start, stop = active[1][0].start, active[0][0].stop
             fade = (index - start + 0.5) / (stop - start)
             is_map = all(step.is_colour_map for step in steps + new[0])
-            steps = [Step(partial(_faded, steps, new[0], fade), is_map)]
-        yield [Step(partial(_at, joins.level, index), True), *steps] if joins else steps
+            steps = [FrameChange(partial(_faded, steps, new[0], fade), is_map)]
+        yield [FrameChange(partial(_at, joins.level, index), True), *steps] if joins else steps
 
 
 def _colour_mapper(like: Tensor) -> Callable[[FrameMap, Tensor], Tensor]:
@@ -108,7 +113,7 @@ def _colour_mapper(like: Tensor) -> Callable[[FrameMap, Tensor], Tensor]:
 
 
 def apply_steps(
-    frames: LazyFrames, stages: Sequence[Iterator[list[Step]]]
+    frames: LazyFrames, stages: Sequence[Iterator[list[FrameChange]]]
 ) -> Iterator[tuple[slice, Tensor]]:
     """Yield each of `frames` after its steps of every stage. Neighbouring maps are composed."""
     map_colours = _colour_mapper(frames.like)

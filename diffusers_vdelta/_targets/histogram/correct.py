@@ -9,7 +9,7 @@ from .band import excess
 from .counts import quick_counts, spaced
 from .fit import Fit
 from .flows import Flow, short_flow
-from .maps import Step, run
+from .maps import ColourMap, run
 from .repair import repair
 from .tally import Tally
 from .ties import untie
@@ -88,7 +88,7 @@ def _survey(
     return w, torch.cat(colours), torch.cat(free) if free else None
 
 
-def _mapped(frames: LazyFrames, steps: list[Step]) -> LazyFrames:
+def _mapped(frames: LazyFrames, steps: list[ColourMap]) -> LazyFrames:
     def change(x: Tensor, part: slice) -> Tensor:
         free = frames.free_at(part)
         colours = run(steps, x.flatten(2) * 255, None if free is None else free.flatten(2), part)

@@ -10,7 +10,7 @@ from .band import HistogramBand, excess, strength
 from .counts import chroma, count, quick_counts
 from .edges import cuts, to_levels
 from .flows import Flow
-from .maps import CELLS, PER_LEVEL, ChromaCurve, Curves, Step, run, to_cells
+from .maps import CELLS, PER_LEVEL, ChromaCurve, ColourMap, Curves, run, to_cells
 from .match import match
 
 _ROUNDS, _PATIENCE = 60, 10
@@ -34,9 +34,9 @@ class Fit:
         self._first = self._colours = colours
         self._free, self._band, self._keep = free, band, keep
         self._edges = PER_LEVEL * torch.nn.functional.pad(band.to_bins.sum(0).cumsum(0), (1, 0))
-        self.steps: list[Step] = []
+        self.steps: list[ColourMap] = []
 
-    def _add(self, steps: list[Step]) -> None:
+    def _add(self, steps: list[ColourMap]) -> None:
         self.steps = self.steps + steps
         self._colours = run(steps, self._colours, self._free)
 
@@ -93,7 +93,7 @@ class Fit:
         flow: Tensor,
         w_ref: Tensor,
         limit: Tensor,
-    ) -> Step:
+    ) -> ColourMap:
         values = chroma(self._colours) if of_chroma else self._colours
         weights = values.new_ones(()) if self._free is None else self._free
         fine = count(to_cells(values).long(), CELLS, weights).double() / values.shape[2]

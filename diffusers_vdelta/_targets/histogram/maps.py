@@ -30,7 +30,7 @@ def interpolate(x: Tensor, xs: Tensor, ys: Tensor) -> Tensor:
     return torch.lerp(y0, y1, ((x - x0) / (x1 - x0)).nan_to_num(0.0).clamp(0, 1))
 
 
-class Step(Protocol):
+class ColourMap(Protocol):
     def table(self, images: slice) -> Tensor:
         """What `apply` needs for those images."""
 
@@ -83,7 +83,7 @@ class ChromaCurve(Curves):
 
 
 def run(
-    steps: list[Step], colours: Tensor, free: Tensor | None = None, images: slice = _ALL
+    steps: list[ColourMap], colours: Tensor, free: Tensor | None = None, images: slice = _ALL
 ) -> Tensor:
     """`colours`, those of `images`, after all `steps`, which move pixels as far as `free`."""
     tables = [step.table(images).to(colours.dtype).to(colours.device) for step in steps]

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .band import HistogramBand
 from .counts import LEVELS, covariance, quick_counts
-from .maps import Curves, Mix, Step, interpolate, run
+from .maps import ColourMap, Curves, Mix, interpolate, run
 
 # The short pieces at the ends bend freely: clipped pixels stand for a range of values.
 _KNOTS = torch.tensor([0, 3, *range(16, 241, 16), 252, 255], dtype=torch.float64)
@@ -67,7 +67,7 @@ def _tamed(matrix: Tensor) -> Tensor:
 
 def match(
     colours: Tensor, band: HistogramBand, strength: Tensor, smooth: Callable[[Tensor], Tensor]
-) -> list[Step]:
+) -> list[ColourMap]:
     """Takes each image the part `strength`, (N,), of the way to its reference.
 
     `smooth` takes the flicker out of values that have a row for each image.

@@ -12,8 +12,8 @@ import torch
 from benchmarks.seams import seam_ratio
 from diffusers_vdelta import BlockTarget, VDeltaScheduler, describe_scheduler, measure
 from diffusers_vdelta._schedulers.step import Reader
-from tests.sampling.drivers import step_of, takes
-from tests.sampling.loop import (
+from tests.schedulers.drivers import step_of, takes
+from tests.schedulers.loop import (
     EVERY,
     OTHERS,
     STEPS,

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from diffusers_vdelta import BlockTarget
-from tests.sampling.drivers import DRIVERS, Driver, takes
+from tests.schedulers.drivers import DRIVERS, Driver, takes
 from tests.support import gaussian_clean, picture, prediction, seeded, worst_block
 
 EPSILON_V = ("epsilon", "v_prediction")

@@ -9,7 +9,7 @@ from diffusers import DDIMScheduler, FlowMatchEulerDiscreteScheduler
 from benchmarks.operations import count_operations
 from diffusers_vdelta import BlockTarget, VDeltaScheduler, constrain
 from tests import tiny
-from tests.sampling.loop import EVERY, TARGET, build, run
+from tests.schedulers.loop import EVERY, TARGET, build, run
 from tests.support import picture, seeded, worst_block
 
 with warnings.catch_warnings():

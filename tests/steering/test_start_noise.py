@@ -8,8 +8,8 @@ from diffusers import DiffusionPipeline, FlowMatchEulerDiscreteScheduler, ModelM
 
 from diffusers_vdelta import BlockTarget, VDeltaScheduler, VDeltaWarning, constrain
 from tests import tiny
-from tests.sampling.loop import TARGET
-from tests.sampling.test_compose import KNOWN, NEVER
+from tests.schedulers.loop import TARGET
+from tests.steering.test_noise import KNOWN, NEVER
 from tests.support import gaussian_pipeline, quiet, seeded, worst_block
 
 

@@ -11,7 +11,7 @@ import diffusers_vdelta
 from diffusers_vdelta import BlockTarget, ClassTarget, VDeltaScheduler, constrain
 from diffusers_vdelta.toy import ToyScheduler
 from tests import tiny
-from tests.sampling.loop import (
+from tests.schedulers.loop import (
     SUPPORTED,
     TARGET,
     assert_in_band,

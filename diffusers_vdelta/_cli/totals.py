@@ -44,7 +44,7 @@ class Pool:
         return [value.item() for value in mass_metrics(w, w_ref, delta, 1e-12)[:3]]
 
 
-class Tally:
+class Totals:
     def __init__(self) -> None:
         self.count = self.in_band = self.unreadable = self.off_exposure = self.off_tolerance = 0
         self._sums: Row = dict.fromkeys((*METRICS[:3], *BRIGHTNESS), 0.0)
