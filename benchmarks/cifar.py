@@ -111,7 +111,14 @@ def dps(seeds: range, kind: str, references: Tensor, zeta: float | None = None) 
     return _sample(scheduler, seeds, update)
 
 
-METHODS = {"plain": plain, "default": ours, "retouched": plain, "DDNM": ddnm, "DPS": dps}
+METHODS = {
+    "plain": plain,
+    "default": ours,
+    "renoise=0": functools.partial(ours, renoise=0),
+    "retouched": plain,
+    "DDNM": ddnm,
+    "DPS": dps,
+}
 
 
 def _kept(name: str, seeds: range, draw: Callable[[range], Tensor]) -> Tensor:

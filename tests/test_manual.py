@@ -43,7 +43,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*exact copies")
 def stand_in(cls, name):
     """A small pipeline of the family that the Hub's `name` belongs to, and of the class `cls`."""
     builder = next((builder for mark, builder, _ in STAND_INS if mark in name), None)
-    pipe = tiny.build(builder)[0] if builder else gaussian_pipeline()
+    pixels = cls if cls is diffusers.DDIMPipeline else diffusers.DDPMPipeline
+    pipe = tiny.build(builder)[0] if builder else gaussian_pipeline(pipeline=pixels)
     if isinstance(pipe, cls):
         return pipe
     return quiet(cls.from_pipe(pipe, **({"expand_timesteps": True} if "TI2V" in name else {})))

@@ -9,7 +9,7 @@ from .._logging.figures import save
 from .._maths.resize import resize_labels
 from .._targets.block.partitions import GridBlocks
 from .._targets.histogram.counts import ROWS
-from .tally import Pool
+from .totals import Pool
 
 _SIDE = 1024
 

@@ -41,7 +41,7 @@ class OwnPipeline(DiffusionPipeline):
 
 def chosen(model=None, **options):
     """How often one step draws the picture whose layout was asked for, going by its texture."""
-    pipe = OwnPipeline(model or Distilled(), FlowMatchEulerDiscreteScheduler())
+    pipe = OwnPipeline(Distilled() if model is None else model, FlowMatchEulerDiscreteScheduler())
     targets = [BlockTarget.from_image(x / 2 + 0.5, delta=0.002) for x in KNOWN] * 6
     with constrain(pipe, targets, **options):
         images = pipe(48, 1, seeded())[0]

@@ -92,7 +92,7 @@ def test_regions_with_shares_by_hand_and_a_free_region():
     labels[16:48, 16:48], labels[56:] = 1, 2
     delta = {0: np.inf, 1: 0.002, 2: np.inf}
     target = BlockTarget.from_masses({0: 0.4, 1: 0.5, 2: 0.1}, delta, blocks=labels)
-    x = to_tensor(sample(wrapped(gaussian_pipeline(), target), 4, "pil"))
+    x = to_tensor(sample(wrapped(gaussian_pipeline(), target), 16, "pil"))
     assert (x[..., 8:24, 8:24].sum((1, 2, 3)) / x.sum((1, 2, 3)) - 0.5).abs().max() <= 0.002
     assert (x[..., 28:, :].sum((1, 2, 3)) / x.sum((1, 2, 3))).std() > 0.002
 
