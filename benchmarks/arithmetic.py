@@ -10,7 +10,7 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from diffusers_vdelta._pipelines.codec import Codec
 from diffusers_vdelta._pipelines.surrogate import _REACH, Surrogate
-from diffusers_vdelta._steering.budget import Budget
+from diffusers_vdelta._steering.budget import STRIDE, Budget
 
 
 def teraflops(function: Callable[[], Any]) -> float:
@@ -87,7 +87,9 @@ def main() -> None:
             call, vae, shape = build()
             decode = teraflops(lambda: vae.decode(empty(shape)))  # noqa: B023
             frames = shape[2] if len(shape) == 5 else 1
-            quarter = teraflops(lambda: vae.decode(empty(shape)[..., 1::2, 1::2]))  # noqa: B023
+            ninth = teraflops(
+                lambda: vae.decode(empty(*shape[:-2], *(n // STRIDE for n in shape[-2:])))
+            )  # noqa: B023
             step = stand_ins(shape[1], frames, *shape[-2:])
         budget = Budget.of(
             Codec(vae), None, frames, 64 * shape[-2] * shape[-1], has_pixel_pass=True
@@ -95,7 +97,7 @@ def main() -> None:
         for name, steps, calls in runs:
             plain = steps * calls * call + decode
             added = (budget.during + budget.last) * (
-                decode if budget.stride == 1 else quarter
+                decode if budget.stride == 1 else ninth
             ) + steps * step
             print(f"| {name} | {steps} | {plain:,.0f} | {added / plain:.1%} |", flush=True)
 

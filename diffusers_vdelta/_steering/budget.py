@@ -8,7 +8,8 @@ from .._pipelines.codec import Codec
 CLASS_CALLS = 6  # a `ClassTarget` can only resample where it has decoded
 _MOST_LAST_CALLS = 4
 _EARLY = 0.7  # with a last decode, the others do most good while the picture is being decided
-_LARGE = 512 * 512  # pixels, from which the default decodes only every second row and column
+STRIDE = 3
+_LARGE = 512 * 512  # pixels, from which the default decodes only every third row and column
 
 
 def is_due(calls: int, step: int, remaining: int) -> bool:
@@ -26,7 +27,7 @@ def most_calls(codec: Codec, calls: int | None, default: int) -> int:
 class Budget:
     during: int  # decodes that are spread over the run
     last: int  # decodes that refine the finished latents
-    stride: int = 1  # 2 decodes a quarter of the latents, at a quarter of the cost
+    stride: int = 1  # 3 decodes a ninth of the latents, at a ninth of the cost
     span: float = 1.0  # the share of the run, from its start, over which `during` are spread
 
     @classmethod
@@ -38,9 +39,10 @@ class Budget:
         if calls or codec.is_tiny:
             last = min(max(2, total // 5), _MOST_LAST_CALLS, total)
             return cls(total - last, last)
-        if has_pixel_pass:  # which sees the pipeline's own decode for free
-            return cls(total, 0, 1 if pixels < _LARGE else 2)
-        return cls(total, total, 1, _EARLY) if pixels < _LARGE else cls(1, 1, 2, _EARLY)
+        if pixels >= _LARGE:  # four ninths of one decode in all
+            return cls(2, 2, STRIDE, _EARLY)
+        # The pixel pass sees the pipeline's own decode for free. Without it, the end needs some.
+        return cls(total, 0) if has_pixel_pass else cls(total, total, 1, _EARLY)
 
     def is_due(self, step: int, remaining: int) -> bool:
         left = remaining - int((1 - self.span) * (step + remaining + 1))

@@ -11,7 +11,7 @@ from .._pipelines.postprocess import resized
 from .._pipelines.surrogate import surrogate_of
 from .._targets.binding import as_list
 from .._targets.target import Targets
-from .budget import Budget
+from .budget import STRIDE, Budget
 from .spaces import Move, Space
 
 
@@ -36,7 +36,7 @@ class DecodedSpace(Space):
         self._linear = linear = surrogate_of(codec, like.device, adapter.wraps)
         side, min_size = min(like.shape[2:]), max(one.min_size for one in as_list(target))
         pixels = like.shape[2] * like.shape[3] * linear.factor**2
-        pixels = pixels if side >= 2 * codec.least_side else 0
+        pixels *= side // STRIDE >= max(codec.least_side, 8)  # fewer would say too little
         self._budget = Budget.of(codec, calls, adapter.layout.frames, pixels, has_pixel_pass)
         if min_size and not calls:  # the linear decoder's colours are too far off for such a kind
             self._budget = replace(self._budget, during=0, last=0, stride=1)
@@ -65,7 +65,8 @@ class DecodedSpace(Space):
         """What a real decode of `z` has more than its linear thumbnail `x`."""
         size, stride = (x.shape[2], x.shape[3]), self._budget.stride
         if stride > 1:
-            z = z[:, :, stride - 1 :: stride, stride - 1 :: stride]
+            rows, columns = (slice(stride // 2, n // stride * stride, stride) for n in z.shape[2:])
+            z = z[:, :, rows, columns]
             x = self._enlarged(self._linear.decode(z.float()))
         return resized(resized(self.view(z), (x.shape[2], x.shape[3])) - x, size)
 

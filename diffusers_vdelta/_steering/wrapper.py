@@ -72,7 +72,7 @@ class VDeltaScheduler:
             callback: called as `callback(step, timestep, sample)` after each step.
             steps: (start, stop) limits the projection to those steps, counted as in the log.
                 The guarantee comes from the last step.
-            vae_calls: the most VAE calls a run. By default 2 to 4 (at a quarter of the cost, on
+            vae_calls: the most VAE calls a run. By default 2 to 4 (at a ninth of the cost, on
                 large pictures), and any number of an `AutoencoderTiny`.
             latent_size: (height, width) of packed latents, outside a stock pipeline.
             renoise: None changes the noise of the early steps, as far as the target moves the

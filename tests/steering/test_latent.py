@@ -217,8 +217,8 @@ def test_a_saved_latent_pipeline_finds_its_vae_again(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:The scheduler sees latents only")
-@pytest.mark.parametrize(("calls", "sides"), [(None, [32, 32]), (2, [64, 64])])
-def test_by_default_large_pictures_are_decoded_at_a_quarter_of_the_cost(calls, sides):
+@pytest.mark.parametrize(("calls", "sides"), [(None, [21] * 4), (2, [64, 64])])
+def test_by_default_large_pictures_are_decoded_at_a_ninth_of_the_cost(calls, sides):
     narrow = {"block_out_channels": (2,) * 4, "mid_block_add_attention": False}
     blocks = {"down_block_types": ("DownEncoderBlock2D",) * 4, "norm_num_groups": 2}
     vae = diffusers.AutoencoderKL(up_block_types=("UpDecoderBlock2D",) * 4, **narrow, **blocks)
