@@ -87,9 +87,8 @@ def main() -> None:
             call, vae, shape = build()
             decode = teraflops(lambda: vae.decode(empty(shape)))  # noqa: B023
             frames = shape[2] if len(shape) == 5 else 1
-            ninth = teraflops(
-                lambda: vae.decode(empty(*shape[:-2], *(n // STRIDE for n in shape[-2:])))
-            )  # noqa: B023
+            small = empty(*shape[:-2], *(n // STRIDE for n in shape[-2:]))
+            ninth = teraflops(lambda: vae.decode(small))  # noqa: B023
             step = stand_ins(shape[1], frames, *shape[-2:])
         budget = Budget.of(
             Codec(vae), None, frames, 64 * shape[-2] * shape[-1], has_pixel_pass=True
