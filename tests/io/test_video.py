@@ -151,6 +151,16 @@ def test_without_pyav_the_error_names_the_extra(tmp_path, monkeypatch):
         open_media(path)
 
 
+@pytest.mark.parametrize("width", [7, 10, 33])
+def test_a_lookup_table_reads_nothing_past_the_end_of_a_row(width):
+    lookup, x = ColourLookup(5, width), torch.rand(1, 3, 5, width)
+    for _ in range(8):
+        for stale in [av.VideoFrame(width, 5, "gbrpf32le") for _ in range(4)]:
+            for plane in stale.planes:
+                np.frombuffer(plane, "<f4")[:] = np.nan  # new frames will reuse this memory
+        assert torch.allclose(lookup.apply(torch.square, x), x.square(), atol=1e-3)
+
+
 @pytest.mark.parametrize(("surveyed", "error"), [(100, 2e-4), (1, 2e-3)])
 def test_a_lookup_table_applies_its_map(surveyed, error, monkeypatch):
     def change(x):

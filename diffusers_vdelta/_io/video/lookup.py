@@ -18,6 +18,9 @@ _NODES, _SIDE = 7**2, 7**3
 _COARSE = 3
 _SURVEYED = 1 << 15  # pixels of a frame that show which colours it has
 _FORMAT = "gbrpf32le"
+# FFmpeg looks several pixels up at once, also past the end of a row, where a stray NaN becomes an
+# index outside the table. So rows are filled up with black, to a multiple of this.
+_VECTOR = 16
 _PLANES = (1, 2, 0)  # the channel in each plane
 
 
@@ -30,9 +33,10 @@ class ColourLookup:
         coarse = torch.eye(_NODES // _COARSE + 1, dtype=torch.float32, device="cpu")
         self._between = interpolate(coarse[None], _NODES, mode="linear", align_corners=True)[0]
         self._graph, self._count = av.filter.Graph(), 0
+        self._width = width + -width % _VECTOR
         self._inputs = [
             self._graph.add_buffer(width=w, height=h, format=_FORMAT, time_base=Fraction(1))
-            for h, w in ((height, width), (_SIDE, _SIDE))
+            for h, w in ((height, self._width), (_SIDE, _SIDE))
         ]
         lookup, self._output = self._graph.add("haldclut"), self._graph.add("buffersink")
         for index, source in enumerate(self._inputs):
@@ -63,14 +67,14 @@ class ColourLookup:
         """Nearly `change(x)`, for one frame (1, 3, H, W) in [0, 1]."""
         frame = x[0].numpy()
         pictures = (frame, self._table(change, frame).numpy())
-        for source, values in zip(self._inputs, pictures, strict=True):
-            given = av.VideoFrame(values.shape[2], values.shape[1], _FORMAT)
+        for source, values, width in zip(self._inputs, pictures, (self._width, _SIDE), strict=True):
+            given = av.VideoFrame(width, values.shape[1], _FORMAT)
             given.pts = self._count
             for plane, channel in zip(arrays(given, "<f4"), _PLANES, strict=True):
-                plane[:] = values[channel]
+                plane[:, : values.shape[2]], plane[:, values.shape[2] :] = values[channel], 0
             source.push(given)
         self._count += 1
         mapped = self._output.pull()
         assert isinstance(mapped, av.VideoFrame)
-        green, blue, red = arrays(mapped, "<f4")
+        green, blue, red = (plane[:, : x.shape[3]] for plane in arrays(mapped, "<f4"))
         return torch.from_numpy(np.stack([red, green, blue]))[None]
