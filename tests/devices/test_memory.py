@@ -77,9 +77,11 @@ def plain():
 
 
 @pytest.mark.parametrize("saver", [name for name in SAVERS if name != "none"])
-def test_steering_is_the_same_under_each_saver(saver, plain, tmp_path):
+def test_steering_is_the_same_under_each_saver(saver, plain, tmp_path, monkeypatch):
     if not hasattr(d.ModelMixin, NEEDS.get(saver.split()[0], "to")):
         pytest.skip("a newer diffusers")
+    if saver == "VAE on the CPU":  # older diffusers goes by whichever model comes first in a set
+        monkeypatch.setattr(d.StableDiffusionPipeline, "device", torch.device("cuda", 0))
     (state, stock, steered), pipe = plain, build()
     for name, weights in state.items():
         getattr(pipe, name).load_state_dict(weights)
