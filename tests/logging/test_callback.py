@@ -1,5 +1,6 @@
 import pickle
 
+import diffusers
 import pytest
 from diffusers.callbacks import MultiPipelineCallbacks
 
@@ -73,6 +74,8 @@ KINDS = {
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_callback_and_the_wrapper_agree_on_the_result(kind):
     name, target = KINDS[kind]
+    if name == "wan" and not hasattr(diffusers, "WanPipeline"):
+        pytest.skip("this release of diffusers has no Wan")
     (pipe, arguments), callback = tiny.build(name), VDeltaCallback(target)
     pipe.scheduler = VDeltaScheduler.wrap(
         pipe.scheduler, target, "observe", None if kind == "latents" else pipe.vae, callback
