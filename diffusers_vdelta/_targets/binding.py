@@ -39,11 +39,6 @@ def is_latent(target: object) -> bool:
     return as_list(target)[0].reads == "latents"
 
 
-def latent_channels(target: object) -> int | None:
-    """The number of channels of a latent target; None for any other, or for no target."""
-    return None if target is None else as_list(target)[0].latent_channels
-
-
 def for_each(target: Targets, images: int) -> list[Target]:
     """A target for each of so many images or clips."""
     targets = as_list(target)
