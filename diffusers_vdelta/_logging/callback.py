@@ -1,5 +1,6 @@
 """`VDeltaCallback`: the log of a run, through any of diffusers' callback conventions."""
 
+import inspect
 from typing import Any, ClassVar, cast
 
 import torch
@@ -12,6 +13,7 @@ from .._maths.metrics import Metrics
 from .._maths.rounding import to_8_bits
 from .._maths.softplus import to_mass
 from .._pipelines.adapter import PipelineAdapter, find_adapter
+from .._pipelines.caller import pipeline_of
 from .._pipelines.codec import Codec
 from .._pipelines.parts import find_scheduler, find_vae
 from .._pipelines.watch import current_caller
@@ -35,6 +37,19 @@ def _steps_sound(scheduler: SchedulerMixin) -> bool:
     return own is not None and main is not None and bool(main._entries) and not own._entries
 
 
+def _pipeline_call() -> object:
+    """A token for the innermost call of a pipeline, or None in a loop of the user's own.
+
+    It is kept among that call's locals. Steps and timesteps cannot tell two calls apart, and a
+    reference to the frame would keep its tensors alive.
+    """
+    frame = inspect.currentframe()
+    while frame := frame and frame.f_back:
+        if frame.f_code.co_name == "__call__" and pipeline_of(frame) is not None:
+            return frame.f_locals.setdefault("_vdelta_call", object())
+    return None
+
+
 class VDeltaCallback(PipelineCallback):
     """Keeps the last run in `log`. Pass it as `callback_on_step_end=`, in
     `MultiPipelineCallbacks`, as the older `callback=`, or as `wrap(..., callback=)`.
@@ -55,7 +70,7 @@ class VDeltaCallback(PipelineCallback):
         self._target, self._codec = target, None if vae is None else Codec(vae)
         self._adapter: PipelineAdapter | None = None
         self._bound: BoundTarget | None = None
-        self._shape: torch.Size | None = None
+        self._run: tuple[object, torch.Size] | None = None  # its call, and the sample's shape
 
     def __call__(self, *args: Any) -> dict[str, Tensor] | None:
         if len(args) == 4:
@@ -93,7 +108,7 @@ class VDeltaCallback(PipelineCallback):
             return
         if sample is None:
             raise ValueError('Add "latents" to callback_on_step_end_tensor_inputs.')
-        entries = self.log._entries
+        entries, call = self.log._entries, _pipeline_call()
         # Under the older convention, two-stage schedulers report one step number at two timesteps.
         if entries and (entries[-1].step, _number(entries[-1].timestep)) == (
             step,
@@ -104,10 +119,11 @@ class VDeltaCallback(PipelineCallback):
             self._adapter is None
             or not entries
             or step < entries[-1].step
-            or sample.shape != self._shape
+            or (call, sample.shape) != self._run
+            or (call is None and step == 0)
         ):
             self._adapter, self._bound = self._find_adapter(scheduler, target, sample), None
-            self._shape, entries = sample.shape, []
+            self._run, entries = (call, sample.shape), []
             self.log._follow(VDeltaLog())
         metrics = self._measure(scheduler, target, self._adapter, sample)
         self.log._record.entries = [*entries, _Entry(step, timestep, _stack(metrics, metrics))]

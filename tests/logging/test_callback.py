@@ -120,3 +120,41 @@ def test_a_callback_keeps_its_log_when_steps_are_taken_twice():
         (1, 4),
         (2, 0),
     ]
+
+
+def steps_of(callback):
+    return [(row["step"], row["timestep"], row["E_block_after"]) for row in callback.log]
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.parametrize("way", ATTACH)
+@pytest.mark.parametrize("name", ["sd", "sd_img2img"])
+def test_a_callback_forgets_a_run_that_failed_after_its_first_step(name, way):
+    """The older hook starts at step 1 with PNDM, which also repeats a timestep, as Heun does."""
+    (pipe, arguments), used, fresh = tiny.build(name), *map(VDeltaCallback, [TARGET] * 2)
+
+    def fail(*given):
+        used(*given)
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        pipe(**arguments | {"num_inference_steps": 9}, callback_on_step_end=fail)
+    for callback in (used, fresh):
+        pipe(**arguments, **ATTACH[way](callback), generator=seeded(), output_type="latent")
+    assert steps_of(used) == steps_of(fresh)
+
+
+@pytest.mark.parametrize("is_wrapped", [False, True])
+def test_a_callback_forgets_a_run_of_one_step_in_a_loop_of_ones_own(is_wrapped):
+    pipe, callback = gaussian_pipeline(8), VDeltaCallback(TARGET)
+    scheduler = pipe.scheduler
+    if is_wrapped:
+        scheduler = VDeltaScheduler.wrap(scheduler, TARGET, "observe", callback=callback)
+    for timesteps in ([900], [600, 300]):
+        x = picture(8)
+        scheduler.set_timesteps(timesteps=timesteps)
+        for i, t in enumerate(scheduler.timesteps):
+            x = scheduler.step(pipe.unet(x, t).sample, t, x).prev_sample
+            if not is_wrapped:
+                callback(i, t, x)
+    assert [row[:2] for row in steps_of(callback)] == [(0, 600), (1, 300)]
