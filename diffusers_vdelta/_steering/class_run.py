@@ -9,13 +9,14 @@ from torch import Tensor
 from .._io.images import working
 from .._maths.rounding import to_8_bits
 from .._pipelines.adapter import PipelineAdapter
-from .._pipelines.caller import CallInfo
+from .._pipelines.caller import CallInfo, find_caller
 from .._schedulers.families import Arguments, family_of
 from .._schedulers.history import reorder
 from .._schedulers.step import Step, as_used
 from .._targets.classes.target import ClassTarget
 from .._warnings import warn
 from .budget import CLASS_CALLS, is_due, most_calls
+from .conditioning import Conditioning
 from .options import Options
 from .run import Run
 
@@ -23,40 +24,12 @@ from .run import Run
 # resampling aims well inside the band, since labels still change and late copies look alike.
 _EARLY, _LATE = 0.2, 0.6
 
-# Locals of stock pipelines that condition each sample. Resampling cannot reorder them.
-_CONDITIONS = (
-    "class_labels",
-    "control_image",
-    "image_embeds",
-    "image_latents",
-    "mask",
-    "masked_image_latents",
-    "negative_prompt_embeds",
-    "pooled_prompt_embeds",
-    "prompt_embeds",
-    "text_embeddings",
-)
-
 
 def refuse_deterministic(name: str) -> ValueError:
     return ValueError(
         f"{name} adds no noise in this configuration, so resampling could only yield copies. Use "
         "DDPMScheduler, EulerAncestralDiscreteScheduler, an SDE solver, or DDIM with eta > 0."
     )
-
-
-def _check_alike(caller: CallInfo, images: int) -> None:
-    """Raise unless all samples have the same conditioning, so that any can replace another."""
-    for name in _CONDITIONS:
-        value = caller.variables.get(name)
-        value = torch.tensor(value) if name == "class_labels" and isinstance(value, list) else value
-        if isinstance(value, Tensor) and value.ndim and len(value) % images == 0:
-            rows = value.unflatten(0, (-1, images)).float()  # guidance stacks several batches
-            if not torch.allclose(rows, rows[:, :1], rtol=1e-2, atol=1e-2):
-                raise ValueError(
-                    f"The samples differ in {name}, so one cannot take another's place. Give all "
-                    "the same prompt or class label, as with num_images_per_prompt."
-                )
 
 
 class ClassRun(Run):
@@ -75,16 +48,20 @@ class ClassRun(Run):
         self._classify, self._band = target.classify, target.band
         if self.layout.frames > 1:
             raise ValueError("A ClassTarget classifies images; videos are not supported.")
+        self._conditioning: Conditioning | None = None
         if options.mode != "observe":
             if not family_of(type(scheduler)).adds_noise(scheduler.config, arguments):
                 raise refuse_deterministic(scheduler._stock.__name__)
-            _check_alike(caller, self.layout.images)
+            self._conditioning = Conditioning(caller, arguments["sample"], self.layout.images)
             self._band.check_size(self.layout.images)
 
     def _act(
         self, scheduler: SchedulerMixin, arguments: Arguments, step: Step, outputs: list[Tensor]
     ) -> None:
         last, band = not step.remaining, self._band
+        if self._conditioning and self.steps:
+            self._conditioning.check_again(find_caller())
+            self._conditioning = None
         if self.codec and not last:
             calls = most_calls(self.codec, self.options.vae_calls, CLASS_CALLS)
             if not is_due(calls - 1, self.steps, step.remaining):

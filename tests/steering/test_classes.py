@@ -1,5 +1,6 @@
 """`ClassTarget` in the wrapper."""
 
+import diffusers as d
 import numpy as np
 import pytest
 import torch
@@ -14,7 +15,7 @@ from diffusers import (
 
 from diffusers_vdelta import ClassTarget, VDeltaScheduler, VDeltaWarning, constrain
 from tests import tiny
-from tests.support import gaussian_pipeline, seeded, to_tensor
+from tests.support import gaussian_pipeline, picture, quiet, seeded, to_tensor
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*exact copies")
 
@@ -96,7 +97,109 @@ def test_different_class_labels_are_refused():
     pipe, _ = tiny.build("dit")
     pipe.scheduler = DDPMScheduler()
     with constrain(pipe, TARGET), pytest.raises(ValueError, match="differ in class_labels"):
-        pipe([1, 1, 1, 2])
+        pipe([500, 500, 500, 501])
+
+
+ANY = ClassTarget([1, 1], is_bright, 0.5)
+PICTURES = torch.cat([picture(seed=seed) for seed in range(4)])
+
+
+def sd_as(cls, **parts):
+    components = tiny.build("sd")[0].components | {"scheduler": DDPMScheduler(steps_offset=1)}
+    if cls is d.StableDiffusionAdapterPipeline:
+        del components["image_encoder"]
+    return quiet(cls(**components | parts, requires_safety_checker=False))
+
+
+def controlnet():
+    return d.ControlNetModel.from_unet(tiny.unet(), conditioning_embedding_out_channels=(4, 4))
+
+
+def with_controlnet(x):
+    return sd_as(d.StableDiffusionControlNetPipeline, controlnet=controlnet()), {"image": x}
+
+
+def with_a_controlnet_for_each_image(x):
+    pipe = sd_as(d.StableDiffusionControlNetPipeline, controlnet=[controlnet() for _ in x])
+    return pipe, {
+        "image": [*PICTURES[1:].split(1), x],
+        "controlnet_conditioning_scale": [0.1, 0.2, 0.3, 0.4],
+        "control_guidance_end": [0.5, 1.0, 1.0, 1.0],
+    }
+
+
+def with_adapter(x):
+    adapter = d.T2IAdapter(channels=[8], num_res_blocks=1, downscale_factor=4)
+    return sd_as(d.StableDiffusionAdapterPipeline, adapter=adapter), {"image": x}
+
+
+def with_ip_adapter(x):
+    return sd_as(d.StableDiffusionPipeline), {"ip_adapter_image_embeds": [x[:, :1, 0, :8]]}
+
+
+def with_two_sources(x):
+    return sd_as(d.StableDiffusionImg2ImgPipeline), {"image": x[:2], "strength": 1.0}
+
+
+def with_sources_to_inpaint(x):
+    mask = torch.ones(4, 1, 32, 32)
+    return sd_as(d.StableDiffusionInpaintPipeline), {
+        "image": x,
+        "mask_image": mask,
+        "strength": 0.9,
+    }
+
+
+def with_masks(x):
+    mask = (x[:, :1] > 0.5).float()
+    return sd_as(d.StableDiffusionInpaintPipeline), {"image": PICTURES[:1], "mask_image": mask}
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.parametrize(
+    "make",
+    [
+        with_controlnet,
+        with_a_controlnet_for_each_image,
+        with_adapter,
+        with_ip_adapter,
+        with_two_sources,
+        with_sources_to_inpaint,
+        with_masks,
+    ],
+)
+def test_pictures_must_be_alike_for_all_images(make):
+    def run(x, steps):
+        pipe, arguments = make(x)
+        with constrain(pipe, ANY):
+            pipe(["a cat"] * 4, num_inference_steps=steps, guidance_scale=1, **arguments)
+
+    run(PICTURES[:1].repeat(4, 1, 1, 1), 4)
+    with pytest.raises(ValueError, match="The samples differ in"):
+        run(PICTURES, 2 if make is with_sources_to_inpaint else 1)
+
+
+class Tinted(d.DDPMPipeline):
+    def __call__(self, colours, weights=None):
+        self.scheduler.set_timesteps(len(colours))
+        fading = torch.linspace(1, 0, len(colours))
+        tints = {"rgb": torch.stack([torch.eye(3)["rgb".index(one)] for one in colours])}
+        start = torch.randn(len(colours), 3, 8, 8)
+        x = 1.5 * start
+        for t, fade in zip(self.scheduler.timesteps, fading, strict=True):
+            eps = self.unet(x, t).sample - fade * tints["rgb"][..., None, None]
+            x = self.scheduler.step(eps, t, x).prev_sample
+        return x
+
+
+def test_inputs_are_found_whatever_they_are_called():
+    pipe = gaussian_pipeline(8, pipeline=Tinted)
+    pipe.scheduler = VDeltaScheduler.wrap(pipe.scheduler, ANY)
+    pipe("rrrr", [1, 1, 1, 1])
+    with pytest.raises(ValueError, match=r"differ in tints\.rgb"):
+        pipe("rrgb")
+    with pytest.raises(ValueError, match="differ in weights"):
+        pipe("rrrr", [1, 1, 2, 1])
 
 
 def test_a_small_batch_and_a_missing_class_are_reported():
