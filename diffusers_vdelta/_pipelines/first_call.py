@@ -1,132 +1,165 @@
-"""Reaching a pipeline's starting sample just before its denoiser first sees it.
+"""Giving a pipeline another starting sample, without writing to any tensor that it holds.
 
-diffusers shows a scheduler the sample only after that call. Pipelines draw it in many ways, but
-all hold it in a local variable, of which the denoiser's input is a scaled copy. That input may
-repeat it for guidance, and have further channels or tokens after it.
+diffusers shows a scheduler the sample only after the denoiser's first call. Pipelines draw it in
+many ways, but all hold it, and the denoiser's input is a scaled copy. That input may repeat it for
+guidance, and have further channels or tokens. From then to the step, moved copies stand in.
 """
 
 import inspect
-import threading
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from weakref import WeakValueDictionary
 
+import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import Module
+from torch.utils._pytree import tree_leaves
 
-from .._protocols import Pipeline
+from .._io.images import working
+from .._protocols import Pipeline, Variables
 from .caller import pipeline_of
-from .parts import denoisers
+from .intercept import Call, Swap, reachable
 
 _PROBED = 256  # values at which two tensors are compared
+_ALIKE = 0.999  # the cosine from which one is a scaled copy of the other
 _INPUTS = ("sample", "hidden_states")
 
+# Gets a sample that may be the start, and the denoiser's named arguments. It returns the change,
+# or None for none, and raises ValueError if that sample cannot be the start.
+Propose = Callable[[Tensor, Variables], Tensor | None]
 
-def _locals(pipe: Pipeline) -> list[Tensor]:
-    """The tensors in the frames that the pipeline's call has entered, a modular state's too."""
+
+def _held(pipe: Pipeline) -> Iterator[object]:
+    """What the frames that the pipeline's call has entered hold, the outermost first."""
     values: list[object] = []
     inner: list[object] = []
     frame = inspect.currentframe()
     while frame := frame and frame.f_back:
         if not frame.f_globals.get("__name__", "").startswith(("torch.", __package__)):
-            own = frame.f_locals
-            inner += [*own.values(), *getattr(own.get("block_state"), "__dict__", {}).values()]
+            inner = [*frame.f_locals.values(), *inner]
         if pipeline_of(frame) is pipe:
-            values, inner = values + inner, []
-    return [one for one in values if isinstance(one, Tensor)]
+            values, inner = inner + values, []
+    return reachable(values)
 
 
-def _copies(x: Tensor, shape: torch.Size) -> Tensor:
-    """The parts of `x` that would be copies of a sample of `shape`, as a view (copies, *shape)."""
-    return x.unflatten(0, (-1, shape[0]))[(slice(None), *map(slice, shape))]
+def _batch(value: object) -> Tensor | None:
+    """`value` as one tensor, if it could be a sample. Some denoisers take a list of images."""
+    if isinstance(value, np.ndarray) and value.ndim > 2 and value.dtype in ("f2", "f4", "f8"):
+        value = torch.from_numpy(value.copy())
+    if isinstance(value, list | tuple) and all(isinstance(x, Tensor) for x in value):
+        value = torch.stack(value) if len({(x.shape, x.device) for x in value}) == 1 else None
+    if not isinstance(value, Tensor) or value.ndim < 3 or not value.is_floating_point():
+        return None
+    return value if value.numel() >= 64 * len(value) > 0 and not value.is_meta else None
 
 
-def _fits_in(x: Tensor, whole: Tensor) -> bool:
-    if x.ndim != whole.ndim or x.device != whole.device or not x.is_floating_point():
-        return False
-    sizes = zip(x.shape, whole.shape, strict=True)
-    return all(0 < n <= most for n, most in sizes) and not len(whole) % len(x)
+def _places(x: Tensor, whole: Tensor) -> list[Tensor]:
+    """Views (copies, *x.shape) of the parts of `whole` that may be copies of `x`."""
+    if whole.ndim != x.ndim:  # a picture as a video of one frame
+        is_same = [n for n in whole.shape[1:] if n > 1] == [n for n in x.shape[1:] if n > 1]
+        return _places(x, whole.view(-1, *x.shape[1:])) if is_same else []
+    spare = [most - n for n, most in zip(x.shape[1:], whole.shape[1:], strict=True)]
+    if x.device != whole.device or len(whole) % len(x) or min(spare) < 0:
+        return []
+    copies = whole.unflatten(0, (-1, len(x)))
+    first, last = copies[(..., *map(slice, x.shape))], (slice(n, None) for n in spare)
+    return [first, copies[(..., *last)]] if any(spare) else [first]
 
 
-class StartingSample:
-    """The sample, and every copy of it that the pipeline has made so far."""
-
-    def __init__(self, pipe: Pipeline, given: Tensor):
-        """`given` is the denoiser's input."""
-        own = _locals(pipe)
-        found = [x for x in (given, *own) if _fits_in(x, given) and x[0].numel() >= 64]
-        tensors = [*{(x.data_ptr(), x.shape): x for x in found}.values()]
-        if any(x.data_ptr() != given.data_ptr() for x in tensors):
-            likeness = [self._likeness(x, _copies(given, x.shape)[0]) for x in tensors]
-            alike = torch.stack(likeness).tolist()  # the one wait for the device
-            tensors = [x for x, value in zip(tensors, alike, strict=True) if value > 0.999]
-        # A view of another of them changes with it.
-        tensors.sort(key=lambda x: x.numel())
-        self._tensors = [*{x.data_ptr(): x for x in tensors}.values()]
-        self._saved: list[Tensor] = []
-        is_writable = all(
-            0 not in x.stride() and (torch.is_inference_mode_enabled() or not x.is_inference())
-            for x in tensors
-        )
-        is_kept = tensors and any(x is tensors[0] for x in own)  # else it is made for this call
-        self.value = tensors[0].detach() if is_kept and is_writable else None
-
-    @staticmethod
-    def _likeness(a: Tensor, b: Tensor) -> Tensor:
-        stride = a.numel() // _PROBED | 1
-        a, b = (x.flatten()[::stride].float() for x in (a, b))
-        return torch.cosine_similarity(a, b, dim=0)
-
-    @torch.no_grad()
-    def add(self, change: Tensor, rows: int) -> None:
-        """Add `change`, in units of each image's standard deviation. There are `rows` images."""
-        self._saved = [x.detach().clone() for x in self._tensors]
-        for x in self._tensors:
-            copies = _copies(x.data, change.shape)
-            spread = copies[0].float().reshape(rows, -1).std(1, keepdim=True)
-            copies.copy_(copies + (change.reshape(rows, -1) * spread).view(change.shape))
-
-    def restore(self) -> None:
-        """Undo `add`, since one of the tensors may be the user's own `latents`."""
-        for x, saved in zip(self._tensors, self._saved, strict=False):
-            x.data.copy_(saved)
-        self._tensors, self._saved = [], []
+def _cosines(x: Tensor, copies: Tensor) -> Tensor:
+    """(copies, rows)"""
+    stride = x[0].numel() // _PROBED | 1
+    a, b = x.flatten(1)[None, :, ::stride], copies.flatten(2)[:, :, ::stride]
+    return torch.cosine_similarity(a.float(), b.float(), dim=2).nan_to_num(0)
 
 
-@contextmanager
-def _before_compiled(model: Module, hook: Callable[..., None]) -> Iterator[None]:
-    """For a model that was compiled in place, where a hook would become part of the graph."""
-    compiled = vars(model)["_compiled_call_impl"]
+class StartSwap(Swap):
+    """Looks for the start at the first call of a denoiser, and moves it as `propose` says."""
 
-    def call(*args: object, **kwargs: object) -> object:
-        hook(model, args, kwargs)
-        return compiled(*args, **kwargs)
+    def __init__(self, pipe: Pipeline, propose: Propose):
+        super().__init__(pipe)
+        self._propose: Propose | None = propose
+        self._move: tuple[Tensor, Tensor] | None = None  # the start, and its change
+        self._copies: dict[int, tuple[Tensor, Tensor]] = {}  # each that is held, and its stand-in
+        self._derived = WeakValueDictionary[int, Tensor]()  # from a stand-in
 
-    vars(model)["_compiled_call_impl"] = call
-    try:
-        yield
-    finally:
-        if vars(model)["_compiled_call_impl"] is call:
-            vars(model)["_compiled_call_impl"] = compiled
+    @property
+    def has_moved(self) -> bool:
+        return self._move is not None
 
+    def is_derived(self, x: object) -> bool:
+        return id(x) in self._derived
 
-@contextmanager
-def before_first_call(pipe: Pipeline, act: Callable[[Tensor], None]) -> Iterator[None]:
-    """Call `act(input)` once, just before this thread first calls a denoiser of `pipe`."""
-    waiting = [threading.get_ident()]
+    def swapped(self, x: Tensor) -> Tensor:
+        return self._copies.get(id(x), (x, x))[1]
 
-    def hook(model: Module, args: Sequence[object], kwargs: Mapping[str, object]) -> None:
-        if threading.get_ident() in waiting:
-            waiting.clear()
-            inputs = [*args, *map(kwargs.get, _INPUTS), *kwargs.values()]
-            tensors = [x for x in inputs if isinstance(x, Tensor) and x.ndim > 2]
-            if tensors and not tensors[0].is_meta:
-                act(tensors[0])
+    def computed(self, inputs: object, output: object) -> None:
+        if any(map(self.is_derived, leaves := tree_leaves(inputs))):
+            results = tree_leaves(leaves[0] if output is None else output)  # as from `x[i] = y`
+            self._derived.update({id(x): x for x in results if isinstance(x, Tensor)})
 
-    with ExitStack() as stack:
-        for model in denoisers(pipe, "transformer|unet|controlnet|model|denoiser|^dit$"):
-            if model._compiled_call_impl is None:
-                stack.enter_context(model.register_forward_pre_hook(hook, with_kwargs=True))
-            else:
-                stack.enter_context(_before_compiled(model, hook))
-        yield
+    def denoise(self, call: Call, args: Sequence[object], kwargs: Variables) -> object:
+        if self._pauses:  # one denoiser within another
+            return call(*args, **kwargs)
+        inputs = [*args, *map(kwargs.get, _INPUTS), *kwargs.values()]
+        with self.paused():
+            given = next((one for one in inputs if _batch(one) is not None), None)
+            propose, self._propose = self._propose, None
+            if propose and (batch := _batch(given)) is not None:
+                self._find(batch, lambda sample: propose(sample, kwargs))
+            self._stand_in(given)
+            self.is_on = self.has_moved
+        return super().denoise(call, args, kwargs) if self.is_on else call(*args, **kwargs)
+
+    def _find(self, given: Tensor, propose: Callable[[Tensor], Tensor | None]) -> None:
+        found: list[tuple[object, Tensor, Tensor]] = []
+        for value in _held(self._pipe):
+            is_long = isinstance(value, list | tuple) and len(value) > len(given)
+            if not is_long and (x := _batch(value)) is not None:
+                small, large = (x, given) if x.numel() <= given.numel() else (given, x)
+                found += [(value, x, _cosines(small, at).min()) for at in _places(small, large)]
+        alike = torch.stack([one[2] for one in found]).tolist() if found else []  # the one wait
+        copies = [one for one, cosine in zip(found, alike, strict=True) if cosine > _ALIKE]
+        # The smallest has no repeats for guidance. But one noise may also serve a whole batch.
+        by_shape: dict[torch.Size, Tensor] = {}
+        for _, x, _ in copies:
+            by_shape.setdefault(x.shape, x.detach())
+        for start in sorted(by_shape.values(), key=Tensor.numel):
+            with suppress(ValueError):
+                if (change := propose(start)) is not None:
+                    self._move = start.clone(), change
+                break
+        for value, _, _ in copies:
+            self._stand_in(value)
+
+    def _stand_in(self, value: object) -> None:
+        if self.has_moved and not isinstance(value, np.ndarray):
+            rows = tree_leaves(value)
+            is_new = not any(id(x) in self._copies or self.is_derived(x) for x in rows)
+            if is_new and (batch := _batch(value)) is not None:
+                moved = self.moved(batch)[0]
+                for old, new in zip(rows, [moved] if batch is value else moved, strict=True):
+                    self._copies[id(old)], self._derived[id(new)] = (old, new), new
+
+    def moved(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """A copy of `x` in which every copy of the start is moved, and whether there is one."""
+        assert self._move is not None
+        (start, change), x, has_any = self._move, x.clone(), x.new_zeros((), dtype=torch.bool)
+        for i, copies in enumerate(_places(start, x)):
+            is_copy = _cosines(start, copies) > _ALIKE
+            with torch.no_grad():
+                sizes = [
+                    working(one).flatten(1 - start.ndim).norm(dim=-1) for one in (copies, start)
+                ]
+                scale = torch.div(*sizes).where(is_copy, 0)
+            _places(start, x)[i].add_(change * scale.view(*scale.shape, *[1] * (start.ndim - 1)))
+            has_any = has_any | is_copy.any()
+        return x, has_any
+
+    def for_step(self, sample: Tensor) -> Tensor | None:
+        """The moved `sample`. None if it is no copy of the start, nor was computed from one."""
+        with self.paused():
+            if self.is_derived(known := self.swapped(sample)):
+                return known
+            moved, has_any = self.moved(sample)
+            return moved if has_any else None

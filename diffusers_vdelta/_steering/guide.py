@@ -1,10 +1,9 @@
 """`guide=True`: the gradient of the picture through whatever the pipeline does between two steps.
 
-A step returns a sample that records, and leaves autograd switched on. By the next step, the model's
-output carries the graph of the denoiser, of guidance and of all else, whichever pipeline made it.
+A step returns a sample that records what is computed from it. By the next step, the model's output
+carries the graph of the denoiser, of guidance and of all else, whichever pipeline made it.
 """
 
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 
@@ -17,6 +16,7 @@ from .._pipelines.offload import is_offloaded_by_layer, onload
 from .._pipelines.parts import decoders, denoisers, uncompiled
 from .._schedulers.families import Arguments
 from .._warnings import warn
+from .tape import Tape, graph_of, stop_recording
 
 _SHARE = 0.35  # of the steps. With checkpointing, each of them takes about three times as long
 
@@ -54,7 +54,7 @@ class Guide:
         self.recorded: Arguments | None = None  # this step's arguments, with their graph
         self.leaf: Tensor | None = None  # the sample that they were computed from
         self._undo = ExitStack()  # of what was done to the models
-        self._is_off = self._is_recording = self._was_enabled = False
+        self._is_off = self._was_enabled = False
 
     def __deepcopy__(self, memo: object) -> "Guide":
         return self
@@ -85,25 +85,9 @@ class Guide:
             if can and not model.is_gradient_checkpointing:
                 self._undo.callback(model.disable_gradient_checkpointing)
                 model.enable_gradient_checkpointing()
-        thread = threading.get_ident()
-
-        def stop(*_: object) -> None:
-            """A pipeline that is told to `_interrupt` skips its other steps, and decodes."""
-            if threading.get_ident() == thread and getattr(self._caller.pipe, "_interrupt", False):
-                self._stop_recording()
-
-        for vae in decoders(self._caller.pipe):
-            if isinstance(decoder := getattr(vae, "decoder", None), torch.nn.Module):
-                self._undo.enter_context(decoder.register_forward_pre_hook(stop))
-
-    def _stop_recording(self) -> None:
-        if self._is_recording:
-            self._is_recording = False
-            torch.set_grad_enabled(self._was_enabled)
 
     def close(self) -> None:
-        """Leave autograd and the models as they were."""
-        self._stop_recording()
+        """Leave the samples and the models as they were."""
         self._undo.close()
         self.leaf = self.recorded = None
 
@@ -132,22 +116,20 @@ class Guide:
         if remaining < 2:
             return sample
         self._prepare_models()
-        self._was_enabled, self._is_recording = torch.is_grad_enabled(), True
-        torch.set_grad_enabled(True)
         self.leaf = sample.detach().requires_grad_()
-        return self.leaf.clone()  # pipelines may write to it
+        return Tape(self._caller, self._undo).start(self.leaf)
 
     def pause(self, arguments: dict[str, Tensor]) -> None:
         """Before the stock step, which gets `arguments` without the graph that is only ours."""
-        if not self._is_recording:
+        recorded = {name: graph_of(x) for name, x in arguments.items()}
+        stop_recording(arguments)
+        if self.leaf is None:
             return
-        self._stop_recording()
-        if arguments["model_output"].requires_grad and arguments["sample"].requires_grad:
-            self.recorded = dict(arguments)
+        self._was_enabled = torch.is_grad_enabled()
+        if recorded["model_output"].requires_grad and recorded["sample"].requires_grad:
+            self.recorded = recorded
         else:
             self.give_up(NoGradient.detached())
-        for name in () if self._was_enabled else ("model_output", "sample"):
-            arguments[name] = arguments[name].detach()
 
     def gradient(self, picture: Callable[[], Tensor], sample: Tensor, wanted: Tensor) -> Tensor:
         """The gradient by `sample` of the product of `picture()` and `wanted`."""

@@ -80,17 +80,17 @@ class Search:
         """Only the noise is drawn anew, not a source picture. None if that has no effect."""
         noise = working(self.untilted) - step.alpha * step.clean
         is_ours = self._by_value(torch.ones_like(self._rows(noise))) != 0
-        others, best = ShuffledNoise(noise), start
+        others, best, last = ShuffledNoise(noise), start, start
         for i in range(_CHOICES):
             tried = self._try(start.sample + is_ours * (others.draw(i) * step.sigma - noise))
-            if torch.equal(tried.model_output, start.model_output):
+            if torch.equal(tried.model_output, last.model_output):
                 return None
-            best = best.or_better(tried)
+            best, last = best.or_better(tried), tried
         return best
 
     def _try(self, sample: Tensor, differentiates: bool = False, decodes: bool = False) -> Start:
         sample = sample.to(self.untilted.dtype).detach().requires_grad_(differentiates)
-        output = self.replay.model_output(self.untilted, sample)
+        output = self.replay.first_step((self.untilted.detach(), sample))["model_output"]
         if differentiates and not output.requires_grad:
             raise NoGradient.detached()
         return self._judge(sample, output, decodes)

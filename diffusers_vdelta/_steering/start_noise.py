@@ -1,12 +1,13 @@
-"""Steering the starting noise of a run of few steps, whose first call decides the picture.
+"""Steering the starting noise, in which the model sees the picture that it will draw.
 
-By default the noise is tilted towards the target's layout, at no call of the denoiser. With
-`guide=True`, `search.py` then moves it along the gradient through that first call.
+By default the noise is moved towards the target's layout, at no call of the denoiser. With
+`guide=True` in a run of few steps, `search.py` then moves it along the gradient through that call.
 """
 
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
+from dataclasses import replace
 
 import torch
 from diffusers import SchedulerMixin
@@ -14,10 +15,11 @@ from torch import Tensor
 
 from .._io.images import working
 from .._pipelines.caller import CallInfo
-from .._pipelines.first_call import StartingSample, before_first_call
+from .._pipelines.first_call import StartSwap
 from .._pipelines.invocation import Invocation
 from .._pipelines.parts import find_scheduler
-from .._pipelines.replay import Replay
+from .._pipelines.replay import NoStep, Replay
+from .._protocols import Variables
 from .._targets.binding import as_list
 from .band_run import BandRun, make_space
 from .noise import start_tilt
@@ -30,33 +32,38 @@ FEW_STEPS = 8
 _CURRENT: ContextVar["StartNoise | None"] = ContextVar("start_noise", default=None)
 
 
+def _steps(scheduler: SchedulerMixin, calls: int) -> int:
+    """How many of the user's steps the last `calls` calls of `step` are."""
+    asked = getattr(scheduler, "num_inference_steps", None) or calls
+    if hasattr(scheduler, "plms_timesteps"):  # PNDM warms up with calls of its own
+        calls -= len(scheduler.timesteps) - asked
+    return min(-(-calls // getattr(scheduler, "order", 1)), asked)
+
+
 class StartNoise:
     """For one call of a pipeline under `constrain`, which must run inside `steering`."""
 
     def __init__(self, options: Options, caller: CallInfo, invoke: Callable[[], Invocation]):
-        self._options, self._caller = options, caller
-        self._replay = Replay(caller.pipe, invoke) if options.guide else None
-        self._tilted: StartingSample | None = None
-        self._space: Space | None = None  # in which it was tilted
+        self._options, self._caller, pipe = options, caller, caller.pipe
+        assert pipe is not None
+        self._replay, self._swap = Replay(pipe, invoke), StartSwap(pipe, self._change)
+        self._until_step = ExitStack()
+        self._space: Space | None = None  # in which the start was moved
+        self._first: tuple[Tensor, Tensor] | None = None  # what the first step was called with
 
     @contextmanager
     def steering(self) -> Iterator[None]:
-        options, pipe = self._options, self._caller.pipe
+        options = self._options
         with ExitStack() as stack:
-            acts = options.steers_noise and options.acts_at(0) and pipe is not None
+            acts = options.steers_noise and options.acts_at(0)
             stack.callback(_CURRENT.reset, _CURRENT.set(self if acts else None))
-            stack.callback(self._restore)
-            if acts and self._replay:
+            if acts and options.guide:
                 stack.enter_context(self._replay.recording())
             # A kind that must see real pictures has nothing to say of a blank one.
             sees_blank = not any(one.min_size for one in as_list(options.target))
-            if acts and pipe is not None and options.renoise is None and sees_blank:
-                stack.enter_context(before_first_call(pipe, self._tilt))
+            if acts and options.renoise is None and sees_blank:
+                stack.enter_context(self._until_step).enter_context(self._swap.installed())
             yield
-
-    def _restore(self) -> None:
-        if self._tilted:
-            self._tilted.restore()
 
     def _starts_from_noise(self, scheduler: SchedulerMixin) -> bool:
         variables = self._caller.variables
@@ -65,29 +72,42 @@ class StartNoise:
         return not (is_edit or getattr(scheduler, "begin_index", None))
 
     @torch.no_grad()
-    def _tilt(self, given: Tensor) -> None:
-        pipe, options = self._caller.pipe, self._options
-        scheduler = find_scheduler(pipe)
-        timesteps = getattr(scheduler, "timesteps", None)
-        is_few = timesteps is not None and len(timesteps) <= FEW_STEPS
-        if pipe is None or _CURRENT.get() is not self or not is_few:
-            return
-        if not self._starts_from_noise(scheduler):
-            return
-        start = StartingSample(pipe, given)
-        if (sample := start.value) is None:
-            return
-        try:
-            adapter = adapter_for(options, {"sample": sample}, self._caller, scheduler)
-            if adapter.pinned or adapter.inpainting or adapter.part:
-                return
-            z = adapter.layout.unpack(working(sample))
-            self._space = make_space(options, adapter, scheduler, z)
-            change, wanted = self._space.steer_blank(z)
-        except ValueError:  # if the real sample does not suit the target, the first step says so
-            return
-        self._tilted = start
-        start.add(start_tilt(adapter.layout, change, wanted), adapter.layout.images)
+    def _change(self, sample: Tensor, denoised: Variables) -> Tensor | None:
+        """What to add to `sample`. If it does not suit the target, the first step says so."""
+        options, scheduler = self._options, find_scheduler(self._caller.pipe)
+        if _CURRENT.get() is not self or not self._starts_from_noise(scheduler):
+            return None
+        caller = replace(self._caller, denoised=denoised)
+        adapter = adapter_for(options, {"sample": sample}, caller, scheduler)
+        if adapter.pinned or adapter.inpainting or adapter.part:
+            return None
+        layout, rows = adapter.layout, working(sample).reshape(adapter.layout.images, -1)
+        spread = rows.std(1, keepdim=True).clamp_min(1e-12).expand_as(rows).reshape(sample.shape)
+        z = layout.unpack(working(sample) / spread)
+        space = make_space(options, adapter, scheduler, z)
+        # `z` has unit variance, and `change` is in standard deviations of the noise.
+        change = start_tilt(layout, *space.steer_blank(z))
+        self._space = space
+        return change * spread
+
+    def reach(self, arguments: dict[str, Tensor]) -> bool:
+        """Before each step: put the moved sample in `arguments`. True if `settle` is due."""
+        swap, given = self._swap, arguments["sample"]
+        if self._first:  # a loop may take the first step twice, once to look at its estimate
+            if self._space and self._first[0] is given and self._first[1] is arguments["timestep"]:
+                arguments["sample"] = swap.moved(given)[0]
+            return False
+        if (moved := swap.for_step(given) if swap.has_moved else None) is not None:
+            arguments["sample"] = moved
+        if self._caller.conventions.steps_twice and arguments.get("pred_original_sample") is None:
+            return False
+        self._until_step.close()
+        self._first = given, arguments["timestep"]
+        if swap.has_moved and moved is None:  # the denoiser's input was not what it seemed
+            self._space = None
+            with suppress(NoStep):
+                arguments.update(self._replay.first_step())
+        return True
 
     def settle(
         self,
@@ -97,26 +117,25 @@ class StartNoise:
         rehearse: Rehearse,
     ) -> None:
         """At the first step, put the sample to start from, and its model output, in `arguments`."""
-        given = arguments["sample"]
-        if self._tilted and self._space:
+        assert self._first is not None
+        given, replay = self._first[0], self._replay
+        if self._space:
             run.space.take_bound(self._space)
-            arguments["sample"] = given.clone()
-            self._tilted.restore()
             run.keep_noise()
         guide = None if arguments.get("pred_original_sample") is not None else run.guide
-        if not (self._replay and guide) or guide.has_cache or given.is_meta:
+        if not guide or guide.has_cache or given.is_meta:
             return
-        with self._replay.rehearsing(scheduler), torch.no_grad():
-            if (step := rehearse(arguments)).remaining < FEW_STEPS:
-                search = Search(run, guide, scheduler, self._replay, rehearse, arguments, given)
-                best = search.best(step)
+        with torch.no_grad(), suppress(NoStep):
+            if _steps(scheduler, (step := rehearse(arguments)).remaining + 1) <= FEW_STEPS:
+                if self._swap.is_derived(given):
+                    given = replay.first_step()["sample"]
+                best = Search(run, guide, scheduler, replay, rehearse, arguments, given).best(step)
                 arguments.update(sample=best.sample, model_output=best.model_output)
                 guide.switch_off()
                 run.keep_noise()
 
 
-def take_start_noise() -> StartNoise | None:
-    """That of the current call, but only at its first step."""
-    if (found := _CURRENT.get()) is not None:
-        _CURRENT.set(None)
-    return found
+def reach_start(arguments: dict[str, Tensor]) -> StartNoise | None:
+    """Call before each step. The result is that of the current call, but only at its first step."""
+    found = _CURRENT.get()
+    return found if found and found.reach(arguments) else None

@@ -18,7 +18,8 @@ from .._io.files import PathLike, write_text
 from .._logging.callback import VDeltaCallback
 from .._logging.log import VDeltaLog
 from .._pipelines.codec import Codec
-from .._pipelines.replay import end_replay
+from .._pipelines.invocation import Draws
+from .._pipelines.replay import end_replay, is_replaying
 from .._protocols import Autoencoder
 from .._schedulers.families import Arguments, check_supported, family_of, holds_mass
 from .._schedulers.loading import allow_loading_by_name
@@ -31,7 +32,7 @@ from .configs import LIVE, SAVED, extend_from_config
 from .options import Options
 from .run import Run
 from .start import start_run
-from .start_noise import take_start_noise
+from .start_noise import reach_start
 
 _PREFIX = "VDelta"
 
@@ -125,17 +126,18 @@ class VDeltaScheduler:
         return getattr(self._stock, _step_name(self._stock))(self, *args[1:], **kwargs)
 
     def _rehearse(self, call: inspect.BoundArguments, arguments: Arguments) -> Step:
-        """Read the step that `arguments` would give, and leave this scheduler as it is."""
-        twin = _wrap(self, self._vdelta_options)
+        """Read the step that `arguments` would give, and leave scheduler and generators alone."""
+        twin, before = _wrap(self, self._vdelta_options), Draws(arguments.values())
         with torch.no_grad():
             twin._stock_step(call, arguments)
+        before.restore(Draws(arguments.values()))
         return Reader().read(twin, arguments)
 
     def _step(self, call: inspect.BoundArguments) -> object:
         call.apply_defaults()
         arguments = by_name(call)
-        end_replay(arguments["model_output"])
-        start, run = take_start_noise(), self._run_for(arguments)
+        end_replay(arguments)
+        start, run = reach_start(arguments), self._run_for(arguments)
         try:
             run.before_step(self, arguments)
             if start and isinstance(own := run.current, BandRun):
@@ -228,6 +230,8 @@ def _subclass(stock: type[SchedulerMixin]) -> type:
 
     @functools.wraps(stock.set_timesteps)
     def set_timesteps(self: VDeltaScheduler, *args: object, **kwargs: object) -> object:
+        if self._vdelta_run and not is_replaying():
+            self._vdelta_run.close()
         self._vdelta_run = self._vdelta_finished = None
         return stock.set_timesteps(self, *args, **kwargs)
 

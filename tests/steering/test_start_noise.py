@@ -1,4 +1,6 @@
-"""In a run of few steps the starting noise is steered: by default, and further by `guide=True`."""
+"""The starting noise is steered: by default, and in a run of few steps further by `guide=True`."""
+
+from types import SimpleNamespace
 
 import diffusers
 import numpy as np
@@ -8,6 +10,7 @@ from diffusers import DiffusionPipeline, FlowMatchEulerDiscreteScheduler, ModelM
 
 from diffusers_vdelta import BlockTarget, VDeltaScheduler, VDeltaWarning, constrain
 from tests import tiny
+from tests.pipelines import builds
 from tests.schedulers.loop import TARGET
 from tests.steering.test_noise import KNOWN, NEVER
 from tests.support import gaussian_pipeline, quiet, seeded, worst_block
@@ -158,6 +161,158 @@ def test_image_to_image_is_not_tilted_blindly_but_is_guided():
     assert torch.equal(guided[0], plain[0])
     assert torch.equal(guided[1], plain[0])  # the source and the noise are drawn alike again
     assert not torch.equal(guided[2], plain[0])
+
+
+class Recorder(ModelMixin):
+    """It keeps its inputs."""
+
+    def __init__(self):
+        super().__init__()
+        self.seen = []
+
+    def forward(self, x):
+        self.seen.append(x := torch.stack(list(x)).clone())
+        return torch.zeros_like(x)
+
+
+class Holder(OwnPipeline):
+    """`hold(noise)` is kept in an attribute, and `feed` makes the denoiser's input of it."""
+
+    @torch.no_grad()
+    def __call__(self, hold, feed, steps=2):
+        self.scheduler.set_timesteps(sigmas=np.linspace(1, 1 / steps, steps))
+        self.state = SimpleNamespace(x=hold(NOISE.expand(2, -1, -1, -1).clone()))
+        for t in self.scheduler.timesteps:
+            given = feed(torch.as_tensor(self.state.x))
+            for _ in range(2):
+                self.transformer(given)
+            x = torch.as_tensor(self.state.x).float()
+            self.state.x = self.scheduler.step(x / (t / 1000), t, x)[0]
+        return ((self.state.x / 2 + 0.5).clamp(0, 1),)
+
+
+NOISE = torch.randn(1, 3, 32, 32, generator=seeded(3))
+
+
+@pytest.fixture
+def stepped(monkeypatch):
+    """The (sample, model output) of each call of the stock step."""
+    calls, stock = [], VDeltaScheduler._stock_step
+
+    def step(self, call, arguments):
+        calls.append((arguments["sample"].clone(), arguments["model_output"].clone()))
+        return stock(self, call, arguments)
+
+    monkeypatch.setattr(VDeltaScheduler, "_stock_step", step)
+    return calls
+
+
+def first_inputs(hold=lambda x: x, feed=lambda x: x, target=TARGET, **more):
+    pipe = Holder(Recorder(), FlowMatchEulerDiscreteScheduler())
+    with constrain(pipe, target):
+        pipe(hold, feed, **more)
+    return pipe.transformer.seen
+
+
+def inferred(x):
+    with torch.inference_mode():
+        return x.clone()
+
+
+HOLDS = {
+    "expanded": lambda x: x[:1].expand_as(x),
+    "inference": inferred,
+    "view": lambda x: torch.cat([x, x], 3)[..., :32],
+    "channels last": lambda x: x.contiguous(memory_format=torch.channels_last),
+    "numpy": lambda x: torch.from_numpy(x.numpy()),
+    "double": torch.Tensor.double,
+    "half": torch.Tensor.half,
+}
+OTHER = torch.rand(2, 3, 32, 32, generator=seeded(4))
+FEEDS = {
+    "scaled": lambda x: x / 14,
+    "repeated": lambda x: torch.cat([x] * 3),
+    "channels after": lambda x: torch.cat([x, OTHER], 1),
+    "channels before": lambda x: torch.cat([OTHER, x], 1),
+    "tokens": lambda x: torch.cat([x, OTHER], 2),
+    "list": lambda x: [*torch.cat([x, x]).unsqueeze(2)],
+}
+
+
+@pytest.mark.parametrize("name", HOLDS)
+def test_the_start_is_moved_alike_however_it_is_held(name, stepped):
+    moved, held = first_inputs()[0], HOLDS[name](NOISE.repeat(2, 1, 1, 1))
+    assert (moved - NOISE).std() > 0.02
+    stepped.clear()
+
+    def feed(x):
+        assert np.allclose(memory, NOISE, atol=2e-3)
+        return x
+
+    memory = held.numpy()
+    seen = first_inputs(lambda _: held, feed)
+    for found in (*seen[:2], *stepped[0]):
+        assert torch.allclose(found.float(), moved, atol=5e-3)
+    assert held.is_inference() or held._version == 0
+
+
+@pytest.mark.parametrize("name", FEEDS)
+def test_each_call_before_the_step_gets_its_input_as_if_made_of_the_moved_start(name, stepped):
+    seen, (sample, output) = first_inputs(feed=FEEDS[name]), stepped[0]
+    assert (sample - NOISE).std() > 0.02
+    assert torch.equal(output, sample)
+    for found in seen[:2]:
+        assert torch.allclose(found, torch.stack([*FEEDS[name](sample)]), atol=1e-5)
+
+
+def test_a_start_that_cannot_be_reached_is_stepped_with_its_own_model_output(stepped):
+    first_inputs(feed=lambda x: x.flip(3))
+    assert all(torch.equal(x, NOISE.expand_as(x)) for x in stepped[0])
+
+
+def test_each_image_is_moved_in_units_of_its_own_noise():
+    scales = torch.tensor([1.0, 7.0]).view(2, 1, 1, 1)
+    assert torch.allclose(
+        first_inputs(lambda x: x * scales)[0] / scales, first_inputs()[0], atol=1e-5
+    )
+
+
+def test_a_long_run_is_moved_as_a_short_one_and_not_at_all_within_the_band():
+    assert torch.equal(first_inputs(steps=30)[0], first_inputs()[0])
+    assert torch.equal(first_inputs(target=NEVER)[0][:1], NOISE)
+
+
+def test_a_controlnet_and_the_unet_get_the_same_start(stepped):
+    pipe, arguments = tiny.build("sd")
+    control = diffusers.ControlNetModel.from_unet(
+        pipe.unet, conditioning_embedding_out_channels=(8, 8)
+    )
+    pipe = quiet(diffusers.StableDiffusionControlNetPipeline.from_pipe(pipe, controlnet=control))
+    calls = watched(control), watched(pipe.unet)
+    arguments |= {"image": OTHER[:1], "guess_mode": True, "num_inference_steps": 1}
+    pipe(**arguments, generator=seeded())
+    with constrain(pipe, TARGET):
+        pipe(**arguments, generator=seeded())
+    (plain, _), (moved, _) = calls[0]
+    assert (moved - plain).std() > 0.01
+    assert torch.allclose(calls[1][1][0], torch.cat([moved, moved]), atol=1e-5)
+    assert torch.allclose(stepped[0][0], moved, atol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["dit", "animatediff", "modular_sdxl", "kandinsky5"])
+def test_pipelines_that_hold_their_start_in_other_ways(name, stepped):
+    source = builds if name in builds.BUILDS else tiny
+    if source is builds and not hasattr(diffusers, builds.BUILDS[name].needs):
+        pytest.skip("not in this release of diffusers")
+    pipe, arguments = source.build(name)
+    calls, found = watched(getattr(pipe, "unet", None) or pipe.transformer), []
+    for target in (NEVER, TARGET):
+        calls.clear(), stepped.clear()
+        with constrain(pipe, target):
+            pipe(**arguments | {"num_inference_steps": 2, "generator": seeded()})
+        found.append((calls[0][0], stepped[0][0]))
+    seen, taken = ((new - old).norm() / old.norm() for old, new in zip(*found, strict=True))
+    assert 0 < seen.item() == pytest.approx(taken.item(), rel=1e-3)
 
 
 def test_guide_encodes_the_prompt_once():
