@@ -4,7 +4,7 @@ An inpainting model may tint the whole picture, and VACE redraws the frames unde
 What has moved away from the source is corrected like any other pixel.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import torch
@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import max_pool2d
 
 from .caller import CallInfo
-from .masks import Inpainting, find_inpainting, for_each, other_inpaintings, sources
+from .masks import Inpainting, for_each, other_inpaintings, sources
 from .postprocess import resized
 from .returned import ReturnedImages, colours
 from .verify import thumbnails
@@ -115,20 +115,35 @@ class _Comparison:
 
 
 def find_kept(
-    caller: CallInfo, returned: ReturnedImages, decoded: Tensor | None, blends: bool
+    caller: CallInfo,
+    returned: ReturnedImages,
+    decoded: Tensor | None,
+    blends: bool,
+    guess: Inpainting | None,
+    unsteered: Callable[[], ReturnedImages | None] | None,
 ) -> tuple[Inpainting | None, Tensor | None]:
     """The mask that the pipeline turned out to follow, and which returned pixels may change:
-    (frames or 1, 1, H, W) on the CPU, or None for all."""
+    (frames or 1, 1, H, W) on the CPU, or None for all.
+
+    `unsteered()` gives the pictures as they were before the last step was steered. Without it,
+    no mask but `guess` is considered.
+    """
     images, count = len(returned.pictures), len(returned.frames)
     decoded = decoded if decoded is not None and len(decoded) == count else None
     comparison = _Comparison(returned, decoded, _DRIFT_IF_BLENDED if blends else _DRIFT)
-    guess, keeps = find_inpainting(caller), torch.tensor(False)
+    keeps, witnesses = torch.tensor(False), [comparison]
     if guess:
         verdicts = [comparison.keeps(one, guess) for one in sources(caller, guess.argument.name)]
         keeps = torch.stack(verdicts).any(0) if verdicts else torch.tensor(True)
-    for other in other_inpaintings(caller, guess):
+        # Under a mask that is read backwards, steering moves the very part that was kept.
+        lenient = replace(comparison, decoded=None, drift=_DRIFT_IF_BLENDED)
+        given = sources(caller, guess.argument.name)
+        is_redrawn = not keeps.any() and not any(lenient.keeps(one, guess).any() for one in given)
+        if is_redrawn and unsteered and (before := unsteered()):
+            witnesses.append(replace(lenient, returned=before))
+    for other in other_inpaintings(caller, guess) if unsteered else ():
         for source in sources(caller, other.argument.name):
-            if comparison.proves(source, other, needs_overlay=bool(keeps.all())):
+            if any(one.proves(source, other, bool(keeps.all())) for one in witnesses):
                 return other, other.free(images, count // images, returned.size)
     if guess is None:
         return None, comparison.free_of_copies(caller, None)

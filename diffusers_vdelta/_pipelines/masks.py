@@ -1,12 +1,12 @@
 """Which arguments of a call may be an inpainting mask and its source, and the best guess.
 
 Pipelines differ in the names, and in which colour means "repaint". The guess steers the run;
-`kept.py` then decides by what the pipeline returned.
+what the pipeline put back between its steps then decides, or else `kept.py`, by what it returned.
 """
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -27,12 +27,17 @@ _MASKS = ("mask_image", "control_mask", "mask_video", "mask")
 _SOURCES = ("image", "control_image", "video", "original_image")
 _NOT_PICTURES = re.compile("embed|latent|attention|adapter|sigmas|timesteps|audio")
 _VIDEO_SIDE = 128  # the frames of a source are kept this small
+# Of a mask that gives a share of the run: what is put back for so long stays, and so much less
+# is wholly free. The slope between them leaves no seam.
+HELD, _SLOPE = 0.75, 0.25
+_FOLLOWS = 0.7  # the correlation from which a picture explains where the source was put back
 
 
 @dataclass(frozen=True)
 class MaskArgument:
     name: str
     inverted: bool = False  # black means "repaint"
+    is_share: bool = False  # grey keeps the source for a share of the run: differential diffusion
 
 
 _LEARNED: WeakKeyDictionary[Pipeline, MaskArgument] = WeakKeyDictionary()
@@ -93,6 +98,11 @@ def has_pictures(caller: CallInfo) -> bool:
     return bool(_inputs(caller))
 
 
+def has_mask(caller: CallInfo) -> bool:
+    """Whether a picture of the call is named like a mask."""
+    return any(re.search("mask|map$", name) for name in _inputs(caller))
+
+
 def _crop(caller: CallInfo) -> Box | None:
     overlay = caller.variables.get("mask_overlay_kwargs") or {}
     box = caller.crop or overlay.get("crops_coords") or caller.variables.get("crops_coords")
@@ -136,32 +146,70 @@ class Inpainting:
         return resized(mask.amin(0, keepdim=True), size)[0, 0] > 0.99
 
 
-def _inpainting(caller: CallInfo, argument: MaskArgument) -> Inpainting | None:
-    if (mask := _pictures(_inputs(caller).get(argument.name), "L")) is None:
+def read_mask(caller: CallInfo, argument: MaskArgument | None) -> Inpainting | None:
+    """None if there is no such picture, or if it keeps nothing."""
+    if not argument or (mask := _pictures(_inputs(caller).get(argument.name), "L")) is None:
         return None
     mask, box = 1 - mask if argument.inverted else mask, _crop(caller)
+    if argument.is_share:
+        mask = ((HELD - (1 - mask)) / _SLOPE).clamp(0, 1)
     if box and caller.conventions.pastes_crop:
         return Inpainting(argument, mask, box)
-    mask = ((cut(mask, box) if box else mask) >= 0.5).float()
-    return None if mask.all() else Inpainting(argument, mask, None)
+    mask = cut(mask, box) if box else mask
+    mask = mask if argument.is_share else (mask >= 0.5).float()
+    return None if mask.min() == 1 else Inpainting(argument, mask, None)
 
 
-def find_inpainting(caller: CallInfo) -> Inpainting | None:
+def usual_masks(caller: CallInfo) -> list[MaskArgument]:
+    return [MaskArgument(name, caller.conventions.inverts_mask) for name in _MASKS]
+
+
+def guess_mask(caller: CallInfo) -> MaskArgument | None:
     """As an earlier call has shown, or else by the names and the colours that diffusers uses."""
     if caller.pipe is None:
         return None
-    usual = [MaskArgument(name, caller.conventions.inverts_mask) for name in _MASKS]
-    inputs = _inputs(caller)
-    given = (one for one in (_LEARNED.get(caller.pipe), *usual) if one and one.name in inputs)
-    return next((_inpainting(caller, one) for one in given), None)
+    inputs, known = _inputs(caller), (_LEARNED.get(caller.pipe), *usual_masks(caller))
+    return next((one for one in known if one and one.name in inputs), None)
 
 
-def learn_mask(caller: CallInfo, inpainting: Inpainting | None) -> bool:
+def find_inpainting(caller: CallInfo) -> Inpainting | None:
+    return read_mask(caller, guess_mask(caller))
+
+
+def _correlation(both: Tensor) -> float:
+    return float(both.corrcoef()[0, 1]) if both.std(1).min() > 1e-3 else 0.0
+
+
+def followed_mask(
+    caller: CallInfo, put_back: Tensor, images: int, frames: int
+) -> MaskArgument | None:
+    """The picture of the call that explains `put_back`, from `Edits`, if any does."""
+    guess, box, scores = guess_mask(caller), _crop(caller), dict[MaskArgument, float]()
+    for name, value in _inputs(caller).items():
+        if (grey := _pictures(value, "L")) is None:
+            continue
+        grey, pairs = cut(grey, box) if box else grey, []
+        for mode in ("nearest", "bilinear", "area"):  # at a thin edge, they differ much
+            small = for_each(interpolate(grey, put_back.shape[2:], mode=mode), images, frames)
+            pairs.append(torch.stack([small.expand_as(put_back).flatten(), put_back.flatten()]))
+        both = max(pairs, key=lambda one: abs(_correlation(one)))
+        score = _correlation(both)
+        longest = both[0].max() if score > 0 else 1 - both[0].min()
+        if abs(score) < _FOLLOWS or put_back.max() < HELD * longest:
+            continue
+        is_share = bool(((both - 0.5).abs() < 0.45).all(0).float().mean() > 0.02)
+        found = MaskArgument(name, score > 0, is_share)
+        if guess and guess in (found, replace(found, is_share=True)):
+            return guess
+        scores[found] = abs(score) + bool(guess and guess.name == name)
+    return max(scores, key=scores.__getitem__, default=None)
+
+
+def learn_mask(caller: CallInfo, argument: MaskArgument | None) -> bool:
     """Remember the mask that a call followed. True if that is not the one that was guessed."""
-    guess = find_inpainting(caller)
-    if not inpainting or caller.pipe is None or (guess and guess.argument == inpainting.argument):
+    if not argument or caller.pipe is None or argument == guess_mask(caller):
         return False
-    _LEARNED[caller.pipe] = inpainting.argument
+    _LEARNED[caller.pipe] = argument
     return True
 
 
@@ -173,7 +221,7 @@ def other_inpaintings(caller: CallInfo, guess: Inpainting | None) -> Iterator[In
         if first is None or (is_grey and "mask" not in name):
             continue
         for argument in (MaskArgument(name), MaskArgument(name, inverted=True)):
-            found = _inpainting(caller, argument)
+            found = read_mask(caller, argument)
             if found and found.mask.any() and not (guess and found.is_like(guess)):
                 yield found
 

@@ -2,6 +2,8 @@
 
 import functools
 import inspect
+import operator
+import re
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -13,6 +15,7 @@ from torch import Tensor
 
 from .._protocols import Autoencoder, Pipeline, Variables
 from .caller import CallInfo, find_caller
+from .edits import Edits, tensors_in
 from .parts import decoders, denoisers, family, uncompiled
 
 # A model can be shared by pipelines in several threads, so each reports to its own thread's watch.
@@ -53,6 +56,7 @@ class CallWatcher:
         self.caller = CallInfo(pipe, variables, is_watched=True)
         self._progress, self._decodes = progress, list[DecodeCall]()
         self._decoded_at: object = None
+        self.edits = Edits(progress)
 
     @property
     def decodes(self) -> list[DecodeCall]:
@@ -146,6 +150,44 @@ def _reporting(owner: object, name: str, method: Callable[..., object]) -> Calla
         return result
 
     return spy
+
+
+class WatchedCallback:
+    """Stands in for a user's callback, so that its work is not taken for the pipeline's."""
+
+    def __init__(self, callback: Callable[..., object]):
+        self.__wrapped__ = callback
+
+    def __getattribute__(self, name: str) -> object:
+        """Even `__class__` is the callback's, since pipelines ask for a `PipelineCallback`."""
+        is_own = name in ("__wrapped__", "__call__", "__reduce_ex__", "__deepcopy__")
+        return object.__getattribute__(self, name) if is_own else getattr(self.__wrapped__, name)
+
+    def __reduce_ex__(self, protocol: object) -> tuple[object, ...]:
+        return operator.getitem, ([self.__wrapped__], 0)  # a copy is of the callback alone
+
+    def __call__(self, *args: object, **kwargs: object) -> object:
+        if (watch := _CURRENT.get()) is None:
+            return self.__wrapped__(*args, **kwargs)
+        given, decodes = [*args, *kwargs.values()], len(watch.decodes)
+        before = {name: x.clone() for name, x in tensors_in(given).items()}
+        result = self.__wrapped__(*args, **kwargs)
+        del watch.decodes[decodes:]  # previews
+        watch.edits.note_callback(before, tensors_in([*given, result]))
+        return result
+
+
+def watch_callbacks(
+    function: Callable[..., object], args: tuple[object, ...], kwargs: dict[str, object]
+) -> tuple[tuple[object, ...], dict[str, object]]:
+    """The arguments of a call, with a stand-in for each callback."""
+    named = named_arguments(function, args, kwargs, defaults=False).items()
+    found = {id(value) for name, value in named if re.search("callback|hook|^on_", name)}
+
+    def watched(value: object) -> object:
+        return WatchedCallback(value) if callable(value) and id(value) in found else value
+
+    return tuple(map(watched, args)), {name: watched(value) for name, value in kwargs.items()}
 
 
 @contextmanager

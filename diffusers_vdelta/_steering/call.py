@@ -1,11 +1,14 @@
 """One pass through a pipeline's `__call__` under `constrain`: its runs, and their check."""
 
 import functools
+from contextlib import suppress
 from dataclasses import replace
+from typing import cast
 
 import torch
 from diffusers import SchedulerMixin
 from torch import Tensor
+from torch.nn.functional import interpolate
 
 from .._logging.log import VDeltaLog
 from .._pipelines.adapter import PipelineAdapter
@@ -23,17 +26,50 @@ from .._pipelines.codec import is_codec
 from .._pipelines.describe import description_of
 from .._pipelines.formats import NoLayout
 from .._pipelines.kept import find_kept
-from .._pipelines.masks import has_pictures, learn_mask
+from .._pipelines.masks import (
+    HELD,
+    Inpainting,
+    MaskArgument,
+    find_inpainting,
+    followed_mask,
+    for_each,
+    guess_mask,
+    has_mask,
+    has_pictures,
+    learn_mask,
+    read_mask,
+    usual_masks,
+)
 from .._pipelines.parts import find_vae, uncompiled
 from .._pipelines.returned import ReturnedImages, find_output, find_pictures
 from .._pipelines.verify import ranges, thumbnails
-from .._pipelines.watch import CallWatcher, DecodeCall
+from .._pipelines.watch import CallWatcher, DecodeCall, current_watch
 from .._protocols import Pipeline, Variables
 from .._schedulers.families import Arguments
 from .._targets.binding import as_list, first
 from .options import Options
 from .run import Run
 from .start import IdleRun, adapter_for, is_side_copy, make_run
+
+
+class _WatchedRun:
+    """Stands in for a run, and shows the watch each sample that comes in and goes out."""
+
+    def __init__(self, run: Run):
+        self._run = run
+
+    def __getattr__(self, name: str) -> object:
+        if name == "_run":  # while a copy is being made
+            raise AttributeError(name)
+        return getattr(self._run, name)
+
+    def after_step(
+        self, scheduler: SchedulerMixin, arguments: Arguments, outputs: list[Tensor]
+    ) -> None:
+        self._run.after_step(scheduler, arguments, outputs)
+        if watch := current_watch():
+            watch.edits.meet(arguments["sample"])
+            watch.edits.leave(outputs[0])
 
 
 class PipelineCall:
@@ -58,6 +94,8 @@ class PipelineCall:
         self.runs, self._shown = 0, shown
         self._run: Run | None = None  # the latest
         self._blends = False  # the pipeline put its source's latents back before it decoded
+        self._put_back: Tensor | None = None  # see `Edits.put_back`
+        self._followed: MaskArgument | None = None  # the mask that explains that
         self._is_hopeless = False  # learning the sample's format would not help
 
     @property
@@ -104,7 +142,9 @@ class PipelineCall:
             self.trouble, self._run = None, make_run(scheduler, options, arguments, adapter, caller)
         self.runs += 1
         self._shown._follow(self._run.log)
-        return self._run
+        self.watch.edits.restart()
+        may_keep = first(options.target).reads == "pixels" and has_pictures(caller)
+        return cast(Run, _WatchedRun(self._run)) if may_keep else self._run
 
     @torch.no_grad()
     def check(self, may_learn: bool, result: object = None) -> bool:
@@ -115,9 +155,37 @@ class PipelineCall:
         """
         if self.final is None:
             self.trouble = self.trouble or "No step of the pipeline's scheduler ran."
-        elif not self.final.is_meta and self._check_latents(self.final, may_learn):
-            return True
+        elif not self.final.is_meta:
+            adapter = self.adapter
+            if has_learned := self._check_latents(self.final, may_learn):
+                with suppress(UnreadableSample):  # one more try must do for the mask as well
+                    adapter = adapter_for(self.options, {"sample": self.final}, self.watch.caller)
+            if self._check_edits(adapter, may_learn) or has_learned:
+                return True
         return self.check_pictures(result, may_learn)
+
+    def _learn_mask(self, inpainting: Inpainting | None, may_learn: bool) -> bool:
+        """From the end of a call, which a callback can have shaped at any step."""
+        if not (may_learn and inpainting) or self.watch.edits.by_callback():
+            return False
+        return learn_mask(self.watch.caller, inpainting.argument)
+
+    def _check_edits(self, adapter: PipelineAdapter | None, may_learn: bool) -> bool:
+        """Find the mask by where the pipeline replaced its sample between the steps."""
+        if adapter is None or self._run is None:
+            return False
+        caller, layout, edits = self.watch.caller, adapter.layout, self.watch.edits
+        self._put_back = edits.put_back(layout, self._run.steps)
+        if self._put_back is not None:
+            self._followed = followed_mask(caller, self._put_back, layout.images, layout.frames)
+        if may_learn and not edits.by_callback():
+            return learn_mask(caller, self._followed)
+        if self._followed not in (None, guess_mask(caller)):
+            self.trouble = self.trouble or (
+                "It does not follow its mask as expected. That is learned from a call in which no "
+                "callback changes the latents."
+            )
+        return False
 
     def _check_latents(self, sample: Tensor, may_learn: bool) -> bool:
         adapter, caller, decodes = self.adapter, self.watch.caller, self.decodes
@@ -126,6 +194,9 @@ class PipelineCall:
         learn_chunk(caller, [len(one.latents) for one in decodes])
         if not decodes or (adapter and not (guess and guess.settings)):
             return False
+        if self.watch.edits.by_callback(at_end=True):  # what was decoded says nothing of the format
+            self._blends = True
+            return False
         tried = []
         for inpainting, decoded in under_each_mask(decodes, caller):
             if adapter and guess and matches(guess, adapter, sample, decoded):
@@ -133,7 +204,7 @@ class PipelineCall:
                     self.given = foreign_frames(adapter, sample, decoded)
                 if inpainting:
                     self._blends = is_blended(adapter, sample, decoded, decodes, caller)
-                return may_learn and learn_mask(caller, inpainting)
+                return self._learn_mask(inpainting, may_learn)
             tried.append((inpainting, decoded))
         is_described = description_of(caller.pipe).latents is not None
         can_learn = may_learn and not is_described and not self._is_hopeless
@@ -142,7 +213,7 @@ class PipelineCall:
                 # A latent target is held on the scheduler's own scale, so only the order counts.
                 reads_latents = adapter and not adapter.codec
                 was_right = reads_latents and guess and guess.axes.pattern == learned.pattern
-                return learn_mask(caller, inpainting) or not was_right
+                return self._learn_mask(inpainting, may_learn) or not was_right
         if tried and not self.trouble:
             expected = f"its scheduler's last sample {tuple(sample.shape)}, rearranged and scaled"
             if is_described:
@@ -165,8 +236,50 @@ class PipelineCall:
         if returned is None or not has_pictures(caller) or not (possible := ranges(returned)):
             return False
         returned.is_signed = possible[0]
-        inpainting, self.free = find_kept(caller, returned, self.expected, self._blends)
-        return may_learn and learn_mask(caller, inpainting)
+        argument = self._followed or guess_mask(caller)
+        guess, is_usual = read_mask(caller, argument), argument in usual_masks(caller)
+        if guess and self._followed and not (is_usual or self._blends):
+            self.free = self._free_of_put_back(guess, returned)
+            return False
+        is_settled = self._followed or self.watch.edits.by_callback()
+        inpainting, self.free = find_kept(
+            caller,
+            returned,
+            self.expected,
+            self._blends or bool(guess and not is_usual),
+            guess,
+            None if is_settled else self._unsteered,
+        )
+        return not is_settled and self._learn_mask(inpainting, may_learn)
+
+    def _free_of_put_back(self, mask: Inpainting, returned: ReturnedImages) -> Tensor:
+        """Differential diffusion takes its last step everywhere, so what it keeps need not be the
+        source to within a few levels. In a short run it also keeps grey parts to the end."""
+        images = len(returned.pictures)
+        free = mask.free(images, len(returned.frames) // images, returned.size)
+        held = self._put_back
+        if mask.argument.is_share and not mask.box and held is not None:
+            held = for_each(held, images, len(returned.frames) // images)
+            free = free * (interpolate(held, returned.size, mode="nearest-exact") < 1)
+        return free
+
+    def _unsteered(self) -> ReturnedImages | None:
+        """The model's own last estimate. Decoding a video again would cost too much."""
+        adapter, clean = self.adapter, self.log.clean_estimate
+        if adapter is None or clean is None or adapter.layout.frames > 1 or self.watch.caller.crop:
+            return None
+        return find_pictures(adapter.decode(clean), False)
+
+    @property
+    def keeps_unknown_part(self) -> bool:
+        """The pipeline held on to a part of its sample, and neither a mask nor the result says
+        which pixels those are."""
+        if self._put_back is None or self._followed or self.free is not None:
+            return False
+        held = self._put_back.mean((0, 1)) > HELD
+        if guess := find_inpainting(self.watch.caller):
+            held &= guess.drawn((held.shape[0], held.shape[1]))
+        return bool(held.any() and (not held.all() or has_mask(self.watch.caller)))
 
     def has_pixels(self, output: object) -> bool:
         """Whether the target describes pixels, and the call was asked for any."""

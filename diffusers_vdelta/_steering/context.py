@@ -16,7 +16,7 @@ from .._pipelines.codec import is_codec
 from .._pipelines.conventions import conventions_of
 from .._pipelines.invocation import Invocation
 from .._pipelines.parts import find_vae
-from .._pipelines.watch import current_watch
+from .._pipelines.watch import WatchedCallback, current_watch, watch_callbacks
 from .._protocols import Variables
 from .._schedulers.families import Arguments, check_supported, holds_mass
 from .._targets.binding import first
@@ -72,6 +72,8 @@ class ConstrainContext:
         )
         self.options: Options = wrapped._vdelta_options
         self.options.block = self
+        if self.options.callback is not None:
+            self.options.callback = WatchedCallback(self.options.callback)
         self.scheduler = scheduler if self._refusal else wrapped
         # Bria calls this unless the scheduler's type is exactly the one that does not have it.
         if conventions_of(pipe).scales_input and not hasattr(wrapped, "scale_model_input"):
@@ -99,6 +101,7 @@ class ConstrainContext:
                     raise ValueError(
                         "The scheduler was replaced inside `constrain`. Set it before the block."
                     )
+            args, kwargs = watch_callbacks(function, args, kwargs)
             invoke = functools.partial(Invocation, self.pipe, function, args, kwargs)
             invocation = invoke()
             call, result = self._sample(invocation, invoke)

@@ -50,6 +50,12 @@ def end_call(call: PipelineCall, result: object) -> object:
         "So the returned picture was not steered as it should be, and only the last correction of "
         "its pixels puts it in the band, which may show.",
     )
+    if call.keeps_unknown_part and not call.trouble:
+        warn(
+            f"{type(call.watch.caller.pipe).__name__}: It replaces a part of its sample between "
+            "the steps, but there is no telling from its mask what it keeps. So all of the picture "
+            "is corrected, also what should have stayed as it is."
+        )
     return put(returned.restore(_correct(call, returned, free)))
 
 
