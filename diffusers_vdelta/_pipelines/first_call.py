@@ -12,6 +12,7 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 import torch
+from diffusers import SchedulerMixin
 from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
@@ -23,6 +24,7 @@ from .intercept import Call, Swap, reachable
 _PROBED = 256  # values at which two tensors are compared
 _ALIKE = 0.999  # the cosine from which one is a scaled copy of the other
 _INPUTS = ("sample", "hidden_states")
+_NOT_THEIRS = ("torch.", "diffusers_vdelta._")  # modules whose frames are passed over
 
 # Gets a sample that may be the start, and the denoiser's named arguments. It returns the change,
 # or None for none, and raises ValueError if that sample cannot be the start.
@@ -35,11 +37,11 @@ def _held(pipe: Pipeline) -> Iterator[object]:
     inner: list[object] = []
     frame = inspect.currentframe()
     while frame := frame and frame.f_back:
-        if not frame.f_globals.get("__name__", "").startswith(("torch.", __package__)):
+        if not frame.f_globals.get("__name__", "").startswith(_NOT_THEIRS):
             inner = [*frame.f_locals.values(), *inner]
         if pipeline_of(frame) is pipe:
             values, inner = inner + values, []
-    return reachable(values)
+    return reachable(values, closed=(SchedulerMixin,))
 
 
 def _batch(value: object) -> Tensor | None:
@@ -118,8 +120,10 @@ class StartSwap(Swap):
             if not is_long and (x := _batch(value)) is not None:
                 small, large = (x, given) if x.numel() <= given.numel() else (given, x)
                 found += [(value, x, _cosines(small, at).min()) for at in _places(small, large)]
-        alike = torch.stack([one[2] for one in found]).tolist() if found else []  # the one wait
-        copies = [one for one, cosine in zip(found, alike, strict=True) if cosine > _ALIKE]
+        copies = found
+        if any(x is not given for _, x, _ in found):
+            alike = torch.stack([one[2] for one in found]).tolist()  # the one wait for the device
+            copies = [one for one, cosine in zip(found, alike, strict=True) if cosine > _ALIKE]
         # The smallest has no repeats for guidance. But one noise may also serve a whole batch.
         by_shape: dict[torch.Size, Tensor] = {}
         for _, x, _ in copies:

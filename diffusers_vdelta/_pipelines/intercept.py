@@ -8,6 +8,7 @@ from types import ModuleType
 
 import torch
 from torch import Tensor, overrides
+from torch._guards import CompileContext
 from torch.nn import Module
 from torch.utils._device import DeviceContext
 from torch.utils._pytree import tree_flatten, tree_unflatten
@@ -22,15 +23,20 @@ _LOCK = threading.RLock()
 _DEPTH, _MOST = 3, 256  # how far `reachable` looks: not into a tokenizer's vocabulary
 
 
-def reachable(values: Iterable[object]) -> Iterator[object]:
-    """`values`, then their items and attributes, and so on. Models are not looked into."""
+def is_compiling() -> bool:
+    """In this thread: `torch.compiler.is_compiling` also answers for the others."""
+    return torch.compiler.is_dynamo_compiling() or CompileContext.try_get() is not None
+
+
+def reachable(values: Iterable[object], closed: tuple[type, ...] = ()) -> Iterator[object]:
+    """`values`, then their items and attributes, and so on, but not those of models or `closed`."""
     seen: dict[int, object] = {}
     for _ in range(_DEPTH + 1):
         new = {id(one): one for one in values if id(one) not in seen}
         seen, values = seen | new, []
         for one in new.values():
             yield one
-            if not isinstance(one, Tensor | Module | ModuleType | type | str):
+            if not isinstance(one, (Tensor, Module, ModuleType, type, str, *closed)):
                 slots = {k: getattr(one, k, None) for k in getattr(type(one), "__slots__", ())}
                 own = (
                     one if isinstance(one, list | tuple | dict) else getattr(one, "__dict__", slots)
@@ -68,7 +74,7 @@ class _Relay:
 
     def __call__(self, *args: object, **kwargs: object) -> object:
         call = self.call
-        if not torch.compiler.is_compiling():
+        if not is_compiling():
             own = [one for one in self.handlers if one[0] == threading.get_ident()]
             if any(is_eager for _, _, is_eager in own):
                 call = functools.partial(Module._call_impl, self.model)
@@ -121,7 +127,7 @@ class Swap(overrides.TorchFunctionMode):
         args: Sequence[object] = (),
         kwargs: Variables | None = None,
     ) -> object:
-        if torch.compiler.is_compiling():
+        if is_compiling():
             return func(*args, **(kwargs or {}))
         args, kwargs = with_mapped(self.swapped, args, kwargs or {})
         output = func(*args, **kwargs)

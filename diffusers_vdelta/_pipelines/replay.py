@@ -16,7 +16,7 @@ from diffusers import DiffusionPipeline, SchedulerMixin
 from torch import Tensor
 
 from .._protocols import Variables
-from .intercept import Call, Swap
+from .intercept import Call, Swap, is_compiling
 from .invocation import Invocation
 from .parts import family, uncompiled
 from .watch import unwatched
@@ -79,6 +79,8 @@ class _EqualSwap(Swap):
         args: Sequence[object] = (),
         kwargs: Variables | None = None,
     ) -> object:
+        if is_compiling():
+            return func(*args, **(kwargs or {}))
         _check_interrupt(self._pipe)
         if isinstance(generator := (kwargs or {}).get("generator"), torch.Generator):
             self.drawn.setdefault(generator, generator.get_state())

@@ -29,7 +29,7 @@ class NoGradient(Exception):
 
     @classmethod
     def detached(cls) -> "NoGradient":
-        cure = "Call the denoiser outside any torch.no_grad block of its own"
+        cure = "Call the denoiser outside any torch.no_grad block of its own, or compiled function"
         return cls("the denoiser's output has no gradient", cure)
 
     @classmethod

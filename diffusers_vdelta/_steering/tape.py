@@ -18,7 +18,7 @@ from torch.nn import Module
 from torch.utils._pytree import tree_leaves
 
 from .._pipelines.caller import CallInfo, pipeline_of
-from .._pipelines.intercept import Call, intercepted, mapped, reachable, with_mapped
+from .._pipelines.intercept import Call, intercepted, is_compiling, mapped, reachable, with_mapped
 from .._protocols import Pipeline, Variables
 
 # These ask about autograd, or hand the values on to something that knows nothing of it.
@@ -37,7 +37,7 @@ class _Recorded(Tensor):
         cls, func: Call, types: object, args: Sequence[object] = (), kwargs: Variables | None = None
     ) -> object:
         with torch._C.DisableTorchFunctionSubclass():
-            if torch.compiler.is_compiling():
+            if is_compiling():
                 return func(*args, **(kwargs or {}))
             name = getattr(func, "__name__", "")
             if name in ("__get__", "__set__"):  # of a property

@@ -138,6 +138,14 @@ def test_a_replay_does_not_compile_the_denoiser_again():
     assert (len(graphs), pipe.transformer) == (1, model)
 
 
+def test_a_compiled_function_between_the_models_does_not_stop_a_replay():
+    pipe, sample, _ = few_steps("sd")
+    with constrain(pipe, TARGET, guide=True):
+        expected = sample()
+        pipe.scheduler.scale_model_input = torch.compile(lambda x, t: x * 1, backend="eager")
+        assert np.array_equal(sample(), expected)
+
+
 ELSEWHERE = torch.Generator()
 
 
