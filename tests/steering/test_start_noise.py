@@ -240,17 +240,18 @@ FEEDS = {
 
 
 @pytest.mark.parametrize("name", HOLDS)
-def test_the_start_is_moved_alike_however_it_is_held(name, stepped):
+def test_the_start_is_moved_alike_however_it_is_held_and_never_in_place(name, stepped, monkeypatch):
     moved, held = first_inputs()[0], HOLDS[name](NOISE.repeat(2, 1, 1, 1))
     assert (moved - NOISE).std() > 0.02
     stepped.clear()
 
-    def feed(x):
+    def forward(self, x, stock=Recorder.forward):
         assert np.allclose(memory, NOISE, atol=2e-3)
-        return x
+        return stock(self, x)
 
     memory = held.numpy()
-    seen = first_inputs(lambda _: held, feed)
+    monkeypatch.setattr(Recorder, "forward", forward)
+    seen = first_inputs(lambda _: held)
     for found in (*seen[:2], *stepped[0]):
         assert torch.allclose(found.float(), moved, atol=5e-3)
     assert held.is_inference() or held._version == 0
