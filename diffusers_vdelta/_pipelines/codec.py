@@ -148,13 +148,17 @@ class Codec:
 
     def decode(self, z: Tensor, frames: int = 1) -> Tensor:
         """One image for each latent. A video VAE decodes clips of `frames` latents, each of which
-        is then represented by the last frame that it covers."""
+        is then represented by one of the frames that it covers."""
         scale, shift = self.scale_and_shift(z.device)
         if self.settings.stills or (self.capabilities.has_time and not self.is_video):
             frames = 1
-        x = self._runner.decode((z * scale + shift).unflatten(0, (-1, frames)))[:, : self._length]
-        if x.shape[1] != frames:
-            x = x[:, torch.linspace(0, x.shape[1] - 1, frames, device=x.device).round().long()]
+        x = self._runner.decode((z * scale + shift).unflatten(0, (-1, frames)))
+        if (count := x.shape[1]) != frames:
+            last = min(self._length or count, count) - 1
+            shown = torch.linspace(0, last, frames, device=x.device).round().long()
+            if self._length:  # the cut may take all the frames of Allegro's last latent
+                shown = shown.maximum(torch.arange(frames, device=x.device) * (count // frames))
+            x = x[:, shown]
         return self.show(x.flatten(0, 1).to(z.device))
 
     def encode(self, x: Tensor) -> Tensor:

@@ -3,14 +3,16 @@
 import torch
 from torch import Tensor
 
+from .._logging.log import VDeltaLog
 from .._pipelines.parts import find_scheduler
 from .._pipelines.pinned import over_frames
 from .._pipelines.returned import ReturnedImages, find_output, planes
 from .._pipelines.verify import fitting_ranges, ranges
 from .._schedulers.families import holds_mass
+from .._targets.forced import warn_if_left_far
 from .._targets.passes import measure_images
 from .._targets.target import Targets
-from .._warnings import name_images, warn
+from .._warnings import is_holding, name_images, warn
 from .call import PipelineCall
 from .pixel_pass import pixel_pass
 
@@ -56,7 +58,17 @@ def end_call(call: PipelineCall, result: object) -> object:
             "the steps, but there is no telling from its mask what it keeps. So all of the picture "
             "is corrected, also what should have stayed as it is."
         )
-    return put(returned.restore(_correct(call, returned, free)))
+    corrected = _correct(call, returned, free)
+    if not call.trouble:
+        _warn_if_left_far(call.log)
+    return put(returned.restore(corrected))
+
+
+def _warn_if_left_far(log: VDeltaLog) -> None:
+    """If the pass has not warned of itself. Of several tries, it does that only for those kept."""
+    done, entries = log._record.done, log._entries
+    if done and entries and not done.values.is_meta and (is_holding() or not done.forced):
+        warn_if_left_far(done.values, log._distances(), lambda: entries[0].values[1])
 
 
 def _warn_of_trouble(call: PipelineCall, consequence: str) -> None:

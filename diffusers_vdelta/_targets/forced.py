@@ -1,5 +1,7 @@
 """The warning for a last correction that has done most of the work."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -7,6 +9,9 @@ from .._warnings import name_images, warn
 
 # An image is forced if its mean change is above both a share of its brightness and a fixed level.
 _FORCED, _VISIBLE = 0.25, 0.04
+# In a run, a smaller change counts too, if steering left this share of the way to the band.
+# V_δ is about the square of that way. Runs that follow the target need up to 3 levels (0.012).
+_LEFT, _NOTICEABLE = 0.25, 0.02
 
 
 def effect(x: Tensor, y: Tensor) -> Tensor:
@@ -31,4 +36,22 @@ def warn_if_forced(
             f"The picture was mostly forced into the band ({name_images(images)}): the last "
             f"correction moved the average pixel by {255 * change:.0f} of 255 levels, and "
             f"{clipped:.0%} of pixels are clipped, so it may look retouched. {cure}"
+        )
+
+
+def warn_if_left_far(effects: Tensor, distances: Tensor, at_start: Callable[[], Tensor]) -> None:
+    """Of the images of a run that are not `forced`. `distances` are their V_δ before the
+    correction, and `at_start()` those of the first step, where a video has fewer frames."""
+    if not (is_far := effects[0].cpu() > _NOTICEABLE).any():
+        return
+    start = at_start().cpu().nan_to_num(0, 0)
+    start = start[torch.arange(len(is_far)) * len(start) // len(is_far)]
+    is_far &= distances.cpu() >= _LEFT**2 * start
+    is_far[forced(effects)] = False
+    if images := is_far.nonzero().flatten().tolist():
+        warn(
+            f"The picture was mostly forced into the band ({name_images(images)}): steering left "
+            "it far outside, and the last correction moved the average pixel by over "
+            f"{255 * _NOTICEABLE:.0f} of 255 levels, so it may look retouched. Use a larger delta, "
+            "more steps, or with a VAE more vae_calls. log.sheet() shows what changed."
         )
