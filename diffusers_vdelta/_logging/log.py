@@ -12,7 +12,7 @@ from .._device import upload
 from .._io.files import PathLike, strict_json, write_csv, write_text
 from .._maths.metrics import Metrics, Note
 from .._targets.target import Targets
-from .._warnings import name_images, warn
+from .._warnings import gathered, name_images, warn
 from .passes import Pass
 
 if TYPE_CHECKING:
@@ -189,10 +189,13 @@ class VDeltaLog:
         """Show the same run as `other` from now on."""
         self._record = other._record
 
+    @gathered()
     def _report_nan(self) -> set[int]:
         """Warn of images that end as NaN, with the step at which it began, and return them."""
         last = self._entries[-1].values[2]
         images, starts = last.isnan().nonzero().flatten().tolist(), dict[int, list[int]]()
+        if images and self.preview is not None and not self.preview.isnan().any():
+            return set()  # the target gave it, and has said so
         for image in images:  # earlier steps of a video have a row for each latent frame
             rows = ((entry.step, entry.values[2]) for entry in self._entries)
             first = next(step for step, row in rows if row[image * len(row) // len(last)].isnan())

@@ -12,7 +12,7 @@ from .._device import area_pool
 from .._targets.binding import as_list
 from .._targets.forced import effect, forced, warn_if_forced
 from .._targets.target import Target, Targets
-from .._warnings import is_holding
+from .._warnings import is_trial
 
 _SIDE, _SHOWN = 128, 4
 _KEPT = 32  # thumbnails, while it is not known which images will be shown
@@ -62,7 +62,7 @@ class Pass:
 
     @torch.no_grad()
     def add(self, target: Targets, x: Tensor, y: Tensor) -> None:
-        for i in _spread(list(range(len(x))), _KEPT if is_holding() else _SHOWN):
+        for i in _spread(list(range(len(x))), _KEPT if is_trial() else _SHOWN):
             pair = _thumbnails(x[i]), _thumbnails(y[i])
             self.shown.append(Shown(len(self) + i, *pair, max(x.shape[2:]) > _SIDE))
         if len(self.shown) > _KEPT:
@@ -108,7 +108,7 @@ class Pass:
     def end(self, earlier: "Pass | None") -> None:
         """Warn if the pass did most of the work. On a pixel model, the last step has corrected the
         pixels already: that is `earlier`, and it is added to this pass."""
-        self.shown = _spread(self.shown, _KEPT if is_holding() else _SHOWN)
+        self.shown = _spread(self.shown, _KEPT if is_trial() else _SHOWN)
         if self._values[0].is_meta:
             return
         if earlier is not None and len(earlier) == len(self):
@@ -117,7 +117,7 @@ class Pass:
             if earlier.shown[0].after.shape == self.shown[0].after.shape:
                 after = {shown.image: shown.after for shown in self.shown}
                 self.shown = [replace(s, after=after.get(s.image, s.after)) for s in earlier.shown]
-        if not is_holding() and not (earlier and earlier.forced):
+        if not is_trial() and not (earlier and earlier.forced):
             self.warn_if_forced()
 
     def warn_if_forced(self) -> None:

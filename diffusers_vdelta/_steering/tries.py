@@ -11,7 +11,7 @@ from .._logging.tries import CURRENT_TRY, Source, Try, merged
 from .._pipelines.batches import BatchCall, replace_images, with_new_noise
 from .._pipelines.returned import find_output
 from .._targets.binding import first
-from .._warnings import HeldWarnings, held, release
+from .._warnings import HeldWarnings, gathered, held, release
 from .context import ConstrainContext
 
 _UNREACHED = 1e3  # more than any V_δ
@@ -46,7 +46,8 @@ def call_with_tries(
 ) -> object:
     """Each try is a whole call of `context`. The first is the call as it was given."""
     if tries == 1 or CURRENT_TRY.get():  # a pipeline may call itself
-        return context.call(function, args, kwargs)
+        with gathered():
+            return context.call(function, args, kwargs)
     with context._turn:
         call = BatchCall(context.pipe, function, args, kwargs)
         result, outcome = _try(context, function, args, kwargs, None, None)

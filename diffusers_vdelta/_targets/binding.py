@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._maths.metrics import Metrics, Note
 from .._maths.rounding import Store
-from .constraint import Constraint, Unconstrained, Wraps
+from .constraint import Constraint, Unconstrained, Wraps, is_built_in
 from .driver import Bands, BoundTarget
 from .mask import Mask
 from .target import Target, Targets, Track
@@ -85,9 +85,12 @@ def bind_tracks(
     """
     bound: dict[Hashable, Constraint] = {}
 
+    def bind_one(target: Target) -> Constraint:
+        return target.bind(like if is_built_in(target.bind) else like.clone())
+
     def constraint_of(target: Target, mask: Mask | None) -> Constraint:
         if (key := (id(target), mask)) not in bound:
-            bound[key] = one = Unconstrained() if mask and mask.ignored.all() else target.bind(like)
+            bound[key] = one = Unconstrained() if mask and mask.ignored.all() else bind_one(target)
             one.has_gradient, one.bounded = target.has_gradient, target.reads != "latents"
             one.wraps, one.transparent = wraps, mask
         return bound[key]

@@ -1,15 +1,17 @@
 """`Constraint`: one band, prepared for images of one size."""
 
 import itertools
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import nullcontext
 
 import torch
 from torch import Tensor
+from torch.autograd.graph import saved_tensors_hooks
 
 from .._device import full_precision, upload
 from .._maths.metrics import Metrics, Note, mass_metrics
 from .._maths.solver import solve
-from .._warnings import warn
+from .._warnings import name_images, numbered, warn
 from .lazy_frames import LazyFrames
 from .mask import Mask
 from .windows import Windows
@@ -22,6 +24,11 @@ _ROUNDS = 4  # of `correct`, while rounding leaves an image outside the band
 _PROJECTION_STEPS = 20
 
 
+def is_built_in(method: Callable[..., object]) -> bool:
+    """Whether it is this package's, and so is known to leave its arguments as they are."""
+    return str(getattr(method, "__module__", "")).startswith("diffusers_vdelta.")
+
+
 class Constraint:
     """The band |statistics(x) - w_ref| ≤ δ, as `Target.bind` returns it.
 
@@ -29,7 +36,8 @@ class Constraint:
     way of its own. Only `statistics` is required.
 
     Images are (N, C, H, W) in [0, 1], in float32 or float64. A `mask` is (N or 1, 1, H, W) in
-    [0, 1] and says how far each pixel may change; None lets all of them.
+    [0, 1] and says how far each pixel may change; None lets all of them. A subclass's methods get
+    copies, and may change them in place.
 
     Args:
         w_ref: the reference shares, (m,) or (K, m). Each row sums to one.
@@ -46,6 +54,7 @@ class Constraint:
     windows = Windows()  # the band holds for the mean over each of these runs of frames
 
     _is_checked = False
+    _saves_copies = False  # for the gradient, since `statistics` overwrites what that needs
 
     def __init__(self, w_ref: Tensor, delta: Tensor | float, name: str | None = None):
         self.name = name or type(self).__name__
@@ -109,7 +118,7 @@ class Constraint:
         if self.transparent:
             x = x.masked_fill(self.transparent.ignored.to(x.device), 1)
         with full_precision(x), torch.set_grad_enabled(x.requires_grad and torch.is_grad_enabled()):
-            w = self.statistics(x)
+            w = self.statistics(x.clone())
         rows, m = self.w_ref.shape[1:]
         shapes = [(len(x), m)] * (rows == 1) + [(len(x), rows, m)]
         if not isinstance(w, Tensor) or w.shape not in shapes:
@@ -121,7 +130,25 @@ class Constraint:
         w = upload(w, x).reshape(shapes[-1])
         if not (self._is_checked or x.is_meta):
             self._check(w.detach(), x)
-        return w
+        return w.where(self._is_finite("statistics", w, x, frames.start or 0), torch.nan)
+
+    def guarded(self, name: str, x: Tensor, *masks: Tensor | None, of: object = None) -> Tensor:
+        """Call "steer", "correct" or "direction", `of` this constraint by default. A user's method
+        gets copies, and an image for which it returns NaN or infinity stays as it is."""
+        method: Callable[..., Tensor] = getattr(self if of is None else of, name)
+        if is_built_in(method):
+            return method(x, *masks)
+        y = method(x.clone(), *(mask if mask is None else mask.clone() for mask in masks))
+        if name == "direction" and isinstance(y, Tensor) and y.shape == x[:, :1].shape:
+            y = y.expand_as(x)  # one way for all channels
+        if not isinstance(y, Tensor) or y.shape != x.shape:
+            found = f"shape {tuple(y.shape)}" if isinstance(y, Tensor) else type(y).__name__
+            raise ValueError(
+                f"{self.name}.{name} must return a tensor of the shape that it is given, "
+                f"{tuple(x.shape)}; got {found}. Return all the images, also those that stay."
+            )
+        y = upload(y, x)
+        return y.where(self._is_finite(name, y, x), 0 if name == "direction" else x)
 
     def metrics(self, observed: Tensor) -> Metrics:
         """One value for each image, from what was observed of the whole batch. V is NaN."""
@@ -147,12 +174,14 @@ class Constraint:
             mask = frames.free_at(part)
             for _ in range(_ROUNDS):
                 stays = x.sum((1, 2, 3)).isnan()
-                inside = [self.accepts(self.observe(y)) for y in frames.forms(x, self.bounded)]
-                if (stays := stays | inside[0] & inside[-1]).all():
+                seen = [self.observe(y, part) for y in frames.forms(x, self.bounded)]
+                stays = stays | seen[0].flatten(1).isnan().any(1)
+                if (stays := stays | self.accepts(seen[0]) & self.accepts(seen[-1])).all():
                     break
                 y = x.clone()
                 own = mask if mask is None else mask[~stays]
-                y[~stays] = self._in_range(upload(self.correct(x[~stays], own), x))
+                with numbered(((~stays).nonzero().flatten() + part.start).tolist()):
+                    y[~stays] = self._in_range(self.guarded("correct", x[~stays], own))
                 x = y if mask is None else torch.where(mask > 0, y, x)
             return x
 
@@ -163,21 +192,40 @@ class Constraint:
         if self.has_correction:
             x = self.correct_frames(LazyFrames.of(x, lambda same: same)).whole()
         for _ in range(_PROJECTION_STEPS):
-            if self.accepts(self.observe(x)).all():
+            if (inside := self.accepts(self.observe(x))).all():
                 return x
-            x = self.steer(x)
-        warn(f"{self.name} has no exact projection: the result is outside the band.")
+            x = self.guarded("steer", x, None)
+        images = name_images((~inside).nonzero().flatten().tolist())
+        warn(f"{self.name} has no exact projection: the result is outside the band in {images}.")
         return x
+
+    def _is_finite(self, name: str, result: Tensor, x: Tensor, first: int = 0) -> Tensor:
+        """For each image of `x`, in a shape that broadcasts to the `result` of the method `name`.
+
+        It warns of those that are not. It spares flat or broken images, and gradients of zero,
+        since many formulas have no value there.
+        """
+        is_finite = result.isfinite().flatten(1).all(1)
+        if not (x.is_meta or is_finite.all()):
+            flat = 0 if name == "direction" else x.amin((1, 2, 3), keepdim=True)
+            failed = ~is_finite & ((x - flat).abs().amax((1, 2, 3)) > 0)
+            if images := (failed.nonzero().flatten() + first).tolist():
+                warn(
+                    f"{self.name}.{name} returned NaN or infinity for {name_images(images)}. Such "
+                    "an image is left as it was. Keep divisors above zero, and run a model in "
+                    "float32."
+                )
+        return is_finite.view(-1, *[1] * (result.ndim - 1))
 
     def _check(self, w: Tensor, x: Tensor) -> None:
         """Once, on the first images that are neither flat nor broken."""
         w = w[x.amax((1, 2, 3)) > x.amin((1, 2, 3))]
         if not ((w >= -1e-4).all() and ((w.sum(-1) - 1).abs() < 0.02).all()):
             raise ValueError(
-                f"The statistics of {self.name} must be shares: not negative, not NaN, and with a "
-                f"sum of one along the last axis. Got values from {w.min():.3g} with sums up to "
-                f"{w.sum(-1).max():.3g}. Divide by the sum; for one quantity q in [0, 1], return "
-                "q and 1 - q."
+                f"The statistics of {self.name} must be shares: not negative, not NaN or infinite, "
+                f"and with a sum of one along the last axis. Got values from {w.min():.3g} with "
+                f"sums up to {w.sum(-1).max():.3g}. Divide by the sum, and keep divisors above "
+                "zero; for one quantity q in [0, 1], return q and 1 - q."
             )
         self._is_checked = len(w) > 0
 
@@ -201,15 +249,28 @@ class Constraint:
         w_star = solve(w, (w_ref - delta).clamp_min(0), w_ref + delta)
         return self.windows.spread((w_star - w).nan_to_num(0) * (excess > 0))
 
-    def _gradient_step(self, x: Tensor, mask: Tensor | None) -> Tensor:
-        """Polyak's step: as long as it takes to reach the aim if the shares were linear in x."""
+    def _gradient(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
+        """The change of the shares to aim for, and the gradient along it, if there is one."""
         with torch.inference_mode(False), torch.enable_grad():
             leaf = x.detach().clone().requires_grad_()
-            w = self.observe(leaf)
-            wanted, gradient = self._wanted(w.detach()), None
-            if w.requires_grad:
+            copying = saved_tensors_hooks(lambda one: one.detach().clone(), lambda one: one)
+            with copying if self._saves_copies else nullcontext():
+                w = self.observe(leaf)
+            wanted = self._wanted(w.detach())
+            if not w.requires_grad:
+                return wanted, None
+            try:
                 with full_precision(x):
-                    (gradient,) = torch.autograd.grad(w, leaf, wanted, allow_unused=True)
+                    return wanted, torch.autograd.grad(w, leaf, wanted, allow_unused=True)[0]
+            except RuntimeError as error:
+                if self._saves_copies or "inplace" not in str(error):
+                    raise
+        self._saves_copies = True
+        return self._gradient(x)
+
+    def _gradient_step(self, x: Tensor, mask: Tensor | None) -> Tensor:
+        """Polyak's step: as long as it takes to reach the aim if the shares were linear in x."""
+        wanted, gradient = self._gradient(x)
         if gradient is None:
             self.has_gradient = False
             warn(
@@ -218,7 +279,7 @@ class Constraint:
             )
             return x
         gradient = gradient.nan_to_num(0, 0, 0)
-        direction = self.direction(gradient)
+        direction = self.guarded("direction", gradient)
         direction = direction if mask is None else direction * upload(mask, x)
         gap = wanted.square().sum((1, 2)).view(-1, 1, 1, 1)
         slope = (gradient * direction).sum((1, 2, 3), keepdim=True).clamp_min(0)
@@ -251,12 +312,16 @@ class _EachFrame(Constraint):
         self.gradient_steps = first.gradient_steps
         self.has_gradient, self.bounded = first.has_gradient, first.bounded
 
-    def _runs(self, x: Tensor, frames: slice) -> Iterator[tuple[Constraint, Tensor, slice]]:
-        """Neighbours that have the same constraint, their images, and their place in `x`."""
-        start = 0
+    def _by_run(
+        self, act: Callable[[Constraint, slice], Tensor], frames: slice = slice(None)
+    ) -> Tensor:
+        """`act` for neighbours that have the same constraint, with their place among `frames`."""
+        start, results = 0, []
         for one, run in itertools.groupby(self._each[frames]):
             place = slice(start, start := start + len([*run]))
-            yield one, x[place], place
+            with numbered(range(len(self._each))[frames][place]):
+                results.append(act(one, place))
+        return torch.cat(results)
 
     @property
     def has_correction(self) -> bool:
@@ -267,22 +332,21 @@ class _EachFrame(Constraint):
         if type(self._each[0]).steer is Constraint.steer:
             return super().steer(x, mask)
         w, w_ref, delta = self._windowed(self.observe(x).detach())
-        amount = ((w - w_ref).abs() / (delta + _SLACK) - 1).amax((1, 2)).clamp(0, 1)
+        amount = ((w - w_ref).abs() / (delta + _SLACK) - 1).amax((1, 2)).clamp(0, 1).nan_to_num(0)
         mask = None if mask is None else mask.expand(len(x), -1, -1, -1)
-        each = [
-            one.steer(own, None if mask is None else mask[place])
-            for one, own, place in self._runs(x, slice(None))
-        ]
-        return x.lerp(torch.cat(each), self.windows.spread(amount).view(-1, 1, 1, 1))
+        each = self._by_run(
+            lambda one, at: one.guarded("steer", x[at], None if mask is None else mask[at])
+        )
+        return x.lerp(each, self.windows.spread(amount).view(-1, 1, 1, 1))
 
     def direction(self, gradient: Tensor) -> Tensor:
-        return self._each[0].direction(gradient)
+        return self._each[0].guarded("direction", gradient)
 
     def explain(self, images: str, masked: bool) -> str:
         return self._each[0].explain(images, masked)
 
     def observe(self, x: Tensor, frames: slice = slice(None)) -> Tensor:
-        return torch.cat([one.observe(own) for one, own, _ in self._runs(x, frames)])
+        return self._by_run(lambda one, at: one.observe(x[at]), frames)
 
     def correct_frames(self, frames: LazyFrames, first: bool = True) -> LazyFrames:
         """Each frame by itself: if all of them are in the band, so is every mean of them."""
@@ -291,11 +355,9 @@ class _EachFrame(Constraint):
 
         def change(x: Tensor, part: slice) -> Tensor:
             chunk = LazyFrames.of(x, frames.store, frames.free_at(part))
-            return torch.cat(
-                [
-                    one.correct_frames(chunk.cut(place.start, place.stop), first).whole()
-                    for one, _, place in self._runs(x, part)
-                ]
+            return self._by_run(
+                lambda one, at: one.correct_frames(chunk.cut(at.start, at.stop), first).whole(),
+                part,
             )
 
         return frames.then(change)

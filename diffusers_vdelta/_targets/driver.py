@@ -3,19 +3,21 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import reduce
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
 from .._maths.metrics import Metrics, Note, concatenated, join
 from .._maths.rounding import Store
-from .._warnings import name_images, numbered, warn
+from .._warnings import gathered, name_images, numbered, warn
 from .constraint import Constraint
 from .lazy_frames import LazyFrames
 
 _TURNS = 24  # at most, of correcting for several bands in turn
 _CLIP_TURNS = 6  # each turn of a clip is worked out again whenever its frames are read
 
+T = TypeVar("T")
 Observed = list[Tensor]  # what each constraint observed of the same images
 
 
@@ -49,7 +51,7 @@ class Bands:
 
     def steer(self, x: Tensor, free: Tensor | None) -> Tensor:
         for one in self.constraints:
-            x = one.steer(x, free)
+            x = one.guarded("steer", x, free)
         return x
 
     def project(self, x: Tensor) -> Tensor:
@@ -151,6 +153,7 @@ class BoundTarget:
 
     def __init__(self, groups: Sequence[tuple[list[int], Bands]], like: Tensor):
         self.shape, self.groups = like.shape, groups
+        self._said: set[str] = set()  # a run binds once, and warns of each cause once
         if len(groups) > 1:
             self._indices = [torch.tensor(own, device=like.device) for own, _ in groups]
             self._order = torch.cat(self._indices).argsort()
@@ -161,17 +164,21 @@ class BoundTarget:
             return [x] * len(self.groups)
         return [x[index] for index in self._indices]
 
-    def _apply(
-        self, act: Callable[[Bands, Tensor, Tensor | None], Tensor], x: Tensor, free: Tensor | None
-    ) -> Tensor:
-        if len(self.groups) == 1:
-            return act(self.groups[0][1], x, free)
-        masks = [None] * len(self.groups) if free is None else self._split(free)
+    def _each(self, act: Callable[..., T], x: Tensor, *more: Tensor | None) -> list[T]:
+        """`act(bands, x, *more)` for each group, with its part of each of those."""
+        parts = [[None] * len(self.groups) if y is None else self._split(y) for y in (x, *more)]
+        groups = zip(self.groups, *parts, strict=True)
+        if torch.compiler.is_compiling():  # it cannot follow context variables
+            return [act(bands, *tensors) for (_, bands), *tensors in groups]
         results = []
-        for (own, bands), images, mask in zip(self.groups, self._split(x), masks, strict=True):
-            with numbered(own):
-                results.append(act(bands, images, mask))
-        return torch.cat(results)[self._order]
+        with gathered(self._said):
+            for (own, bands), *tensors in groups:
+                with numbered(own if len(self.groups) > 1 else range(len(x))):
+                    results.append(act(bands, *tensors))
+        return results
+
+    def _joined(self, each: Sequence[Tensor]) -> Tensor:
+        return each[0] if len(each) == 1 else torch.cat([*each])[self._order]
 
     def _merged(self, each: Sequence[Metrics]) -> Metrics:
         if len(each) == 1:
@@ -180,16 +187,14 @@ class BoundTarget:
 
     def measure(self, x: Tensor) -> Metrics:
         """One value for each image."""
-        pairs = zip(self.groups, self._split(x), strict=True)
-        return self._merged([bands.measure(images) for (_, bands), images in pairs])
+        return self._merged(self._each(Bands.measure, x))
 
     def compare(self, x: Tensor, y: Tensor) -> tuple[Metrics, Metrics]:
         return self.measure(x), self.measure(y)
 
     def note(self, x: Tensor, y: Tensor) -> Note:
         """`compare`, with as much as possible left until the log is read. It keeps no image."""
-        pairs = zip(self.groups, self._split(x), self._split(y), strict=True)
-        notes = [bands.note(*images) for (_, bands), *images in pairs]
+        notes = self._each(Bands.note, x, y)
 
         def read() -> tuple[Metrics, Metrics]:
             before, after = zip(*(note() for note in notes), strict=True)
@@ -199,11 +204,11 @@ class BoundTarget:
 
     def steer(self, x: Tensor, free: Tensor | None = None) -> Tensor:
         """`x` moved towards the band, for one sampling step. Images in the band stay."""
-        return self._apply(Bands.steer, x, free)
+        return self._joined(self._each(Bands.steer, x, free))
 
     def project(self, x: Tensor) -> Tensor:
         """The paper's Π_δ, with no smoothing and no upper bound."""
-        return self._apply(lambda bands, images, _: bands.project(images), x, None)
+        return self._joined(self._each(Bands.project, x))
 
     def finish(self, x: Tensor, store: Store | None, free: Tensor | None = None) -> Tensor:
         """`x` in the band as `store` rounds it and in 8 bits, or else a warning that says why."""
@@ -212,4 +217,4 @@ class BoundTarget:
             chunks = [y for _, y in bands.finish(LazyFrames.of(images, store, mask))]
             return chunks[0] if len(chunks) == 1 else torch.cat(chunks)
 
-        return self._apply(finish, x, free)
+        return self._joined(self._each(finish, x, free))

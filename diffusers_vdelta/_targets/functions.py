@@ -1,6 +1,6 @@
 """The public functions on masses and images."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from fractions import Fraction
 from typing import Any, TypeVar
 
@@ -15,6 +15,7 @@ from .._io.images import Batch, as_tensor, read_latents, working
 from .._maths.metrics import Metrics, concatenated
 from .._maths.softplus import from_mass, to_mass
 from .._maths.solver import shares, solve
+from .._warnings import gathered, numbered
 from .binding import bind, bind_tracks, first, for_each, is_latent
 from .checks import Delta, Numbers, absolute_delta, check_delta, numbers
 from .clip.joins import find_joins
@@ -25,6 +26,7 @@ from .passes import has_clip, measure_images, stretches
 from .target import Targets
 
 Array = TypeVar("Array", Tensor, np.ndarray)
+T = TypeVar("T")
 
 
 def _readable(x: Tensor) -> bool:
@@ -98,20 +100,25 @@ def project(p: Array, target: Targets) -> Array:
     return y if isinstance(p, Tensor) else y.numpy()
 
 
-def _latent_batches(latents: object, target: Targets) -> Iterator[tuple[Batch, BoundTarget]]:
-    """Each item of a list by itself, since their sizes may differ, with its targets."""
+def _each_batch(
+    act: Callable[[Batch, BoundTarget], T], latents: object, target: Targets
+) -> list[T]:
+    """`act` on each item of a list by itself, since their sizes may differ, with its targets."""
     items = latents if isinstance(latents, list | tuple) else [latents]
     if not items:
         raise ValueError("The list of images is empty.")
     batches = [read_latents(item) for item in items]
     targets = for_each(target, sum(len(batch.x) for batch in batches))
-    start = 0
+    start, results = 0, []
     for batch in batches:
         stop = start + len(batch.x)
-        yield batch, bind(targets[start:stop], batch.x)
+        with numbered(range(start, stop)):
+            results.append(act(batch, bind(targets[start:stop], batch.x)))
         start = stop
+    return results
 
 
+@gathered()
 def measure(images: Any, target: Targets) -> Metrics:
     """V, V_δ, E_block and the largest deviation of each image, as tensors of shape (B,).
 
@@ -125,12 +132,12 @@ def measure(images: Any, target: Targets) -> Metrics:
     if names_a_video(images):
         return measure_videos(images, target)
     if is_latent(target):
-        pairs = _latent_batches(images, target)
-        return concatenated(bound.measure(to_mass(batch.x)) for batch, bound in pairs)
+        return concatenated(_each_batch(lambda z, own: own.measure(to_mass(z.x)), images, target))
     return measure_images(images, target, bounded=False)
 
 
 @torch.no_grad()
+@gathered()
 def enforce(
     images: Any,
     target: Targets,
@@ -162,8 +169,9 @@ def enforce(
     if names_a_video(images):
         return enforce_videos(images, target, enforce)
     if is_latent(target):
-        pairs = _latent_batches(images, target)
-        results = [one.restore(finish_latents(one.x, bound, one.dtype)) for one, bound in pairs]
+        results = _each_batch(
+            lambda z, own: z.restore(finish_latents(z.x, own, z.dtype)), images, target
+        )
         return type(images)(results) if isinstance(images, list | tuple) else results[0]
     found, result = stretches(images, target, has_clip(target))
     effects: list[Tensor] = []

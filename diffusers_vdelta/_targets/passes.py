@@ -1,6 +1,7 @@
 """Measuring and correcting finished images and videos, a few frames at a time."""
 
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -62,8 +63,15 @@ class Stretch:
         """For the frames `x`, each by itself."""
         return bind_tracks(self._tracks(part), x, self.wraps, self.transparent(part))
 
+    def _numbered(self, part: slice) -> AbstractContextManager[None]:
+        """A clip's bands count its frames from the first, and other bands those of `part`."""
+        return numbered(
+            range(self.first + (0 if self.clip else part.start), self.first + part.stop)
+        )
+
     def observe(self, x: Tensor, part: slice) -> Observed:
-        return self.clip.observe(x, part) if self.clip else [*self.bind(part, x).measure(x)]
+        with self._numbered(part):
+            return self.clip.observe(x, part) if self.clip else [*self.bind(part, x).measure(x)]
 
     def metrics(self, chunks: list[Observed]) -> Metrics:
         return self.clip.metrics(chunks) if self.clip else concatenated(Metrics(*m) for m in chunks)
@@ -76,15 +84,17 @@ class Stretch:
         """Yield `frames`, which stand for this stretch's, corrected and rounded as they will be
         stored, and warn of those that stay outside the band."""
         if self.clip:
-            with numbered(range(self.first, self.first + frames.length)):
-                for part, y in self.clip.finish(frames):
-                    yield part, self._restored(y, part)
-            return
+            chunks = self.clip.finish(frames)
+            while True:
+                with self._numbered(slice(0, frames.length)):  # which must not last over a yield
+                    if (chunk := next(chunks, None)) is None:
+                        return
+                yield chunk[0], self._restored(chunk[1], chunk[0])
         for part, x in frames:
             free = frames.free_at(part)
             if free is not None and (free == 1).all():
                 free = None
-            with numbered(range(self.first + part.start, self.first + part.stop)):
+            with self._numbered(part):
                 y = self.bind(part, x).finish(x, frames.store, free)
             yield part, self._restored(y, part)
 

@@ -369,7 +369,7 @@ class _Plain(constraint.Constraint):
         return self._target.statistics(x)
 
     def correct(self, x: Tensor, mask: Tensor | None = None) -> Tensor:
-        return self._target.correct(x, mask)
+        return self.guarded("correct", x, mask, of=self._target)
 
 
 class JointTarget(Target):

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..._warnings import warn
+from ..._warnings import name_images, warn
 from ..checks import DEFAULT_TOLERANCE
 from .picture import TONE_BINS, Preprocessing
 from .spec import Spec
@@ -80,15 +80,15 @@ def check_page(spec: Spec, options: Preprocessing, greys: Tensor, transparent: f
 
 
 def check_stretch(specs: Sequence[Spec], size: torch.Size) -> None:
-    """Warn if a reference has other proportions than images of this size."""
+    """Warn if a reference, for all images or for each, has other proportions than this size."""
     height, width = size
-    for spec in specs:
+    for image, spec in enumerate(specs):
         ratio = width / height / (spec.aspect or width / height)
         if max(ratio, 1 / ratio) > _STRETCH:
             warn(
                 f"The reference is stretched to {max(ratio, 1 / ratio):.1f} times its "
                 f"{'width' if ratio > 1 else 'height'} to fit {width}×{height} pixels (width × "
-                f"height). Pass crop=({width}, {height}) to from_image, or generate in the "
-                "reference's proportions."
+                f"height) in {name_images([image] if len(specs) > 1 else None)}. Pass "
+                f"crop=({width}, {height}) to from_image, or generate in the reference's "
+                "proportions."
             )
-            return

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ..._device import full_precision, upload
 from ..._maths.metrics import Note
+from ..._warnings import muted
 from ..constraint import Constraint
 from ..windows import Windows
 from .colours import CELLS, ColourModel
@@ -102,7 +103,8 @@ class FeatureConstraint(Constraint):
         for part, aim in zip(x.split(batch_size), wanted.split(batch_size), strict=True):
             leaf = part.detach().requires_grad_()
             views = leaf, leaf.flip(3)[..., shift:, shift:]
-            plain, mirrored = (self._towards(aim, self.observe(view), leaf) for view in views)
+            with muted():  # the whole batch has been observed, with the right numbers
+                plain, mirrored = (self._towards(aim, self.observe(view), leaf) for view in views)
             directions.append(_unit(plain) + _unit(mirrored))
         return wanted, torch.cat(directions)
 

@@ -23,11 +23,12 @@ class BadShares(ValueError):
 def call(function: Function, x: Tensor, count: int | None = None) -> Tensor:
     """The `count` shares of each of the images `x`, scaled to a sum of one. Bad ones are NaN."""
     try:
-        result = function(x.float())
+        result = function(x.to(torch.float32, copy=True))  # it may work in place
     except RuntimeError as error:
         if not x.requires_grad or isinstance(error, torch.OutOfMemoryError):
             raise
-        result = function(x.detach().float())  # NumPy, for one, refuses a tensor with a gradient
+        # NumPy, for one, refuses a tensor with a gradient.
+        result = function(x.detach().to(torch.float32, copy=True))
     w = result
     if not isinstance(w, Tensor):
         with suppress(TypeError, ValueError, RuntimeError):

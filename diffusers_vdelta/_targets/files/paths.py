@@ -1,6 +1,7 @@
 """What `measure` and `enforce` do with the paths of videos, and with `out=`."""
 
 import os
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from fractions import Fraction
@@ -16,7 +17,7 @@ from ..._io.images import ImageLike
 from ..._io.in_memory import InMemory
 from ..._io.media import MAX_FPS, Media, WriteOptions, to_samples
 from ..._maths.metrics import Metrics, concatenated
-from ..._warnings import warn
+from ..._warnings import numbered, warn
 from ..binding import first, for_each
 from ..target import Target, Targets
 from .saving import enforce_media, measure_media
@@ -58,14 +59,18 @@ def _pil_frames(source: Media) -> list[Image.Image]:
 
 
 def enforce_videos(
-    images: Inputs, target: Targets, enforce: Callable[[object, Target], list[list[Image.Image]]]
+    images: Inputs, target: Targets, enforce: Callable[[object, Targets], list[list[Image.Image]]]
 ) -> object:
     """The frames of each video as a list of PIL images, through `enforce` for such lists."""
     results: list[object] = []
+    clips, videos = [], []
     for sources, own in _clips(images, target, False):
         if (bits := max(source.bits for source in sources)) > 8:
             warn(f"PIL images do not keep the video's {bits} bits. Pass out= to save a file.")
-        frames = iter(enforce([[x for one in sources for x in _pil_frames(one)]], own)[0])
+        clips.append((sources, own))
+        videos.append([x for one in sources for x in _pil_frames(one)])
+    for (sources, _), video in zip(clips, enforce(videos, [own for _, own in clips]), strict=True):
+        frames = iter(video)
         for source in sources:
             found = [*islice(frames, len(source))]
             results.append(found if is_clip(source.path) else found[0])
@@ -96,7 +101,8 @@ def enforce_to_files(
     if fps is not None and not (isinstance(fps, Real) and 1 / MAX_FPS <= fps <= MAX_FPS):
         raise ValueError(f"fps must be a number above 0, and at most {MAX_FPS}; got {fps!r}.")
     rate = None if fps is None else Fraction(fps).limit_denominator(1001)
-    waiting = iter(outs)
+    waiting, options, start = iter(outs), WriteOptions(lossless, rate), 0
     for sources, own in _clips(images, target, joined):
-        enforce_media(sources, [*islice(waiting, len(sources))], own, WriteOptions(lossless, rate))
+        with numbered(range(start, sys.maxsize)):
+            start += len(enforce_media(sources, [*islice(waiting, len(sources))], own, options).V)
     return outs[0] if is_one else outs

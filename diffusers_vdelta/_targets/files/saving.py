@@ -14,7 +14,7 @@ from ..._io.files import together, writing
 from ..._io.formats import open_all, writer_for
 from ..._io.media import Media, WriteOptions, Writer
 from ..._maths.metrics import Metrics
-from ..._warnings import HeldWarnings, held, release, warn
+from ..._warnings import HeldWarnings, Message, held, release, warn
 from ..clip.joins import find_joins
 from ..forced import effect, warn_if_forced
 from ..target import Target, Track
@@ -150,12 +150,17 @@ def _warn_of_losses(writers: Sequence[Writer], saved: Sequence[Media]) -> None:
     if lost:
         where = next(iter(lost.values()))
         more = " and the other frames do" if len(writers) > 1 else " does"
-        warn(f"{where}{more} not keep the source's {', '.join(lost)}.")
+        warn(f"{where}{more} not keep the source's {', '.join(lost)}.", where)
+
+
+def _is_miss(message: Message) -> bool:
+    """Whether it says that images are outside a band."""
+    return bool(message.images) and "band" in message.cause
 
 
 def _failure(name: str, said: HeldWarnings, is_lossy: bool) -> OutsideBandError:
     """With the cause that the driver has warned of, if there is one."""
-    causes = [f" {start}it{end}" for start, end, images in said.messages if images][:1]
+    causes = [f" {one.before}it{one.after}" for one in said.messages if _is_miss(one)][:1]
     lossy = " Lossy encoding may be the cause: name a .png, or a video with lossless=True."
     text = f"{name} could not be brought into the band, and was not saved."
     return OutsideBandError("".join([text, *causes, lossy * is_lossy]))
@@ -206,7 +211,9 @@ def enforce_media(
                     job.write(attempt._replace(is_sampled=False))
             metrics = measure_media(saved := job.saved(), target, "Checking")
             if metrics.in_band.all():
-                release([(said, {})])  # what it said of a narrower band does not matter
+                # What it said of a narrower band does not matter.
+                said.messages = [one for one in said.messages if not _is_miss(one)]
+                release([(said, None)])
                 _warn_of_losses(writers, saved)
                 warn_if_forced(torch.stack(job.effects, 1))
                 return metrics
