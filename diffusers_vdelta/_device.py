@@ -26,10 +26,9 @@ def fork_rng(device: torch.device) -> AbstractContextManager[object]:
 
 
 def rng_snapshot() -> Callable[[], None]:
-    """A function that sets the global generators of the host, CUDA and MPS back to now."""
+    """A function that sets the global generators of CUDA and MPS back to now."""
     states: list[tuple[Callable[[Tensor], object], Tensor]]
     states = [(one.set_state, one.get_state()) for one in torch.cuda.default_generators]
-    states.append((torch.set_rng_state, torch.get_rng_state()))
     if torch.backends.mps.is_available():
         states.append((torch.mps.set_rng_state, torch.mps.get_rng_state()))
 

@@ -88,7 +88,7 @@ class AnimationWriter(Writer):
     def __init__(self, path: Path, sources: Sequence[Media], options: WriteOptions):
         super().__init__(path, sources, options)
         if options.lossless and self.suffix == ".gif":
-            raise ValueError(f"{path} cannot be lossless. Name a .png or .webp file.")
+            raise ValueError(f"{path} cannot be lossless. Name a .png or .webp file.", self.path)
         self.is_exact |= self.suffix.endswith("png")
 
     def _delays(self, per_second: int) -> list[int]:
@@ -125,7 +125,10 @@ class AnimationWriter(Writer):
                 parts.clear()  # older versions of Pillow keep the list
             file.write(_gif_comment(self.options.signature) + b";")
         if has_soft_edges and not quality:
-            warn(f"{self.path} cannot keep partial transparency. Name a .png or .webp file.")
+            warn(
+                f"{self.path} cannot keep partial transparency. Name a .png or .webp file.",
+                self.path,
+            )
 
     def _write_webp(
         self, path: Path, frames: Iterator[np.ndarray], quality: int, plays: int

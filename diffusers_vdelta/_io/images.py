@@ -264,7 +264,7 @@ def _pil_image(
     ):
         lost.append("further frames (pass the file's path for them)")
     if lost:
-        warn(f"The result does not keep the {', '.join(lost)} of {name}.")
+        warn(f"The result does not keep the {', '.join(lost)} of {name}.", name)
     image = Image.fromarray(samples)
     image.info.update(found.info)
     return image

@@ -43,9 +43,7 @@ class Draws:
 
     def restore(self, other: "Draws | None" = None) -> None:
         """Leave alone those that are the same in `other`: another thread may be using them."""
-        host = torch.get_rng_state()
         self._restore_devices()
-        torch.set_rng_state(host)
         for key, (state, restore) in self._states.items():
             if other is None or state != other._states.get(key, (None,))[0]:
                 restore()

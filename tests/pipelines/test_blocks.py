@@ -2,15 +2,17 @@
 
 import asyncio
 import copy
+import inspect
 import pickle
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
 from diffusers import DDPMScheduler
 
-from diffusers_vdelta import BlockTarget, VDeltaWarning, constrain
-from diffusers_vdelta._pipelines import caller
+from diffusers_vdelta import BlockTarget, VDeltaScheduler, VDeltaWarning, constrain
+from tests import tiny
 from tests.pipelines.painter import Painter, painter
 from tests.support import gaussian_pipeline, picture, seeded, worst_block
 
@@ -116,8 +118,22 @@ def test_blocks_nest_and_may_end_in_any_order():
     assert (type(pipe), pipe.scheduler) == before
 
 
-def test_a_block_does_not_read_the_call_stack(monkeypatch):
-    monkeypatch.setattr(caller, "pipeline_of", lambda frame: pytest.fail("The stack was read."))
-    pipe = painter()
-    with constrain(pipe, NEAR):
-        assert worst_block(pipe().images, NEAR) <= 1
+def test_no_step_after_the_first_reads_the_call_stack(monkeypatch):
+    (pipe, arguments), steps, reads = tiny.build("sd"), [], []
+
+    def currentframe():
+        frame = sys._getframe(1)
+        if frame.f_globals["__name__"].startswith("diffusers_vdelta"):
+            reads.append(len(steps))
+        return frame
+
+    monkeypatch.setattr(inspect, "currentframe", currentframe)
+    with constrain(pipe, NEAR, callback=lambda *_: steps.append(0)):
+        pipe(**arguments)
+    assert len(steps) > 1 and not any(reads)
+    steps.clear(), reads.clear()
+    pipe.scheduler = VDeltaScheduler.wrap(
+        pipe.scheduler, NEAR, "observe", pipe.vae, lambda *_: steps.append(0)
+    )
+    pipe(**arguments)
+    assert reads == [0]

@@ -162,7 +162,10 @@ class VideoWriter(Writer):
         except av.FFmpegError as error:
             raise OSError(error.errno, error.strerror) from error
         if self._encoding(quality).planar != self._encoding(0).planar:
-            warn(f"{self.path} needed full-size chroma (4:4:4), which some players cannot show.")
+            warn(
+                f"{self.path} needed full-size chroma (4:4:4), which some players cannot show.",
+                self.path,
+            )
 
     def _encode(
         self, output: OutputContainer, frames: Iterable[np.ndarray], encoding: _Encoding
