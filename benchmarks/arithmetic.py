@@ -65,9 +65,9 @@ def stand_ins(channels: int, frames: int, height: int, width: int) -> float:
     """One step's linear decode and encode."""
     k = 2 * _REACH + 1
     weights = (12, channels, k, k), (12,), (12, channels, 1, 1)
-    weights += (channels, 3, 2 * k, 2 * k), (channels, channels, 1, 1)
+    weights += ((channels, 3),)
     linear, z = Surrogate(2, 8, *map(empty, weights)), empty(frames, channels, height, width)
-    return teraflops(lambda: linear.encode_change(z, x := linear.decode(z), x))
+    return teraflops(lambda: linear.encode_change(z, x := linear.decode(z), x, 1.0))
 
 
 # Each run with its steps, and its denoiser calls in a step.

@@ -182,7 +182,7 @@ def row(method: str, kind: str, source: str, seeds: range) -> dict[str, Any]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
-    add("--count", type=int, default=360, help="images in each row")
+    add("--count", type=int, default=240, help="images in each row")
     add("--kinds", nargs="+", choices=_ZETA, default=list(_ZETA))
     add("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     add("--source", choices=["own", "photographs"], default="own", help="of the targets")

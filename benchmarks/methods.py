@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool2d, interpolate
 
 from diffusers_vdelta import BlockTarget, VDeltaScheduler, enforce, project
-from diffusers_vdelta._schedulers.renoise import drawn_noise, fresh_angle, noise_change
+from diffusers_vdelta._schedulers.renoise import drawn_noise, fresh_angle, turn
 from diffusers_vdelta._schedulers.step import Step
 
 RENOISE = 2.0
@@ -55,7 +55,7 @@ class Problem:
                 out.pred_original_sample, *self.levels(t), *self.levels(later[0]), len(later)
             )
             angle, fresh = fresh_angle(step, self.renoise), drawn_noise(x, len(x), self.generator)
-            x = x + step.sigma_next * noise_change(step, step.clean, x, angle, fresh)
+            x = x + turn(x - step.alpha_next * step.clean, step.sigma_next * fresh, angle)
         return x
 
     def sample(self, update: Callable[..., Tensor] | None = None) -> Tensor:

@@ -21,8 +21,3 @@ def pytest_addoption(parser):
     parser.addoption(
         "--device", choices=("cuda", "mps"), help="run tests/devices on this real device"
     )
-
-
-def pytest_configure(config):
-    # Models with random weights do not follow a target, so the pixel pass does the work.
-    config.addinivalue_line("filterwarnings", "ignore:The picture was mostly forced")

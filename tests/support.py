@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import pytest
 import torch
 from diffusers import ConfigMixin, DDPMPipeline, DDPMScheduler, ModelMixin
 from diffusers.configuration_utils import register_to_config
@@ -10,6 +11,8 @@ from diffusers.models.unets.unet_2d import UNet2DOutput
 from PIL import Image
 
 FIXTURES = Path(__file__).parent / "fixtures"
+# For a test whose model has random weights, or whose picture is far from its target on purpose.
+may_be_forced = pytest.mark.filterwarnings("ignore:The picture was mostly forced")
 
 
 def seeded(seed=0):

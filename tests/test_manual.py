@@ -22,7 +22,7 @@ from diffusers_vdelta._cli.main import main
 from diffusers_vdelta._schedulers import families
 from tests import tiny
 from tests.io.clips import drifting, write_video
-from tests.support import gaussian_pipeline, picture, quiet
+from tests.support import gaussian_pipeline, may_be_forced, picture, quiet
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), ROOT / "toy/README.md"]
@@ -102,6 +102,7 @@ def a_users_folder(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
+@may_be_forced
 def test_example(script, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [script.name])
     with stand_ins_for(script.read_text("utf-8")):
@@ -125,6 +126,7 @@ def test_toy_script(figure, monkeypatch):
     [page for page in PAGES if re.search(r"```python|\nvdelta ", page.read_text("utf-8"))],
     ids=lambda path: path.stem,
 )
+@may_be_forced
 def test_code_blocks(page):
     """Of shell blocks, the `vdelta` lines. Installs belong to CI, and benchmarks take an hour."""
     names, blocks = {}, BLOCK.findall(page.read_text("utf-8"))

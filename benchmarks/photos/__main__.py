@@ -51,7 +51,7 @@ def main() -> None:
     args = parser.parse_args()
     methods = args.methods or (OURS if args.model else [*OURS, *PEERS])
     if args.model and set(methods) & set(PEERS):
-        parser.error("DDNM and DPS are written for the miniature. Leave them out with --model.")
+        parser.error(f"{PEERS} are written for the miniature. Leave them out with --model.")
     args.miniature = args.miniature or MODELS / ("distilled" if args.distilled else "miniature")
     args.steps = args.steps or ([4, 2, 1] if args.distilled else [20, 4])
     if not args.model and not args.miniature.exists():

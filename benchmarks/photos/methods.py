@@ -4,6 +4,7 @@ The peers are our own implementations of their papers' rules, and see the block 
 """
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 from unittest import mock
@@ -14,6 +15,9 @@ from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool2d, interpolate
 
 from diffusers_vdelta import BlockTarget, constrain
+from diffusers_vdelta._schedulers.renoise import fresh_angle, shuffled, turn
+from diffusers_vdelta._schedulers.step import Step
+from diffusers_vdelta._steering.band_run import _GUIDED_RENOISE, _GUIDED_UNTIL
 
 from .scenes import SCENES, SIDE
 
@@ -41,6 +45,20 @@ def best_of_8(pipe: Any, arguments: dict[str, Any], references: Tensor) -> Tenso
     with torch.inference_mode():
         images = ours(pipe, arguments, references, guide=True)
     return images.clone()
+
+
+def exchanged(pipe: Any, arguments: dict[str, Any], references: Tensor) -> Tensor:
+    """No target, and the noise exchanged as in a long run with `guide=True`: its fair baseline."""
+
+    def update(z: Tensor, estimate: Any, sigma: Tensor, then: Tensor) -> Tensor:
+        clean = estimate(z)
+        step = Step(clean, 1 - sigma, sigma, 1 - then, then, 1)
+        noise = (z - (1 - sigma) * clean) / sigma
+        angle = fresh_angle(step, _GUIDED_RENOISE) * (_GUIDED_UNTIL < sigma < 1)
+        return torch.lerp(clean, noise + turn(noise, shuffled(noise, next(index)), angle), then)
+
+    index = itertools.count()
+    return _euler(pipe, arguments, update)
 
 
 def _means(x: Tensor) -> Tensor:
@@ -94,7 +112,9 @@ METHODS: dict[str, Callable[..., Tensor]] = {
     "guide=True": functools.partial(ours, guide=True),
     "projection alone": functools.partial(ours, renoise=0),
     "best of 8": best_of_8,
+    "exchanged": exchanged,
     "DDNM": ddnm,
     "DPS": dps,
 }
-PEERS = ("DDNM", "DPS")
+PEERS = ("exchanged", "DDNM", "DPS")
+UNTARGETED = ("plain", "exchanged")

@@ -16,7 +16,7 @@ from diffusers_vdelta import VDeltaWarning, enforce, measure
 from diffusers_vdelta._io.files import atomic
 from diffusers_vdelta._maths.rounding import to_8_bits
 
-from .methods import DELTA, METHODS, targets_of
+from .methods import DELTA, METHODS, UNTARGETED, targets_of
 from .realism import Bank, gap_closed, interval
 from .subjects import Miniature
 
@@ -61,7 +61,7 @@ class Trial:
         else:
             x, seconds = self._sample(method, kind, steps, seeds)
         targets = targets_of(self.references(kind, seeds))
-        y = to_8_bits((x if method == "plain" else enforce(x, targets)) / 255)
+        y = to_8_bits((x if method in UNTARGETED else enforce(x, targets)) / 255)
         banks = [self._banks[seed % len(self._banks)] for seed in seeds]
         return {
             "distances": Bank.distances(banks, y),
@@ -73,7 +73,7 @@ class Trial:
 
     @torch.no_grad()
     def results(self, method: str, kind: str, steps: int, count: int) -> dict[str, Tensor]:
-        """For each image. All but "plain" end with `enforce`; "retouched" is that alone."""
+        """For each image. All that have a target end with `enforce`; "retouched" is that alone."""
         kind = "same scene" if method == "plain" else kind
         seeds, size, parts = self.seeds(count), self.subject.batch, []
         with warnings.catch_warnings():

@@ -30,9 +30,3 @@ class Painter:
             paint = paint * (1 + grain * (field(1, 1) > -0.5))
             x = torch.where(field(1, cells) > threshold, paint, x)
         return x.clamp(0, 1)
-
-    def relit(self, x: Tensor) -> Tensor:
-        """The same pictures under other light, as steering would change them."""
-        field = self.field
-        gain = 0.4 * field(1, 1) + 0.35 * field(1, 3) + 0.15 * field(x.shape[1], 2) - 0.1
-        return (x * gain.exp()).clamp(0, 1)

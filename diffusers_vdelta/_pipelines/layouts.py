@@ -25,6 +25,15 @@ class Layout:
         """The change of the sample that changes `unpack(sample)` by `change`."""
         return change
 
+    def unpack_change(self, change: Tensor) -> Tensor:
+        """`unpack` without its constant part, such as pinned frames."""
+        return self.unpack(change) - self.unpack(torch.zeros_like(change))
+
+    def lengths(self, x: Tensor) -> Tensor:
+        """(N, 1, 1, 1): for each frame of an unpacked `x`, the length of its whole clip."""
+        lengths = torch.linalg.vector_norm(x.reshape(self.images, -1), dim=1, keepdim=True)
+        return lengths.expand(-1, self.frames).reshape(-1, 1, 1, 1)
+
 
 class Doubled(Layout):
     """(2B, C, H, W): DiT steps both halves of its guidance batch, and keeps the first."""

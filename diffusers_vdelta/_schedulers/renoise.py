@@ -12,7 +12,6 @@ from diffusers.utils.torch_utils import randn_tensor
 from torch import Tensor
 
 from .families import Scale
-from .history import shifted
 from .step import Step
 
 _TINY = 1e-8
@@ -30,11 +29,10 @@ def fresh_angle(step: Step, strength: float) -> Scale:
     return math.acos(min(max(ratio, 0.0), 1.0) ** strength) if step.sigma_next > 0 else 0.0
 
 
-def noise_change(step: Step, clean: Tensor, sample: Tensor, angle: Scale, fresh: Tensor) -> Tensor:
-    """The change of ε in `sample` = α·`clean` + σ·ε that turns it towards `fresh` (used up)."""
+def turn(noise: Tensor, fresh: Tensor, angle: Scale) -> Tensor:
+    """The change of `noise` that turns it towards `fresh` by `angle`."""
     angle = angle if isinstance(angle, Tensor) else torch.tensor(angle)
-    old = shifted(sample.to(clean.dtype), clean, -step.alpha_next) * angle.cos().sub_(1)
-    return shifted(fresh.to(clean.dtype).mul_(angle.sin()), old, 1 / (step.sigma_next + _TINY))
+    return noise * angle.cos().sub_(1) + fresh.to(noise.dtype) * angle.sin()
 
 
 def drawn_noise(
@@ -53,20 +51,14 @@ def _signs(device: torch.device) -> Tensor:
         return (1 - 2 * bits.to(torch.int8)).to(device)
 
 
-class ShuffledNoise:
-    """Fresh noise made of each image's starting noise, shifted along and with fixed signs flipped.
+def shuffled(noise: Tensor, index: int) -> Tensor:
+    """Fresh unit noise, made of each image's `noise`, shifted along and with fixed signs flipped.
 
-    It uses up no generator, is the same in any batch, and changes smoothly with the starting noise.
+    It uses up no generator, is the same in any batch, and changes smoothly with `noise`. Each
+    `index` gives another, from the golden ratio's even spacing.
     """
-
-    def __init__(self, first: Tensor):
-        rows, signs = first.detach().flatten(1).float(), _signs(first.device)
-        size = torch.linalg.vector_norm(rows, dim=1, keepdim=True).clamp_min_(1e-12)
-        count = rows.shape[1]
-        self._signs = signs.repeat(count // len(signs) + 1)[:count]
-        self._rows, self.shape = rows * (count**0.5 / size), first.shape
-
-    def draw(self, index: int) -> Tensor:
-        """Unit Gaussian noise. Each index gives another, from the golden ratio's even spacing."""
-        shift = int((index + 1) * 0.6180339887 % 1 * self._rows.shape[1])
-        return self._rows.roll(shift, 1).mul_(self._signs).view(self.shape)
+    rows, signs = noise.detach().flatten(1).float(), _signs(noise.device)
+    count = rows.shape[1]
+    size = torch.linalg.vector_norm(rows, dim=1, keepdim=True).clamp_min_(1e-12) / count**0.5
+    rows = rows.roll(int((index + 1) * 0.6180339887 % 1 * count), 1) / size
+    return (rows * signs.repeat(count // len(signs) + 1)[:count]).view(noise.shape)

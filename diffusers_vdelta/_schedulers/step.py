@@ -39,6 +39,20 @@ class Step:
     sigma_next: Scale
     remaining: int  # calls still to come
 
+    @property
+    def level(self) -> Scale:
+        """σ / (α + σ): 1 in pure noise, and 0 in a finished sample."""
+        return greatest(self.sigma / (self.alpha + self.sigma))
+
+    @property
+    def level_next(self) -> Scale:
+        return greatest(self.sigma_next / (self.alpha_next + self.sigma_next))
+
+
+def greatest(value: Scale) -> Scale:
+    """One value for the whole sample, where its tokens have their own: those that are drawn."""
+    return value.max() if isinstance(value, Tensor) else value
+
 
 class Reader:
     """Follows one run through its schedule."""

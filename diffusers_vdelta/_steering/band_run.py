@@ -11,19 +11,20 @@ from .._io.images import working
 from .._pipelines.adapter import PipelineAdapter
 from .._pipelines.caller import CallInfo
 from .._pipelines.layouts import Doubled, Layout
-from .._pipelines.postprocess import resized
 from .._schedulers.families import Arguments, family_of, holds_mass
 from .._schedulers.history import History, shifted
-from .._schedulers.renoise import drawn_noise, fresh_angle, noise_change
-from .._schedulers.step import Step, as_used
+from .._schedulers.renoise import drawn_noise, fresh_angle, shuffled, turn
+from .._schedulers.step import Step, as_used, greatest
 from .._targets.binding import as_list, first
 from .._warnings import name_images, warn
 from .decoded import DecodedSpace
-from .guide import Guide, NoGradient
-from .noise import NoiseSteering
+from .guide import Guide, NoGradient, descent
 from .options import Options
 from .run import Run
 from .spaces import LatentSpace, Move, PixelSpace, Space, Steer
+
+# Under `guide`, the noise is exchanged as by renoise=2 down to this level, so the model draws anew.
+_GUIDED_RENOISE, _GUIDED_UNTIL = 2.0, 0.5
 
 
 def make_space(
@@ -56,17 +57,13 @@ class BandRun(Run):
         self._blends = caller.is_a("Inpaint") or adapter.inpainting is not None
         self._literal = options.mode == "sample" or holds_mass(scheduler)
         steers = options.mode == "signal" and not self._literal
-        self._noise = NoiseSteering(self.layout) if steers else None
         self.guide = Guide(caller) if steers and options.guide else None
         self._until = min(one.steers_until for one in as_list(options.target))
         if adapter.codec is None:  # pixel models settle their layout at lower noise
             self._until = min(self._until, 0.5)
-        self._saved, self._acted = (self.space, self._noise), False
-
-    def keep_noise(self) -> None:
-        """The starting noise has been steered, and exchanging it would undo that."""
-        if self._noise:
-            self._noise.exchanges = False
+        self._saved, self._acted, self._is_guided = self.space, False, False
+        # The noise is moved once: after the first step that acts, unless that was done before it.
+        self.moves_noise_at = (options.steps[0] or 0) if options.renoise is None else None
 
     def close(self) -> None:
         if self.guide:
@@ -74,8 +71,8 @@ class BandRun(Run):
 
     def _checkpoint(self, is_repeat: bool) -> None:
         if is_repeat:
-            self.space, self._noise = self._saved
-        self._saved = copy.copy(self.space), copy.copy(self._noise)
+            self.space = self._saved
+        self._saved = copy.copy(self.space)
 
     def _is_too_late(self, step: Step) -> bool:
         """For a kind of target that only the choice of the picture can honestly meet."""
@@ -83,8 +80,7 @@ class BandRun(Run):
             return False
         if not step.remaining:  # a pixel model's last step changes nothing then, but it warns
             return self.options.has_pixel_pass or not isinstance(self.space, PixelSpace)
-        level = torch.as_tensor(step.sigma / (step.alpha + step.sigma)).max()
-        return self.steps > 0 and bool(level < self._until)
+        return self.steps > 0 and bool(step.level < self._until)
 
     def before_step(self, scheduler: SchedulerMixin, arguments: dict[str, Tensor]) -> None:
         if self.guide:
@@ -109,19 +105,17 @@ class BandRun(Run):
     ) -> None:
         space, sample, acts = self.space, outputs[0], self.options.acts_at(self.steps)
         on_sample = self._literal or not step.remaining
-        if self._noise and not self.steps:
-            self._noise.start(arguments["sample"])
         z = working(sample) if on_sample else as_used(scheduler, step.clean.detach())
         z, change, noise = self.layout.unpack(z), None, None
         self._acted = acts and not self._is_too_late(step)
         if not self._acted:
             move = space.observe(z, self.steps, step.remaining)
         elif on_sample:
-            move = space.project(z) if self._literal else space.finish(z, sample.dtype)
+            move = space.project(z) if self._literal else space.finish(z, sample.dtype, step.level)
             self._replace(z, move.z, step, outputs)
         else:
-            move = space.steer(z, self.steps, step.remaining)
-            noise = self._noise_change(scheduler, arguments, step, z, move, outputs)
+            move = space.steer(z, self.steps, step.remaining, step.level)
+            noise = self._noise_change(scheduler, arguments, step, move, outputs)
             change = self._shift(step, self.layout.pack(move.z), noise, outputs)
         self._history.update(scheduler, step, change, noise)
         self.log._add_note(self.steps, arguments["timestep"], move.note)
@@ -155,45 +149,50 @@ class BandRun(Run):
         scheduler: SchedulerMixin,
         arguments: Arguments,
         step: Step,
-        z: Tensor,
         move: Steer,
         outputs: list[Tensor],
     ) -> Tensor | None:
         """What to add to ε, so that the model may draw another picture."""
-        sample, strength, steering = outputs[0], self.options.renoise, self._noise
-        if steering is None or sample.shape != step.clean.shape:  # upscaled: the noise is all fresh
+        sample, strength, layout = outputs[0], self.options.renoise, self.layout
+        gradient, is_due = self._gradient(step, move), self.steps == self.moves_noise_at
+        self._is_guided |= gradient is not None
+        is_upscaled = sample.shape != step.clean.shape  # the noise is all fresh then
+        if is_upscaled or not (is_due or strength or self._is_guided):
             return None
-
-        def clean() -> Tensor:
-            has_clean = len(outputs) > 1 and self._family.second_output_is_clean
-            return working(outputs[1]) if has_clean else as_used(scheduler, step.clean)
-
-        noise = None
-        if strength is None:
-            free = move.free
-            if free is not None:
-                seen = resized(z[:, :1], (move.x.shape[2], move.x.shape[3]))
-                free = resized(self.adapter.postprocess.lift(free, seen), (z.shape[2], z.shape[3]))
-            noise = steering.noise_change(step, self.steps, z, move, sample, clean, free)
-        elif strength:
+        has_clean = len(outputs) > 1 and self._family.second_output_is_clean
+        clean = working(outputs[1]) if has_clean else as_used(scheduler, step.clean.detach())
+        noise = shifted(working(sample), clean, -step.alpha_next) / (step.sigma_next + 1e-8)
+        own = layout.unpack_change(noise)
+        change = torch.zeros_like(noise)
+        if is_due:
+            change = layout.pack(self.space.move_noise(own, move, step.level_next))
+        if strength:
             generator = arguments.get("generator") or self._generator
             fresh = drawn_noise(step.clean, self._rows(sample), generator)
-            noise = noise_change(step, clean(), sample, fresh_angle(step, strength), fresh)
+            change = turn(noise, fresh, fresh_angle(step, strength))
             if self.adapter.pinned:
-                noise = noise.masked_fill_(self.layout.pack(torch.ones_like(z)) == 0, 0)
-        if self.guide and self.guide.recorded and self.guide.leaf is not None:
-            try:
-                gradient = self.guide.gradient(
-                    lambda: self.space.linear_view(self.layout.unpack(step.clean)),
-                    self.guide.leaf,
-                    move.wanted,
-                )
-            except NoGradient as error:
-                self.guide.give_up(error)
-            else:
-                tilt = steering.along(gradient, step, move)
-                noise = tilt if noise is None else noise + tilt
-        return noise
+                change = change.masked_fill_(layout.pack(torch.ones_like(own)) == 0, 0)
+        if gradient is not None:
+            change = change + descent(layout, gradient, move.wanted, step.sigma)
+        if self._is_guided and strength is None:
+            angle = greatest(fresh_angle(step, _GUIDED_RENOISE)) * (step.level > _GUIDED_UNTIL)
+            angle = angle * self.space.outside(move.wanted)
+            change = change + layout.pack(turn(own, shuffled(own, self.steps), angle))
+        return change
+
+    def _gradient(self, step: Step, move: Steer) -> Tensor | None:
+        """By the sample, of the picture along the wanted change, if `guide` has recorded one."""
+        if not (self.guide and self.guide.recorded) or self.guide.leaf is None:
+            return None
+        try:
+            return self.guide.gradient(
+                lambda: self.space.linear_view(self.layout.unpack(step.clean)),
+                self.guide.leaf,
+                move.wanted,
+            )
+        except NoGradient as error:
+            self.guide.give_up(error)
+            return None
 
     def _rows(self, sample: Tensor) -> int:
         return self.layout.images if isinstance(self.layout, Doubled) else len(sample)

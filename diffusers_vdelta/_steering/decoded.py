@@ -9,6 +9,7 @@ from torch import Tensor
 from .._pipelines.adapter import PipelineAdapter
 from .._pipelines.postprocess import resized
 from .._pipelines.surrogate import surrogate_of
+from .._schedulers.families import Scale
 from .._targets.binding import as_list
 from .._targets.target import Targets
 from .budget import STRIDE, Budget
@@ -17,7 +18,7 @@ from .spaces import Move, Space
 
 class DecodedSpace(Space):
     """Works on thumbnails. Between real decodes a linear decoder stands in, corrected by its last
-    known error. Changes always go back through the linear encoder."""
+    known error. Changes always go back as the likeliest ones under that decoder."""
 
     shows_pictures = True
 
@@ -87,26 +88,27 @@ class DecodedSpace(Space):
         return self._thumbnail(z, is_due or (steers and self._always))
 
     def probe(self, z: Tensor, decodes: bool) -> Tensor:
-        return self._wanted(self._thumbnail(z, self._always or (decodes and self._may_probe)))[1]
+        return self._wanted(self._thumbnail(z, self._always or (decodes and self._may_probe)))[0]
 
     def _blank(self, z: Tensor) -> Tensor:
         parts = self._linear.parts
         shape = len(z), len(self._linear.bias) // parts**2, parts * z.shape[2], parts * z.shape[3]
         return self._enlarged(z.new_full(shape, 0.5, dtype=torch.float32))
 
-    def _carry(self, z: Tensor, x: Tensor, change: Tensor) -> Tensor:
-        if self._zoom > 1:
-            x, change = (self._linear.thumbnail(one, z) for one in (x, change))
-        return self._linear.encode_change(z.float(), x, change)
+    def _carry(self, z: Tensor, x: Tensor, change: Tensor, level: Scale) -> Tensor:
+        return self._linear.encode_change(z.float(), x, change, level)
+
+    def _colours(self, z: Tensor) -> Tensor:
+        return self._linear.colours
 
     def linear_view(self, z: Tensor) -> Tensor:
         return self._adapter.postprocess.place(self._enlarged(self._linear.decode(z.float())))[0]
 
-    def finish(self, z: Tensor, dtype: torch.dtype) -> Move:
+    def finish(self, z: Tensor, dtype: torch.dtype, level: Scale) -> Move:
         # A run of one or two steps has had no time for all of its decodes.
         decodes, moves = self._budget.last or int(self._spent < self._budget.during), []
         for _ in range(max(decodes, 1)):
-            moves.append(self._steer(z, self._thumbnail(z, decodes > 0 or self._always)))
+            moves.append(self._steer(z, self._thumbnail(z, decodes > 0 or self._always), level))
             z = z + moves[-1].z
         first, last = moves[0], moves[-1]
         return (

@@ -12,7 +12,7 @@ from .._schedulers.families import holds_mass
 from .._targets.forced import warn_if_left_far
 from .._targets.passes import measure_images
 from .._targets.target import Targets
-from .._warnings import is_holding, name_images, warn
+from .._warnings import is_trial, name_images, warn
 from .call import PipelineCall
 from .pixel_pass import pixel_pass
 
@@ -67,7 +67,7 @@ def end_call(call: PipelineCall, result: object) -> object:
 def _warn_if_left_far(log: VDeltaLog) -> None:
     """If the pass has not warned of itself. Of several tries, it does that only for those kept."""
     done, entries = log._record.done, log._entries
-    if done and entries and not done.values.is_meta and (is_holding() or not done.forced):
+    if done and entries and not done.values.is_meta and (is_trial() or not done.forced):
         warn_if_left_far(done.values, log._distances(), lambda: entries[0].values[1])
 
 

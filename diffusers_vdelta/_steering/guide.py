@@ -12,13 +12,15 @@ from diffusers import ModelMixin
 from torch import Tensor
 
 from .._pipelines.caller import CallInfo
+from .._pipelines.layouts import Layout
 from .._pipelines.offload import is_offloaded_by_layer, onload
 from .._pipelines.parts import decoders, denoisers, uncompiled
-from .._schedulers.families import Arguments
+from .._schedulers.families import Arguments, Scale
 from .._warnings import warn
 from .tape import Tape, graph_of, stop_recording
 
 _SHARE = 0.35  # of the steps. With checkpointing, each of them takes about three times as long
+_LONGEST_MOVE = 10.0  # in standard deviations of the noise
 
 
 class NoGradient(Exception):
@@ -36,6 +38,15 @@ class NoGradient(Exception):
     def failed(cls, error: RuntimeError) -> "NoGradient":
         cause = f"the backward pass failed ({str(error).partition(chr(10))[0][:120]})"
         return cls(cause, "Leave it out, or switch off quantised kernels")
+
+
+def descent(layout: Layout, gradient: Tensor, wanted: Tensor, sigma: Scale) -> Tensor:
+    """The move along `gradient` that would make the `wanted` change of the picture, if the model
+    were linear (Polyak's step). It is in units of the noise, whose size is `sigma`."""
+    slope = layout.unpack_change(gradient * sigma)
+    size = layout.lengths(slope).clamp_min(1e-12)
+    length = (layout.lengths(wanted).square() / size).clamp_max(_LONGEST_MOVE)
+    return layout.pack(slope * (length / size)).nan_to_num(0)
 
 
 def _has_cache(model: ModelMixin) -> bool:

@@ -10,16 +10,14 @@ from torch import Tensor
 from .._io.images import working
 from .._pipelines.replay import Replay
 from .._schedulers.families import Arguments
-from .._schedulers.renoise import ShuffledNoise
+from .._schedulers.renoise import shuffled
 from .._schedulers.step import Step, as_used
 from .band_run import BandRun
-from .guide import Guide, NoGradient
-from .noise import lengths, unpack_change
+from .guide import Guide, NoGradient, descent
 
 # Shares of the step that would remove the whole error if the model were linear (Polyak's). Each
 # costs a call and a backward pass, and one more call shows where they led: 7 calls' worth.
 _MOVES = (1.0, 0.7)
-_LONGEST_MOVE = 10.0  # in standard deviations of the noise
 _CHOICES = 7  # other starting noises, where there is no gradient
 
 Rehearse = Callable[[Arguments], Step]  # takes a step on a copy of the scheduler
@@ -50,7 +48,7 @@ class Search:
     replay: Replay
     rehearse: Rehearse
     arguments: Arguments  # of the first step
-    untilted: Tensor  # the sample that the pipeline itself starts from
+    given: Tensor  # the sample that the pipeline itself starts from
 
     def best(self, step: Step) -> Start:
         """`step` is the first, as it would be with no search."""
@@ -59,7 +57,7 @@ class Search:
         if not start.error.any():
             return start
         try:
-            return self._descend(start, step)
+            return self._descend(start)
         except NoGradient as error:
             obstacle = error.with_traceback(None)  # which would keep the graph in memory
         chosen = self._choose(start, step)
@@ -67,30 +65,29 @@ class Search:
         self.guide.give_up(obstacle, instead if chosen else None)
         return chosen or start
 
-    def _descend(self, start: Start, step: Step) -> Start:
+    def _descend(self, start: Start) -> Start:
         with self.guide.differentiating():
             start.move = self._try(start.sample, differentiates=True).move
             for i, share in enumerate(_MOVES, 1):
-                length = self._by_row(lengths(self._rows(start.move))).clamp_min(1e-12)
-                move = start.move * (_LONGEST_MOVE * step.sigma / length).clamp_max(share)
+                move = share * start.move
                 start = start.or_better(self._try(start.sample + move, i < len(_MOVES), True))
         return start
 
     def _choose(self, start: Start, step: Step) -> Start | None:
         """Only the noise is drawn anew, not a source picture. None if that has no effect."""
-        noise = working(self.untilted) - step.alpha * step.clean
-        is_ours = self._by_value(torch.ones_like(self._rows(noise))) != 0
-        others, best, last = ShuffledNoise(noise), start, start
+        noise = working(self.given) - step.alpha * step.clean
+        is_ours = self._by_value(noise.new_ones(())) != 0
+        best = last = start
         for i in range(_CHOICES):
-            tried = self._try(start.sample + is_ours * (others.draw(i) * step.sigma - noise))
+            tried = self._try(start.sample + is_ours * (shuffled(noise, i) * step.sigma - noise))
             if torch.equal(tried.model_output, last.model_output):
                 return None
             best, last = best.or_better(tried), tried
         return best
 
     def _try(self, sample: Tensor, differentiates: bool = False, decodes: bool = False) -> Start:
-        sample = sample.to(self.untilted.dtype).detach().requires_grad_(differentiates)
-        output = self.replay.first_step((self.untilted.detach(), sample))["model_output"]
+        sample = sample.to(self.given.dtype).detach().requires_grad_(differentiates)
+        output = self.replay.first_step((self.given.detach(), sample))["model_output"]
         if differentiates and not output.requires_grad:
             raise NoGradient.detached()
         return self._judge(sample, output, decodes)
@@ -101,28 +98,17 @@ class Search:
         with torch.set_grad_enabled(sample.requires_grad):
             step = self.rehearse({**self.arguments, "sample": sample, "model_output": output})
         wanted = space.probe(layout.unpack(as_used(self.scheduler, step.clean.detach())), decodes)
-        error = lengths(wanted.reshape(layout.images, -1))
+        error = self._by_value(layout.lengths(wanted)).flatten(1).amax(1)
         move = torch.zeros_like(step.clean)
         if sample.requires_grad:
-            slope = self._rows(
-                self.guide.gradient(
-                    lambda: space.linear_view(layout.unpack(step.clean)), sample, wanted
-                )
+            gradient = self.guide.gradient(
+                lambda: space.linear_view(layout.unpack(step.clean)), sample, wanted
             )
-            move = self._by_value(slope * (error / lengths(slope).clamp_min(1e-12)).square())
-        return Start(sample.detach(), output.detach(), self._by_row(error), move.nan_to_num(0))
+            move = step.sigma * descent(layout, gradient, wanted, step.sigma)
+        error = error.view(-1, *[1] * (sample.ndim - 1))
+        return Start(sample.detach(), output.detach(), error, move)
 
-    def _rows(self, change: Tensor) -> Tensor:
-        """A change of the sample, as a row for each image."""
+    def _by_value(self, values: Tensor) -> Tensor:
+        """One value for each frame, as one for each element of the sample that is ours."""
         layout = self.run.layout
-        return unpack_change(layout, change).reshape(layout.images, -1)
-
-    def _by_value(self, rows: Tensor) -> Tensor:
-        """The inverse of `_rows`."""
-        shape = self.run.layout.unpack(self.untilted).shape
-        return self.run.layout.pack(rows.expand(-1, shape.numel() // len(rows)).reshape(shape))
-
-    def _by_row(self, values: Tensor) -> Tensor:
-        """A value for each image, (images, 1), as one for each row of the sample."""
-        spread = self._by_value(values)
-        return spread.amax([*range(1, spread.ndim)], keepdim=True)
+        return layout.pack(values.expand(layout.unpack(self.given).shape))

@@ -10,13 +10,19 @@ from .._maths.metrics import Note
 from .._maths.rounding import to_8_bits
 from .._maths.softplus import from_mass, to_mass
 from .._pipelines.adapter import PipelineAdapter
+from .._pipelines.postprocess import resized
+from .._schedulers.families import Scale
 from .._targets.binding import bind
 from .._targets.driver import BoundTarget
 from .._targets.functions import finish_latents
 from .._targets.target import Targets
+from .prior import Prior
 
 # Pictures of up to so many values are kept, and measured only if the log is read.
 _KEPT = 1 << 18
+_NEAR = 0.01  # the RMS change of a picture below which the move of its noise fades out
+# A model of few steps follows its noise less than the prior says, and has no time to catch up.
+_BLIND = 1 / 3  # of the prior's variance, for a move before the first call
 
 
 @dataclass
@@ -33,8 +39,8 @@ class Move:
 class Steer(Move):
     """Here `z` is the change alone."""
 
+    seen: Tensor  # x before the pipeline crops or pastes it
     wanted: Tensor  # y - x
-    free: Tensor | None  # which pixels of the picture may change
 
 
 class Space:
@@ -76,9 +82,13 @@ class Space:
         """`view`, or as near to it as this step can afford."""
         return self.view(z)
 
-    def _carry(self, z: Tensor, x: Tensor, change: Tensor) -> Tensor:
-        """The change of `z` that changes its view `x` by `change`."""
+    def _carry(self, z: Tensor, x: Tensor, change: Tensor, level: Scale) -> Tensor:
+        """The change of `z` that changes its view `x` by `change`, at a `level` of the noise."""
         return self.from_mass(x + change) - self.from_mass(x)
+
+    def _colours(self, z: Tensor) -> Tensor:
+        """See `Prior`. A value of the sample changes by about twice as much as its mass."""
+        return 2 * torch.eye(z.shape[1], device=z.device)
 
     def linear_view(self, z: Tensor) -> Tensor:
         """What `steer` sees of `z`, up to a constant, for gradients to pass through."""
@@ -97,42 +107,61 @@ class Space:
         y = self.bound(x).project(x)
         return self._move(self.from_mass(y), x, y)
 
-    def _steer(self, z: Tensor, seen: Tensor) -> Steer:
+    def _steer(self, z: Tensor, seen: Tensor, level: Scale) -> Steer:
         x, free = self._adapter.postprocess.place(seen)
         y = self.bound(x).steer(x, free)
         bound, wanted = self.bound(x), y - x
         note = partial(bound.compare, x, y) if x.numel() <= _KEPT else bound.note(x, y)
-        change = self._carry(z, seen, self._adapter.postprocess.lift(wanted, seen))
-        return Steer(change, x, y, note, wanted, free)
+        change = self._carry(z, seen, self._adapter.postprocess.lift(wanted, seen), level)
+        return Steer(change, x, y, note, seen, wanted)
 
-    def _wanted(self, seen: Tensor) -> tuple[Tensor, Tensor]:
-        """The picture that will be returned, and the change of it that the target asks for."""
+    def steer(self, z: Tensor, step: int, remaining: int, level: Scale) -> Steer:
+        """What to add to the clean estimate `z` to bring it into the band."""
+        return self._steer(z, self._look(z, step, remaining, True), level)
+
+    def _wanted(self, seen: Tensor) -> tuple[Tensor, Tensor | None]:
+        """The change that the target asks of the picture that will be returned, and which pixels
+        of that are free."""
         x, free = self._adapter.postprocess.place(seen)
-        return x, self.bound(x).steer(x, free) - x
+        return self.bound(x).steer(x, free) - x, free
 
     def probe(self, z: Tensor, decodes: bool) -> Tensor:
         """The change that the target asks of the picture of `z`, outside any step."""
-        return self._wanted(self.view(z))[1]
+        return self._wanted(self.view(z))[0]
 
     def _blank(self, z: Tensor) -> Tensor:
         return self.view(torch.zeros_like(z))
 
-    def steer_blank(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        """The changes of `z` and of the picture that would give a blank one the target's layout.
+    def outside(self, wanted: Tensor) -> Tensor:
+        """(N, 1, 1, 1): 0 where no change is `wanted`, rising to 1 a little outside the band.
 
-        The overall brightness is left out, since the model's own is not known yet.
+        It scales each change of the noise, so that a target that never binds changes nothing.
         """
-        seen = self._blank(z)
-        wanted = self._wanted(seen)[1].nan_to_num(0)
-        wanted = wanted - wanted.mean((2, 3), keepdim=True)
-        change = self._adapter.postprocess.lift(wanted, seen)
-        return self._carry(torch.zeros_like(z), seen, change), wanted
+        layout = self._adapter.layout
+        near = _NEAR * (wanted.numel() / layout.images) ** 0.5
+        return (layout.lengths(wanted) / near).clamp_max(1)
 
-    def steer(self, z: Tensor, step: int, remaining: int) -> Steer:
-        """What to add to the clean estimate `z` to bring it into the band."""
-        return self._steer(z, self._look(z, step, remaining, True))
+    def move_noise(self, noise: Tensor, estimate: Steer | None, level: Scale) -> Tensor:
+        """What to add to `noise`, so that the picture that it will turn into is in the band.
 
-    def finish(self, z: Tensor, dtype: torch.dtype) -> Move:
+        Before the model's first `estimate`, a blank picture stands in. The mean of the change is
+        then left out, since the model's own brightness is not known.
+        """
+        seen, trust = (estimate.seen, 1.0) if estimate else (self._blank(noise), _BLIND)
+        lift = self._adapter.postprocess.lift
+        prior = Prior(noise, seen, self._adapter.layout.frames, self._colours(noise), trust)
+        undecided = prior.undecided(level)
+        forecast = (seen + prior.forecast(undecided)).clamp_(0, 1 if self.shows_pictures else None)
+        change, free = self._wanted(forecast)
+        miss = estimate.wanted if estimate else self._wanted(seen)[0]
+        if not estimate:
+            change, miss = (one - one.mean((2, 3), keepdim=True) for one in (change, miss))
+        move = prior.move(lift(change, seen), undecided) * self.outside(miss)
+        if free is not None:
+            move *= resized(lift(free, seen), (noise.shape[2], noise.shape[3]))
+        return move.nan_to_num_(0)
+
+    def finish(self, z: Tensor, dtype: torch.dtype, level: Scale) -> Move:
         """The final sample, which is in the band once it is stored as `dtype`."""
         return self.project(z)
 
@@ -149,15 +178,15 @@ class PixelSpace(Space):
         return (2 * x).sub_(1)
 
     def view(self, z: Tensor) -> Tensor:
-        return self.to_mass(z).clamp_max_(1)
+        return (z / 2).add_(0.5).clamp_(0, 1)
 
-    def _carry(self, z: Tensor, x: Tensor, change: Tensor) -> Tensor:
+    def _carry(self, z: Tensor, x: Tensor, change: Tensor, level: Scale) -> Tensor:
         return 2 * change
 
     def linear_view(self, z: Tensor) -> Tensor:
         return self._adapter.postprocess.place(z / 2)[0]
 
-    def finish(self, z: Tensor, dtype: torch.dtype) -> Move:
+    def finish(self, z: Tensor, dtype: torch.dtype, level: Scale) -> Move:
         def store(x: Tensor) -> Tensor:
             """What the pipeline will show, computing in `dtype`."""
             if dtype.itemsize < 4:  # it also rounds to 8 bits in `dtype`: leave it no close calls
@@ -165,7 +194,7 @@ class PixelSpace(Space):
             return self.view(self.from_mass(x)).to(z.dtype)
 
         if self._adapter.inpainting:  # the pipeline has yet to blend it with its source
-            steer = self._steer(z, self.view(z))
+            steer = self._steer(z, self.view(z), level)
             return Move(z + steer.z, steer.x, steer.y, steer.note)
         x = store(self.view(z))
         y = self.bound(x).finish(x, store)
@@ -182,6 +211,6 @@ class LatentSpace(Space):
     def from_mass(self, x: Tensor) -> Tensor:
         return from_mass(x)
 
-    def finish(self, z: Tensor, dtype: torch.dtype) -> Move:
+    def finish(self, z: Tensor, dtype: torch.dtype, level: Scale) -> Move:
         final = finish_latents(z, self.bound(z), dtype)
         return self._move(final, to_mass(z), to_mass(final))

@@ -1,7 +1,7 @@
-"""Steering the starting noise, in which the model sees the picture that it will draw.
+"""Steering the starting noise of a run of few steps, whose first call decides the picture.
 
 By default the noise is moved towards the target's layout, at no call of the denoiser. With
-`guide=True` in a run of few steps, `search.py` then moves it along the gradient through that call.
+`guide=True`, `search.py` then moves it along the gradient through that first call.
 """
 
 from collections.abc import Callable, Iterator
@@ -22,7 +22,6 @@ from .._pipelines.replay import NoStep, Replay
 from .._protocols import Variables
 from .._targets.binding import as_list
 from .band_run import BandRun, make_space
-from .noise import start_tilt
 from .options import Options
 from .search import Rehearse, Search
 from .spaces import Space
@@ -77,6 +76,9 @@ class StartNoise:
         options, scheduler = self._options, find_scheduler(self._caller.pipe)
         if _CURRENT.get() is not self or not self._starts_from_noise(scheduler):
             return None
+        timesteps = getattr(scheduler, "timesteps", None)
+        if timesteps is None or _steps(scheduler, len(timesteps)) > FEW_STEPS:
+            return None
         caller = replace(self._caller, denoised=denoised)
         adapter = adapter_for(options, {"sample": sample}, caller, scheduler)
         if adapter.pinned or adapter.inpainting or adapter.part:
@@ -85,8 +87,7 @@ class StartNoise:
         spread = rows.std(1, keepdim=True).clamp_min(1e-12).expand_as(rows).reshape(sample.shape)
         z = layout.unpack(working(sample) / spread)
         space = make_space(options, adapter, scheduler, z)
-        # `z` has unit variance, and `change` is in standard deviations of the noise.
-        change = start_tilt(layout, *space.steer_blank(z))
+        change = layout.pack(space.move_noise(z, None, 1.0))
         self._space = space
         return change * spread
 
@@ -121,7 +122,7 @@ class StartNoise:
         given, replay = self._first[0], self._replay
         if self._space:
             run.space.take_bound(self._space)
-            run.keep_noise()
+            run.moves_noise_at = None
         guide = None if arguments.get("pred_original_sample") is not None else run.guide
         if not guide or guide.has_cache or given.is_meta:
             return
@@ -132,7 +133,7 @@ class StartNoise:
                 best = Search(run, guide, scheduler, replay, rehearse, arguments, given).best(step)
                 arguments.update(sample=best.sample, model_output=best.model_output)
                 guide.switch_off()
-                run.keep_noise()
+                run.moves_noise_at = None
 
 
 def reach_start(arguments: dict[str, Tensor]) -> StartNoise | None:

@@ -11,7 +11,7 @@ from diffusers_vdelta._cli import generate
 from diffusers_vdelta._cli.parser import build_parser
 from tests import tiny
 from tests.cli.shell import GENERATE, images_in, save_picture, table, vdelta
-from tests.support import FIXTURES, to_tensor, worst_block
+from tests.support import FIXTURES, may_be_forced, to_tensor, worst_block
 
 
 def test_demo(folder, capsys, monkeypatch):
@@ -74,6 +74,7 @@ def test_generate_makes_only_what_is_missing(folder, no_plot):
         (3, "--target target_v1.json --scheduler DDIM"),
     ],
 )
+@may_be_forced
 def test_generate_completes_a_folder_of_each_version(number, flags, folder, capsys, no_plot):
     shutil.copytree(FIXTURES, folder, dirs_exist_ok=True)
     out = folder / f"generate_v{number}"
@@ -88,6 +89,7 @@ def test_generate_completes_a_folder_of_each_version(number, flags, folder, caps
     assert len(images_in(out)) == 1
 
 
+@may_be_forced
 def test_renoise_is_passed_only_if_given_or_stored(folder, monkeypatch, no_plot):
     seen = []
     monkeypatch.setattr(
@@ -140,6 +142,7 @@ def test_version(capsys):
     assert capsys.readouterr().out == f"vdelta {version('diffusers-vdelta')}\n"
 
 
+@may_be_forced
 def test_generate_with_a_class_label_and_a_saved_target(folder, no_plot):
     tiny.build("dit")[0].save_pretrained("dit")
     target = BlockTarget.from_masses([[1, 2], [3, 4]])

@@ -9,6 +9,7 @@ from PIL import Image, ImageDraw
 from diffusers_vdelta import BlockTarget, ClipTarget, HistogramTarget, measure
 from diffusers_vdelta._targets.target import Target
 from tests.cli.shell import save_picture, table, vdelta
+from tests.support import may_be_forced
 
 B, H = BlockTarget.from_image, HistogramTarget.from_image
 KINDS = {
@@ -36,6 +37,7 @@ FRAMES = ["frame2.png", "frame9.png", "frame10.png"]
 
 
 @pytest.mark.parametrize("flags", KINDS)
+@may_be_forced
 def test_make_score_and_enforce(flags, folder, capsys, monkeypatch):
     monkeypatch.setattr("diffusers_vdelta._io.images.STRIP_PIXELS", 32 * 13)
     Image.fromarray(np.tri(32, k=-14, dtype=bool)).save("mask.png")

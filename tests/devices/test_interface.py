@@ -9,7 +9,7 @@ import diffusers_vdelta as v
 from diffusers_vdelta import BlockTarget, ClipTarget, HistogramTarget, VDeltaScheduler, measure
 from tests.devices import models
 from tests.devices.models import SIZE
-from tests.support import picture
+from tests.support import may_be_forced, picture
 from tests.targets.feature import models as segmenters
 
 DRAWN = 0.5 * picture(*SIZE, seed=3) + 0.25  # by the models
@@ -77,6 +77,7 @@ def test_measure_and_enforce(name, on):
 
 
 @pytest.mark.parametrize("name", TARGETS)
+@may_be_forced
 def test_a_pixel_model(name, on):
     assert in_band(run(models.pixels, on, TARGETS[name])[0], TARGETS[name])
 

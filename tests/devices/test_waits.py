@@ -8,6 +8,7 @@ from diffusers_vdelta import constrain
 from tests.devices import models
 from tests.devices.test_interface import CLIPS, TARGETS
 from tests.simulated_device import SimulatedDevice
+from tests.support import may_be_forced
 
 # Beyond the stock pipeline's, in a warm run of six steps: the first, any in between, the last.
 MOST = {
@@ -40,6 +41,7 @@ def waits(kind, name):
 
 
 @pytest.mark.parametrize(("kind", "name"), MOST)
+@may_be_forced
 def test_a_step_waits_no_more_often(kind, name):
     found = waits(kind, name)
     assert all(np.less_equal(found, MOST[kind, name])), found

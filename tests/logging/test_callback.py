@@ -15,7 +15,7 @@ from diffusers_vdelta import (
     measure,
 )
 from tests import tiny
-from tests.support import gaussian_pipeline, picture, seeded
+from tests.support import gaussian_pipeline, may_be_forced, picture, seeded
 
 TARGET = BlockTarget.from_image(picture(), delta=0.002)
 ATTACH = {
@@ -27,6 +27,7 @@ ATTACH = {
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 @pytest.mark.parametrize("way", ATTACH)
+@may_be_forced
 def test_a_callback_without_a_target_takes_the_wrappers_rows(way):
     (pipe, arguments), callback = tiny.build("sd"), VDeltaCallback()
     with constrain(pipe, TARGET) as log:
@@ -98,6 +99,7 @@ def test_they_agree_at_every_step_of_the_papers_rule():
 
 
 @pytest.mark.parametrize("mode", ["signal", "observe"])
+@may_be_forced
 def test_under_constrain_both_end_with_the_returned_images(mode):
     (pipe, arguments), callback = tiny.build("sd"), VDeltaCallback(TARGET)
     with constrain(pipe, TARGET, mode=mode) as log:

@@ -11,7 +11,7 @@ from diffusers_vdelta import BlockTarget, VDeltaScheduler, constrain, measure
 from diffusers_vdelta._pipelines.conventions import conventions_of
 from diffusers_vdelta._pipelines.seamless import find_wraps
 from tests import tiny
-from tests.support import gaussian_pipeline, seeded
+from tests.support import gaussian_pipeline, may_be_forced, seeded
 
 TARGET = BlockTarget.from_masses([[1, 1.2], [1.2, 1]], 0.004)
 
@@ -67,6 +67,7 @@ def test_circular_padding_is_found_for_each_axis():
     )
 
 
+@may_be_forced
 def test_a_texture_that_tiles_still_does():
     pipe, arguments = tiny.build("sd")
     for layer in (*pipe.vae.modules(), *pipe.unet.modules()):

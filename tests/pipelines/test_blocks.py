@@ -14,7 +14,7 @@ from diffusers import DDPMScheduler
 from diffusers_vdelta import BlockTarget, VDeltaScheduler, VDeltaWarning, constrain
 from tests import tiny
 from tests.pipelines.painter import Painter, painter
-from tests.support import gaussian_pipeline, picture, seeded, worst_block
+from tests.support import gaussian_pipeline, may_be_forced, picture, seeded, worst_block
 
 TARGETS = [BlockTarget.from_image(picture(seed=i), delta=0.004) for i in range(2)]
 NEAR = BlockTarget.from_image(0.6 * picture(seed=3) + 0.4 * picture(seed=4), delta=0.002)
@@ -118,6 +118,7 @@ def test_blocks_nest_and_may_end_in_any_order():
     assert (type(pipe), pipe.scheduler) == before
 
 
+@may_be_forced
 def test_no_step_after_the_first_reads_the_call_stack(monkeypatch):
     (pipe, arguments), steps, reads = tiny.build("sd"), [], []
 

@@ -11,7 +11,7 @@ from diffusers_vdelta import BlockTarget, VDeltaWarning, constrain, measure
 from tests.pipelines.builds import BUILDS, build, embeds, mask, photo
 from tests.pipelines.painter import HALVER, Halver
 from tests.pipelines.test_postprocess import INSIDE, MASK, SOURCE, inpainter
-from tests.support import quiet, seeded, to_tensor
+from tests.support import may_be_forced, quiet, seeded, to_tensor
 
 WANTED = to_tensor([SOURCE])
 WANTED[..., 24:48, 34:64] *= 0.75
@@ -86,6 +86,7 @@ def test_an_overlay_is_found_with_no_mask_that_fits(given):
 
 
 @pytest.mark.parametrize("tint", [0.0, 0.04])
+@may_be_forced
 def test_what_the_model_redrew_is_corrected_and_what_it_copied_is_not(tint):
     pipe, target = retoucher(), BlockTarget.from_image(WANTED, delta=0.001, channels="each")
     stock = pipe(SOURCE, None, tint=tint, mask_image=MASK).images

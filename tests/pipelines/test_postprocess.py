@@ -24,7 +24,7 @@ from tests import tiny
 from tests.pipelines import builds
 from tests.pipelines.builds import BUILDS, build, ddim, embeds, mask, photo
 from tests.pipelines.painter import HALVER
-from tests.support import picture, quiet, seeded, to_tensor, worst_block
+from tests.support import may_be_forced, picture, quiet, seeded, to_tensor, worst_block
 
 SOURCE, BOX = photo(96, 128), (34, 22, 94, 74)
 MASK = mask(96, 128, BOX)
@@ -150,6 +150,7 @@ def test_keyframes_are_not_repeated_in_each_part_of_a_long_video(name):
 
 @pytest.mark.parametrize("name", ["skyreels_diffusion_forcing", "anyflow_far"])
 @pytest.mark.skipif(not hasattr(d, "AnyFlowFARPipeline"), reason="a newer diffusers")
+@may_be_forced
 def test_each_chunk_of_a_video_is_steered_to_its_own_keyframes(name, monkeypatch):
     pipe, arguments = getattr(builds, name)()
     ends = [BlockTarget.from_image(photo(seed=seed)) for seed in (1, 2)]

@@ -22,7 +22,7 @@ from tests.schedulers.loop import (
     run,
     stock_class,
 )
-from tests.support import FIXTURES, picture, seeded, worst_block
+from tests.support import FIXTURES, may_be_forced, picture, seeded, worst_block
 
 TRUTH = 2 * picture() - 1  # in the band of TARGET, so that a projection leaves it alone
 PLAIN = [n for n in SUPPORTED if not any(word in n for word in ("Heun", "KDPM2", "PNDM", "SA"))]
@@ -94,6 +94,7 @@ def test_a_step_may_upscale():
 
 
 @pytest.mark.parametrize("name", ["flux", "dit", "ldm"])
+@may_be_forced
 def test_each_images_generator_decides_it(name):
     """Flux, DiT and LDM do not pass their generators to `step`."""
     pipe, arguments = tiny.build(name)

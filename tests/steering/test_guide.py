@@ -13,13 +13,14 @@ import torch
 from diffusers_vdelta import VDeltaScheduler, constrain
 from tests.schedulers.loop import TARGET
 from tests.steering.test_start_noise import Distilled, OwnPipeline, few_steps
-from tests.support import gaussian_pipeline, seeded
+from tests.support import gaussian_pipeline, may_be_forced, seeded
 
 pytestmark = pytest.mark.filterwarnings("ignore:The scheduler sees latents only")
 
 
 @pytest.mark.parametrize("name", ["PNDM", "HeunDiscrete", "KDPM2Discrete", "EulerDiscrete"])
 @pytest.mark.parametrize("steps", [8, 9])
+@may_be_forced
 def test_the_search_goes_by_the_steps_that_were_asked_for(name, steps):
     pipe, sample, calls = few_steps("sd")
     pipe.scheduler, taken = getattr(diffusers, f"{name}Scheduler")(), []
@@ -35,6 +36,7 @@ def interrupt(pipe, step, timestep, tensors):
 
 @pytest.mark.parametrize("wraps", [False, True])
 @pytest.mark.parametrize("output_type", ["latent", "pt", "np"])
+@may_be_forced
 def test_an_interrupted_call_returns_no_graph(wraps, output_type):
     pipe, sample, calls = few_steps("sd")
     call = {
@@ -104,6 +106,7 @@ def in_call(pipe, calls, number, act):
 
 
 @pytest.mark.parametrize("number", [1, 2, 4])
+@may_be_forced
 def test_an_interrupt_before_or_during_a_replay_ends_the_run(number):
     pipe, sample, calls = few_steps("sd")
     in_call(pipe, calls, number, lambda: setattr(pipe, "_interrupt", True))
@@ -113,6 +116,7 @@ def test_an_interrupt_before_or_during_a_replay_ends_the_run(number):
     assert len(calls) == number
 
 
+@may_be_forced
 def test_during_a_replay_another_thread_compiles_and_draws_as_usual():
     pipe, sample, calls = few_steps("sd")
     graphs, drawn = [], []
@@ -128,6 +132,7 @@ def test_during_a_replay_another_thread_compiles_and_draws_as_usual():
     assert torch.rand(1).item() != drawn[0]
 
 
+@may_be_forced
 def test_a_replay_does_not_compile_the_denoiser_again():
     graphs = []
     model = torch.compile(Distilled(), backend=lambda graph, _: graphs.append(graph) or graph)
@@ -138,6 +143,7 @@ def test_a_replay_does_not_compile_the_denoiser_again():
     assert (len(graphs), pipe.transformer) == (1, model)
 
 
+@may_be_forced
 def test_a_compiled_function_between_the_models_does_not_stop_a_replay():
     pipe, sample, _ = few_steps("sd")
     with constrain(pipe, TARGET, guide=True):
@@ -159,6 +165,7 @@ class Busy(OwnPipeline):
         return super().__call__(1, 2, self.scheduler.streams["noise"])
 
 
+@may_be_forced
 def test_a_replay_leaves_attributes_and_generators_as_one_call_does():
     def after(**options):
         pipe = Busy(Distilled(), diffusers.FlowMatchEulerDiscreteScheduler())

@@ -10,7 +10,15 @@ from diffusers import AutoencoderTiny, DDIMScheduler, FlowMatchEulerDiscreteSche
 
 from diffusers_vdelta import BlockTarget, VDeltaScheduler, VDeltaWarning, constrain, measure
 from tests import tiny
-from tests.support import gaussian_clean, picture, quiet, seeded, to_tensor, worst_block
+from tests.support import (
+    gaussian_clean,
+    may_be_forced,
+    picture,
+    quiet,
+    seeded,
+    to_tensor,
+    worst_block,
+)
 
 TARGETS = [BlockTarget.from_image(picture(seed=i), delta=0.002) for i in range(2)]
 TARGET = TARGETS[0]
@@ -27,7 +35,8 @@ def count_calls(vae):
     return calls
 
 
-def test_latents_are_steered_near_the_band_before_the_pixel_pass():
+@pytest.fixture(scope="module")
+def vae():
     """A random VAE has no inverse to steer by, so this one is trained for a moment."""
     torch.manual_seed(0)
     vae = tiny.vae(scaling_factor=0.5, shift_factor=0.1, mid_block_add_attention=False)
@@ -37,7 +46,10 @@ def test_latents_are_steered_near_the_band_before_the_pixel_pass():
         optimizer.zero_grad()
         (vae(x).sample - x).square().mean().backward()
         optimizer.step()
-    vae.requires_grad_(False)
+    return vae.requires_grad_(False)
+
+
+def test_latents_are_steered_near_the_band_before_the_pixel_pass(vae):
     mean = 0.5 * (vae.encode(2 * picture(seed=9) - 1).latent_dist.mode() - 0.1)
 
     def worst(scheduler):
@@ -54,8 +66,26 @@ def test_latents_are_steered_near_the_band_before_the_pixel_pass():
     stock = DDIMScheduler(clip_sample=False, prediction_type="sample")
     with pytest.warns(VDeltaWarning, match="near the band"):
         assert worst(VDeltaScheduler.wrap(stock, TARGET, vae=vae)) < 3 < worst(stock) / 2
+    with pytest.warns(VDeltaWarning, match="near the band"):  # with no help from the last step
+        assert worst(VDeltaScheduler.wrap(stock, TARGET, vae=vae, steps=(0, 9))) < worst(stock) / 2
 
 
+@pytest.mark.parametrize("name", ["sd3", "flux"])
+@pytest.mark.parametrize("options", [{}, {"renoise": 0}], ids=["default", "renoise=0"])
+def test_a_stock_pipeline_ends_near_the_band_by_steering_alone(name, options, vae):
+    """Neither the last step nor the pixel pass has a part in what is measured."""
+    pipe, arguments = tiny.build(name)
+    pipe.vae = vae
+
+    def last_distance(**options):
+        with constrain(pipe, TARGET, vae_calls=10, **options) as log:
+            call(pipe, arguments, num_inference_steps=10, output_type="latent")
+        return max(row["V_delta_before"] for row in log.rows[-2:])
+
+    assert last_distance(**options) < 0.05 * last_distance(mode="observe")
+
+
+@may_be_forced
 def test_other_outputs():
     pipe, arguments = tiny.build("sd")
     with constrain(pipe, TARGET) as log:
@@ -69,6 +99,7 @@ def test_other_outputs():
         assert call(pipe, arguments, output_type="latent").shape == (2, 4, 16, 16)
 
 
+@may_be_forced
 def test_regions_and_colour():
     labels = np.tri(32, dtype=int)
     target = BlockTarget.from_image(picture(), labels, 0.002, "each")
@@ -77,6 +108,7 @@ def test_regions_and_colour():
         assert measure(call(pipe, arguments), target).in_band.all()
 
 
+@may_be_forced
 def test_an_image_that_the_safety_checker_blacks_out_stays_black():
     pipe, arguments = tiny.build("sd")
 
@@ -91,6 +123,7 @@ def test_an_image_that_the_safety_checker_blacks_out_stays_black():
     assert worst_block(images[1:], TARGET) <= 1
 
 
+@may_be_forced
 def test_restores_after_an_error_and_nests():
     pipe, arguments = tiny.build("sd")
     before = type(pipe), pipe.scheduler
@@ -115,6 +148,7 @@ def test_the_budget_of_vae_calls(budget, steps):
     assert (budget or 2) / 2 < len(calls) <= (budget or 2)
 
 
+@may_be_forced
 def test_a_tiny_autoencoder_takes_the_place_of_the_vae():
     pipe, arguments = tiny.build("sd")
     sizes = {"encoder_block_out_channels": (8, 8), "decoder_block_out_channels": (8, 8)}
@@ -176,6 +210,7 @@ def test_both_video_layouts_in_a_loop_of_ones_own(frames_first):
 
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
 @pytest.mark.parametrize("output_type", ["pil", "np", "pt"])
+@may_be_forced
 def test_half_precision_pipelines(dtype, output_type):
     pipe, arguments = tiny.build("sd3")
     with constrain(pipe.to(dtype), TARGET):

@@ -12,8 +12,12 @@ from diffusers_vdelta import BlockTarget, VDeltaScheduler, VDeltaWarning, constr
 from tests import tiny
 from tests.pipelines import builds
 from tests.schedulers.loop import TARGET
-from tests.steering.test_noise import KNOWN, NEVER
-from tests.support import gaussian_pipeline, quiet, seeded, worst_block
+from tests.steering.test_noise import NEVER
+from tests.support import gaussian_pipeline, may_be_forced, picture, quiet, seeded, worst_block
+
+# Eight pictures, each with its own layout of light and its own texture.
+KNOWN = torch.cat([picture(40, channels=1, seed=i) for i in range(8)]) - 0.5
+KNOWN = KNOWN + 0.2 * torch.randn(8, 3, 40, 40, generator=seeded()).sign()
 
 
 class Distilled(ModelMixin):
@@ -52,19 +56,22 @@ def chosen(model=None, **options):
     return (likeness.argmax(1) == torch.arange(48) % 8).float().mean().item()
 
 
+@may_be_forced
 def test_one_step_draws_the_picture_that_fits():
-    retouched, tilted, guided = chosen(renoise=0), chosen(), chosen(guide=True, renoise=0)
+    retouched, moved, guided = chosen(renoise=0), chosen(), chosen(guide=True, renoise=0)
     assert retouched < 0.3
-    assert tilted > retouched + 0.1
+    assert moved > retouched + 0.1
     assert guided > 0.6
-    assert chosen(guide=True) >= tilted
+    assert chosen(guide=True) >= moved
 
 
+@may_be_forced
 def test_without_a_gradient_guide_chooses_among_starting_noises():
     with torch.inference_mode(), pytest.warns(VDeltaWarning, match="inference_mode.*best of 8"):
         assert chosen(guide=True, renoise=0) > 0.5
 
 
+@may_be_forced
 def test_a_compiled_denoiser_is_steered_alike():
     in_place = Distilled()
     in_place.compile(backend="eager", fullgraph=True)
@@ -103,6 +110,7 @@ def few_steps(name):
 
 
 @pytest.mark.parametrize("name", ["flux2", "flux", "turbo", "lcm", "sd"])
+@may_be_forced
 def test_stock_pipelines(name):
     pipe, sample, calls = few_steps(name)
     plain, (first, _), count = sample(), calls[0], len(calls)
@@ -120,6 +128,7 @@ def test_stock_pipelines(name):
         assert not torch.equal(calls[2][0], calls[0][0])
 
 
+@may_be_forced
 def test_the_users_latents_and_generator_end_as_they_would_without_a_target():
     pipe, sample, calls = few_steps("turbo")
     sample()
@@ -132,6 +141,7 @@ def test_the_users_latents_and_generator_end_as_they_would_without_a_target():
     assert torch.equal(*(one.get_state() for one in generators))
 
 
+@may_be_forced
 def test_latents_that_the_denoiser_gets_as_they_are_stay_the_users():
     pipe, sample, calls = few_steps("flux")
     sample()
@@ -143,7 +153,8 @@ def test_latents_that_the_denoiser_gets_as_they_are_stay_the_users():
     assert torch.equal(latents, kept)
 
 
-def test_image_to_image_is_not_tilted_blindly_but_is_guided():
+@may_be_forced
+def test_image_to_image_is_not_moved_blindly_but_is_guided():
     pipe, arguments = tiny.build("sd")
     pipe = quiet(diffusers.StableDiffusionImg2ImgPipeline.from_pipe(pipe))
     calls, source = watched(pipe.unet), torch.rand(1, 3, 32, 32, generator=seeded())
@@ -240,6 +251,7 @@ FEEDS = {
 
 
 @pytest.mark.parametrize("name", HOLDS)
+@may_be_forced
 def test_the_start_is_moved_alike_however_it_is_held_and_never_in_place(name, stepped, monkeypatch):
     moved, held = first_inputs()[0], HOLDS[name](NOISE.repeat(2, 1, 1, 1))
     assert (moved - NOISE).std() > 0.02
@@ -258,6 +270,7 @@ def test_the_start_is_moved_alike_however_it_is_held_and_never_in_place(name, st
 
 
 @pytest.mark.parametrize("name", FEEDS)
+@may_be_forced
 def test_each_call_before_the_step_gets_its_input_as_if_made_of_the_moved_start(name, stepped):
     seen, (sample, output) = first_inputs(feed=FEEDS[name]), stepped[0]
     assert (sample - NOISE).std() > 0.02
@@ -266,11 +279,13 @@ def test_each_call_before_the_step_gets_its_input_as_if_made_of_the_moved_start(
         assert torch.allclose(found, torch.stack([*FEEDS[name](sample)]), atol=1e-5)
 
 
+@may_be_forced
 def test_a_start_that_cannot_be_reached_is_stepped_with_its_own_model_output(stepped):
     first_inputs(feed=lambda x: x.flip(3))
     assert all(torch.equal(x, NOISE.expand_as(x)) for x in stepped[0])
 
 
+@may_be_forced
 def test_each_image_is_moved_in_units_of_its_own_noise():
     scales = torch.tensor([1.0, 7.0]).view(2, 1, 1, 1)
     assert torch.allclose(
@@ -278,11 +293,13 @@ def test_each_image_is_moved_in_units_of_its_own_noise():
     )
 
 
-def test_a_long_run_is_moved_as_a_short_one_and_not_at_all_within_the_band():
-    assert torch.equal(first_inputs(steps=30)[0], first_inputs()[0])
+@may_be_forced
+def test_the_first_call_is_left_alone_in_a_long_run_and_within_the_band():
+    assert torch.equal(first_inputs(steps=9)[0][:1], NOISE)
     assert torch.equal(first_inputs(target=NEVER)[0][:1], NOISE)
 
 
+@may_be_forced
 def test_a_controlnet_and_the_unet_get_the_same_start(stepped):
     pipe, arguments = tiny.build("sd")
     control = diffusers.ControlNetModel.from_unet(
@@ -301,6 +318,7 @@ def test_a_controlnet_and_the_unet_get_the_same_start(stepped):
 
 
 @pytest.mark.parametrize("name", ["dit", "animatediff", "modular_sdxl", "kandinsky5"])
+@may_be_forced
 def test_pipelines_that_hold_their_start_in_other_ways(name, stepped):
     source = builds if name in builds.BUILDS else tiny
     if source is builds and not hasattr(diffusers, builds.BUILDS[name].needs):
@@ -316,6 +334,7 @@ def test_pipelines_that_hold_their_start_in_other_ways(name, stepped):
     assert 0 < seen.item() == pytest.approx(taken.item(), rel=1e-3)
 
 
+@may_be_forced
 def test_guide_encodes_the_prompt_once():
     pipe, sample, _ = few_steps("flux")
     stock, encoded = pipe.encode_prompt, []
@@ -325,6 +344,7 @@ def test_guide_encodes_the_prompt_once():
     assert (encoded, pipe.encode_prompt) == ([1], own)
 
 
+@may_be_forced
 def test_in_a_long_run_guide_checkpoints_and_restores_and_calls_the_denoiser_no_more():
     pipe, arguments = tiny.build("sd")
     seen = []
@@ -353,6 +373,7 @@ def test_in_a_long_run_guide_says_where_it_cannot_work_and_goes_on(cause):
 
 @pytest.mark.skipif(not hasattr(diffusers, "FirstBlockCacheConfig"), reason="no such cache yet")
 @pytest.mark.parametrize("steps", [2, 9])
+@may_be_forced
 def test_guide_warns_of_a_cache_and_goes_on(steps):
     pipe, sample, _ = few_steps("flux")
     pipe.transformer.enable_cache(diffusers.FirstBlockCacheConfig(threshold=0.2))
@@ -384,6 +405,7 @@ def test_an_interrupt_in_the_denoiser_leaves_all_as_it_was(steps, wraps):
     assert state() == before
 
 
+@may_be_forced
 def test_a_guided_pipeline_can_be_told_to_stop_early():
     pipe, sample, _ = few_steps("sd")
 

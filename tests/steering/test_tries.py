@@ -18,7 +18,7 @@ from diffusers_vdelta import (
 )
 from diffusers_vdelta._pipelines.batches import BatchCall, replace_images, with_new_noise
 from tests import tiny
-from tests.support import gaussian_pipeline, picture, seeded
+from tests.support import gaussian_pipeline, may_be_forced, picture, seeded
 
 WIDE = BlockTarget.from_masses([[1, 1]], 0.01)  # about half of the plain images are inside
 
@@ -38,6 +38,7 @@ def generators(count):
     return [seeded(i) for i in range(count)]
 
 
+@may_be_forced
 def test_each_image_is_its_nearest_try_and_only_those_outside_are_sampled_again():
     pipe = gaussian_pipeline(8)
     targets = [BlockTarget.from_masses([[30, 30 + i % 3]], 0.01) for i in range(8)]

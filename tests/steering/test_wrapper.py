@@ -18,6 +18,7 @@ from diffusers_vdelta import (
 )
 from tests.support import (
     gaussian_pipeline,
+    may_be_forced,
     picture,
     quiet,
     seeded,
@@ -182,6 +183,7 @@ def test_a_subclass_that_forwards_its_arguments():
     assert diffusers_vdelta.VDeltaCounting is type(pipe.scheduler)
 
 
+@may_be_forced
 def test_a_range_of_steps():
     pipe = wrapped(gaussian_pipeline(), steps=(5, None))
     assert worst_block(sample(pipe), TARGET) <= 1

@@ -17,7 +17,7 @@ from diffusers_vdelta import (
     measure,
 )
 from diffusers_vdelta._targets.binding import bind
-from tests.support import gaussian_pipeline, picture, seeded
+from tests.support import gaussian_pipeline, may_be_forced, picture, seeded
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*outside the band")
 
@@ -62,6 +62,7 @@ METHODS = {"statistics": hues, "steer": balanced, "correct": balanced, "directio
 
 
 @pytest.mark.parametrize("name", METHODS)
+@may_be_forced
 def test_working_in_place_changes_nothing(name):
     def results(method):
         target, x, free = kind(**{name: method}), X.clone(), torch.full((1, 1, 16, 16), 0.5)

@@ -5,7 +5,6 @@ from torch import Tensor
 from torch.nn.functional import celu
 
 FLOOR = 0.01  # darker values gain as much as this one, so that a finite gain can light black
-_LEAST_GAIN = 0.1  # on the mass of a latent, where zero stands for minus infinity
 _KNEE = 0.7  # a colour keeps its saturation while its largest channel is below this
 _FADE = 0.3  # how gradually darkening gives up the roll-off
 
@@ -25,17 +24,6 @@ class Tone:
         lit = log_gain.expm1().mul_(self._floored).add_(self.grey).clamp_min_(0)
         excess = lit.square().square_().sub_(self.grey.square().square_())
         return lit.mul_(celu(excess, _FADE, inplace=True).add_(1).sqrt_().rsqrt_())
-
-    def quickly_at(self, more: Tensor) -> Tensor:
-        """Under the gain 1 + `more`, in fewer operations: a pixel rises by a tanh of its room.
-
-        That rolls off later than `at`, and so keeps the contrast that a model goes on to build on.
-        """
-        if not self._bounded:
-            return (1 + more).clamp_min_(_LEAST_GAIN).mul_(self.grey)
-        room = (1 + 1e-6) - self.grey
-        rise = (more * self._floored).div_(room)
-        return torch.addcmul(self.grey, room, rise.tanh().minimum(rise)).clamp_min_(0)
 
     def colour(self, x: Tensor, new: Tensor) -> Tensor:
         """`x`, whose mean over channels was `grey`, with the mean `new` and the same hues.

@@ -7,7 +7,7 @@ from PIL import Image
 
 from benchmarks.seams import seam_ratio
 from diffusers_vdelta import BlockTarget, VDeltaWarning, enforce, measure, project
-from tests.support import picture, seeded, to_tensor, worst_block
+from tests.support import may_be_forced, picture, seeded, to_tensor, worst_block
 
 
 def hard_image(rng, channels):
@@ -26,6 +26,7 @@ def hard_image(rng, channels):
     st.sampled_from(["match", "free"]),
     st.sampled_from([3e-4, 2e-3, 0.02]),
 )
+@may_be_forced
 def test_any_image_ends_in_range_and_in_the_band(seed, channels, dtype, exposure, delta):
     rng = np.random.default_rng(seed)
     target = BlockTarget.from_image(hard_image(rng, channels), delta=delta, exposure=exposure)
@@ -61,6 +62,7 @@ def test_arrays_keep_their_axes():
     assert enforce(x[0, ..., 0] / 255, target).shape == (16, 24)
 
 
+@may_be_forced
 def test_exposure():
     reference, x = picture(), picture(seed=1) / 3
     matched = enforce(x, BlockTarget.from_image(reference))
@@ -69,6 +71,7 @@ def test_exposure():
     assert free.mean().item() == pytest.approx(x.mean().item(), abs=1e-3)
 
 
+@may_be_forced
 def test_a_free_total_gives_way_to_white():
     target = BlockTarget.from_masses([[9, 1]], delta=0.001)
     y = enforce(torch.full((1, 1, 16, 16), 0.9), target)

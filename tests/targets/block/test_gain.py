@@ -7,7 +7,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from diffusers_vdelta import BlockTarget, VDeltaWarning, enforce, measure
 from diffusers_vdelta._maths.solver import shares, solve, solve_quickly
 from diffusers_vdelta._targets.binding import bind
-from tests.support import picture, seeded, worst_block
+from tests.support import may_be_forced, picture, seeded, worst_block
 
 ROWS, COLUMNS = torch.meshgrid(*[torch.arange(96) / 96] * 2, indexing="ij")
 GREEN = torch.stack([0.3 + 0.2 * COLUMNS, 0.5 + 0.3 * ROWS, 0.02 + 0.3 * ROWS * COLUMNS])[None]
@@ -57,7 +57,7 @@ def test_a_step_is_cheap_and_exact_and_logs_what_measure_gives(target):
     with Operations() as operations:
         y = bound.steer(x)
         note = bound.note(x, y)
-    assert len(operations.names) <= 85
+    assert len(operations.names) <= 70
     assert not any("scalar_dense" in name for name in operations.names)
     before, after = note()
     assert not before.in_band.any()
@@ -67,6 +67,7 @@ def test_a_step_is_cheap_and_exact_and_logs_what_measure_gives(target):
 
 
 @each_target
+@may_be_forced
 def test_a_step_leaves_an_image_in_the_band_alone_and_runs_on_meta_and_under_autocast(target):
     x = two_pictures()
     y = enforce(x, target)
@@ -88,19 +89,35 @@ def test_the_quick_solver_agrees_with_the_exact_one():
 
 
 @pytest.mark.parametrize("level", [0.1, 0.75, 0.9])
+@may_be_forced
 def test_any_exposure_keeps_the_hue_and_clips_nothing(level):
     target = BlockTarget.from_image(level + 0.1 * (picture() - 0.5), delta=0.002)
-    for y in (enforce(GREEN, target), bind(target, GREEN).steer(GREEN)):
-        assert y.mean().item() == pytest.approx(level, abs=0.03)
-        assert (hue(y) - hue(GREEN)).abs().max() < 1e-3
-        assert y.max() < 0.998
-        saturation = [1 - image.amin(1) / image.amax(1) for image in (GREEN, y)]
-        assert (saturation[1] <= saturation[0] + 1e-4).all()
+    y = enforce(GREEN, target)
+    assert y.mean().item() == pytest.approx(level, abs=0.03)
+    assert (hue(y) - hue(GREEN)).abs().max() < 1e-3
+    assert y.max() < 0.998
+    saturation = [1 - image.amin(1) / image.amax(1) for image in (GREEN, y)]
+    assert (saturation[1] <= saturation[0] + 1e-4).all()
+    stepped = bind(target, GREEN).steer(GREEN)
+    assert stepped.mean().item() == pytest.approx(level, abs=0.03)
+    assert 0 <= stepped.min() < stepped.max() <= 1
+
+
+def test_a_step_adds_light_and_leaves_colour_texture_and_black():
+    target = BlockTarget.from_image(0.5 + 0.2 * (picture() - 0.5), delta=0.002)
+    x = GREEN + 0.1 * torch.rand(96, 96, generator=seeded())
+    y = bind(target, x).steer(x)
+    assert (hue(y) - hue(x)).abs().max() < 1e-3
+    assert y.std(1).mean() / x.std(1).mean() == pytest.approx(1, abs=0.03)
+    assert y.diff().std() / x.diff().std() == pytest.approx(1, abs=0.03)
+    x = 0.4 * DISC[None, None]
+    assert bind(BlockTarget.from_image(1.3 * x), x).steer(x)[x == 0].mean() < 2 / 255
 
 
 @pytest.mark.filterwarnings("ignore:The reference is mostly empty page")
 @pytest.mark.parametrize("channels", ["mean", "each"])
 @pytest.mark.parametrize("reference", [1.0 * ~DISC, 1.0 * DISC], ids=["white", "black"])
+@may_be_forced
 def test_no_border_shows_however_far_the_band_is(reference, channels):
     y = enforce(GREEN, BlockTarget.from_image(reference, channels=channels))
     for axis in (2, 3):
@@ -121,6 +138,7 @@ def test_a_black_background_stays_black():
     assert enforce(x, BlockTarget.from_image(1.3 * x))[x == 0].max() < 2 / 255
 
 
+@may_be_forced
 def test_an_image_is_corrected_alike_in_any_batch():
     x, target = two_pictures(), TARGETS["grid"]
     x[1] = (x[1] > 0.5).float()

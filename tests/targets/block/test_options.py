@@ -11,7 +11,7 @@ from PIL import Image, ImageDraw
 
 from diffusers_vdelta import BlockTarget, ClassTarget, VDeltaWarning, enforce, measure
 from diffusers_vdelta._io import images
-from tests.support import FIXTURES, block_shares, picture, seeded
+from tests.support import FIXTURES, block_shares, may_be_forced, picture, seeded
 
 HOLE = torch.zeros(64, 64, dtype=torch.bool)
 HOLE[9:49, 15:50] = True  # four whole blocks, parts of others, and a sliver of some
@@ -44,6 +44,7 @@ def test_a_tight_band_is_met_in_8_bits_around_a_mask():
     assert (kept[0] - kept[1]).abs().max() <= 3.5e-6
 
 
+@may_be_forced
 def test_masks_may_differ_in_a_batch_and_come_in_any_type():
     source = picture(64)
     masks = [Image.fromarray(HOLE.numpy()), (~HOLE).numpy().astype(np.uint8)]
@@ -54,6 +55,7 @@ def test_masks_may_differ_in_a_batch_and_come_in_any_type():
 
 
 @pytest.mark.parametrize(("scale", "expected"), [(0.5, -0.05), (0.95, None), (1.17, 0.05)])
+@may_be_forced
 def test_a_number_gives_the_exposure_a_band(scale, expected):
     source = picture()
     y = enforce(source * scale, BlockTarget.from_image(source, exposure=0.05))
@@ -175,6 +177,7 @@ def test_a_reference_that_is_stretched_far_earns_a_warning():
     enforce(x, BlockTarget.from_image(wide, crop=(32, 32)))
 
 
+@may_be_forced
 def test_delta_in_percent():
     target = BlockTarget.from_masses([[1, 2], [3, 4]], "10%")
     assert torch.allclose(target.delta, 0.1 * target.w_ref)
@@ -198,6 +201,7 @@ def test_a_spreadsheet_is_a_target(tmp_path):
     assert BlockTarget.from_masses(path) == BlockTarget.load(str(path)) == expected
 
 
+@may_be_forced
 def test_a_brightness_that_gives_way_earns_a_warning():
     with pytest.warns(VDeltaWarning, match=r"brightness=0\.7 gives way to 0\.33"):
         target = BlockTarget.from_masses([[9, 1], [1, 1]], brightness=0.7)

@@ -18,7 +18,7 @@ from diffusers_vdelta._steering.pixel_pass import pixel_pass
 from diffusers_vdelta._targets import lazy_frames
 from diffusers_vdelta._targets.binding import bind
 from tests import tiny
-from tests.support import block_shares, drifted, photo, seeded, to_tensor
+from tests.support import block_shares, drifted, may_be_forced, photo, seeded, to_tensor
 from tests.targets.histogram.test_target import histograms
 
 KINDS = {
@@ -82,17 +82,20 @@ def test_flicker_that_a_window_averages_out_is_measured_so_and_left_alone(kind):
 
 @each_kind
 @pytest.mark.parametrize("window", [1, 3])
+@may_be_forced
 def test_keyframes_fade(kind, window):
     clip, light = np.stack([photo()] * 7), photo().mean()
     target = ClipTarget({1: KINDS[kind](photo()), -2: KINDS[kind](photo() // 2)}, window)
     result = enforce(clip, target)
     wanted = light * np.array([1, 1, 0.875, 0.75, 0.625, 0.5, 0.5])
     error = window_means(result.mean((1, 2, 3)) - wanted, window)
-    assert np.abs(error).max() < 2
+    # Only the mean histogram of a window is held, and a shift of two levels stays in its band.
+    assert np.abs(error).max() < (2 if (kind, window) == ("histogram", 3) else 1.5)
     assert measure(result, target).in_band.all()
     assert result[3].std() == pytest.approx(0.75 * photo().std(), rel=0.05)
 
 
+@may_be_forced
 def test_opposite_casts_meet_in_neutral_colours():
     warm, cold = (drifted(photo(), 1, 0.3, cast) for cast in ((1.3, 1, 0.7), (0.7, 1, 1.3)))
     target = ClipTarget({0: KINDS["histogram"](warm), -1: KINDS["histogram"](cold)})
@@ -144,6 +147,7 @@ def test_steering_follows_the_keyframes_of_the_returned_frames(kind):
 
 
 @pytest.mark.skipif(not hasattr(diffusers, "WanPipeline"), reason="a newer diffusers")
+@may_be_forced
 def test_a_video_pipeline():
     pipe, arguments = tiny.build("wan")
     arguments |= {"num_inference_steps": 2, "prompt": "a cat"}

@@ -27,6 +27,7 @@ from tests.support import (
     FIXTURES,
     drifted,
     gaussian_pipeline,
+    may_be_forced,
     photo,
     seeded,
     to_tensor,
@@ -119,6 +120,7 @@ def test_crushed_shadows_are_shared_out_again():
 
 
 @pytest.mark.parametrize("grain", [0, 1])
+@may_be_forced
 def test_a_flat_image_gets_a_warning_and_no_speckle(grain):
     flat = (90 + grain * np.random.default_rng(0).integers(0, 2, (48, 48, 3))).astype(np.uint8)
     with pytest.warns(VDeltaWarning, match="image 1 .*tie"):
@@ -127,6 +129,7 @@ def test_a_flat_image_gets_a_warning_and_no_speckle(grain):
 
 
 @pytest.mark.parametrize("seed", [1, 2])
+@may_be_forced
 def test_a_small_picture_with_ties_ends_in_the_band(seed):
     image, reference = photo(24, seed) // 32 * 32, drifted(photo(32, seed + 4), 1.5, 2)
     image[:5] = 255
@@ -174,6 +177,7 @@ def test_from_images_averages():
     np.testing.assert_allclose(target.w_ref, (histograms(photo()) + histograms(photo(24, 1))) / 2)
 
 
+@may_be_forced
 def test_a_histogram_and_blocks_hold_together_or_say_why_not():
     histogram, blocks = (
         HistogramTarget.from_image(photo()),
@@ -206,7 +210,9 @@ def test_steering_moves_the_mean_at_once_and_does_not_stretch_a_blurred_estimate
     blurred = 0.3 + 0.3 * (sharp - 0.5)
     y = bind(target, blurred).steer(blurred)
     torch.testing.assert_close(y.mean((2, 3)), sharp.mean((2, 3)), atol=0.01, rtol=0)
-    assert y.std((2, 3)).mean() < 1.6 * blurred.std((2, 3)).mean()
+    # A step asks for half as much spread again, and its smoothed curve gives a third. With only
+    # a quarter, runs end short of the reference's, which is 3.3 times as wide here.
+    assert 1.25 < y.std((2, 3)).mean() / blurred.std((2, 3)).mean() < 1.4
     assert torch.equal(bind(target, sharp).steer(sharp), sharp)
 
 
