@@ -30,10 +30,6 @@ class Surrogate:
     colours: Tensor  # (C, K): the likeliest change of a latent that raises each channel by 1
     wraps: tuple[bool, bool] = (False, False)  # rows and columns, for a seamless texture
 
-    def thumbnail(self, x: Tensor, z: Tensor) -> Tensor:
-        """Of the images `x` that belong to the latents `z`."""
-        return area_pool(x, (self.parts * z.shape[2], self.parts * z.shape[3]))
-
     def decode(self, z: Tensor) -> Tensor:
         rows, columns = (
             _REACH * (w and n >= _REACH) for w, n in zip(self.wraps, z.shape[2:], strict=True)

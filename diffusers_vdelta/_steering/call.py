@@ -3,7 +3,6 @@
 import functools
 from contextlib import suppress
 from dataclasses import replace
-from typing import cast
 
 import torch
 from diffusers import SchedulerMixin
@@ -43,33 +42,13 @@ from .._pipelines.masks import (
 from .._pipelines.parts import find_vae, uncompiled
 from .._pipelines.returned import ReturnedImages, find_output, find_pictures
 from .._pipelines.verify import ranges, thumbnails
-from .._pipelines.watch import CallWatcher, DecodeCall, current_watch
+from .._pipelines.watch import CallWatcher, DecodeCall
 from .._protocols import Pipeline, Variables
 from .._schedulers.families import Arguments
 from .._targets.binding import as_list, first
 from .options import Options
 from .run import Run
 from .start import IdleRun, adapter_for, is_side_copy, make_run
-
-
-class _WatchedRun:
-    """Stands in for a run, and shows the watch each sample that comes in and goes out."""
-
-    def __init__(self, run: Run):
-        self._run = run
-
-    def __getattr__(self, name: str) -> object:
-        if name == "_run":  # while a copy is being made
-            raise AttributeError(name)
-        return getattr(self._run, name)
-
-    def after_step(
-        self, scheduler: SchedulerMixin, arguments: Arguments, outputs: list[Tensor]
-    ) -> None:
-        self._run.after_step(scheduler, arguments, outputs)
-        if watch := current_watch():
-            watch.edits.meet(arguments["sample"])
-            watch.edits.leave(outputs[0])
 
 
 class PipelineCall:
@@ -143,8 +122,8 @@ class PipelineCall:
         self.runs += 1
         self._shown._follow(self._run.log)
         self.watch.edits.restart()
-        may_keep = first(options.target).reads == "pixels" and has_pictures(caller)
-        return cast(Run, _WatchedRun(self._run)) if may_keep else self._run
+        self._run.is_watched = first(options.target).reads == "pixels" and has_pictures(caller)
+        return self._run
 
     @torch.no_grad()
     def check(self, may_learn: bool, result: object = None) -> bool:

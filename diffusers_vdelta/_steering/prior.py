@@ -76,9 +76,8 @@ class Prior:
         waves[1] = (self._waves[1][:, None] * colours).sum(2)
         lengths = [one.norm(dim=1, keepdim=True).clamp_min(1e-12) for one in waves]
         self._axes = [one / length for one, length in zip(waves, lengths, strict=True)]
-        self._in_sample = (
-            self._deviations * lengths[1][..., None] * (sizes.numel() / sizes[1]) ** 0.5
-        )
+        cells = sizes.numel() / sizes[1]
+        self._in_sample = self._deviations * lengths[1][..., None] * cells**0.5
 
     def undecided(self, level: Scale) -> Tensor:
         """κ = σ / (√(α²λ + σ²) + α√λ) of each cosine, at the `level` σ / (α + σ) of the noise."""
@@ -91,7 +90,11 @@ class Prior:
         return _transform(amounts, [one.T for one in self._waves]).flatten(0, 1)
 
     def move(self, change: Tensor, undecided: Tensor) -> Tensor:
-        """κ·`change`/√λ: what to add to the noise, for its part in a change of the forecast."""
+        """κ·`change`/√λ: what to add to the noise, for its part in a change of the forecast.
+
+        Faint cosines are held back as by a Wiener filter. Dividing by their √λ would blow up every
+        flaw of `change`, and the model would paint it as a pattern.
+        """
         amounts = _transform(change.unflatten(0, self._noise.shape[:2]), self._waves)
         farthest = _FARTHEST * self._typical
         amounts = (amounts / self._pixels).clamp(-farthest, farthest) / self._deviations

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._logging.log import VDeltaLog
 from .._pipelines.adapter import PipelineAdapter
+from .._pipelines.watch import current_watch
 from .._schedulers.families import Arguments, Scale
 from .._schedulers.step import Reader, Step
 from .options import Options
@@ -30,6 +31,7 @@ class Run(ABC):
         self.batch, self.steps, self.finished = len(sample), 0, False
         self.final: Tensor | None = None  # the last sample that the scheduler returned
         self.log._images = adapter.layout.images
+        self.is_watched = False  # for a part of the sample that the pipeline keeps between steps
         self._reader, self._remaining = Reader(), -1
         self.timestep: Scale = 0.0  # these two are of the last step
         self._sigma: Scale = 0.0
@@ -55,6 +57,9 @@ class Run(ABC):
             self.steps -= is_repeat
             self._checkpoint(is_repeat)
             self._act(scheduler, arguments, step, outputs)
+        if self.is_watched and (watch := current_watch()):
+            watch.edits.meet(arguments["sample"])
+            watch.edits.leave(outputs[0])
         self.timestep = arguments["timestep"]
         self.final, self.log.clean_estimate = outputs[0], step.clean.detach()
         self._remaining, self._sigma = step.remaining, step.sigma

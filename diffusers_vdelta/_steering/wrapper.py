@@ -76,9 +76,9 @@ class VDeltaScheduler:
             vae_calls: the most VAE calls a run. By default 2 to 4 (at a ninth of the cost, on
                 large pictures), and any number of an `AutoencoderTiny`.
             latent_size: (height, width) of packed latents, outside a stock pipeline.
-            renoise: None changes the noise of the early steps, as far as the target moves the
-                picture. 0 leaves the noise alone. A number exchanges that much at every step, from
-                the pipeline's generator, where 1 is as much as DDPM does.
+            renoise: None moves the noise once, towards a picture that fits. 0 leaves the noise
+                alone. A number exchanges that much of it at every step, from the pipeline's
+                generator, where 1 is as much as DDPM does.
             guide: steer with the gradient through the denoiser, for 7 more calls' worth in a run
                 of few steps, and up to twice the time in a longer one.
         """
