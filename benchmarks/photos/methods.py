@@ -17,7 +17,7 @@ from torch.nn.functional import adaptive_avg_pool2d, interpolate
 from diffusers_vdelta import BlockTarget, constrain
 from diffusers_vdelta._schedulers.renoise import fresh_angle, shuffled, turn
 from diffusers_vdelta._schedulers.step import Step
-from diffusers_vdelta._steering.band_run import _GUIDED_RENOISE, _GUIDED_UNTIL
+from diffusers_vdelta._steering.band_run import _RENOISE, _RENOISE_UNTIL
 
 from .scenes import SCENES, SIDE
 
@@ -54,7 +54,7 @@ def exchanged(pipe: Any, arguments: dict[str, Any], references: Tensor) -> Tenso
         clean = estimate(z)
         step = Step(clean, 1 - sigma, sigma, 1 - then, then, 1)
         noise = (z - (1 - sigma) * clean) / sigma
-        angle = fresh_angle(step, _GUIDED_RENOISE) * (_GUIDED_UNTIL < sigma < 1)
+        angle = fresh_angle(step, _RENOISE) * (_RENOISE_UNTIL < sigma < 1)
         return torch.lerp(clean, noise + turn(noise, shuffled(noise, next(index)), angle), then)
 
     index = itertools.count()

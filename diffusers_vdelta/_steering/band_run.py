@@ -23,8 +23,9 @@ from .options import Options
 from .run import Run
 from .spaces import LatentSpace, Move, PixelSpace, Space, Steer
 
-# Under `guide`, the noise is exchanged as by renoise=2 down to this level, so the model draws anew.
-_GUIDED_RENOISE, _GUIDED_UNTIL = 2.0, 0.5
+# Where a gradient steers, the noise is exchanged as by renoise=2 down to this level, so that the
+# model draws anew. That is under `guide`, and for a kind that needs real pictures.
+_RENOISE, _RENOISE_UNTIL = 2.0, 0.5
 
 
 def make_space(
@@ -61,8 +62,10 @@ class BandRun(Run):
         self._until = min(one.steers_until for one in as_list(options.target))
         if adapter.codec is None:  # pixel models settle their layout at lower noise
             self._until = min(self._until, 0.5)
-        self._saved, self._acted, self._is_guided = self.space, False, False
+        self._saved, self._acted = self.space, False
+        self._exchanges = self.space.needs_real_pictures and options.renoise is None
         # The noise is moved once: after the first step that acts, unless that was done before it.
+        # A kind that needs real pictures has no forecast to go by, and moves it at every step.
         self.moves_noise_at = (options.steps[0] or 0) if options.renoise is None else None
 
     def close(self) -> None:
@@ -155,9 +158,10 @@ class BandRun(Run):
         """What to add to ε, so that the model may draw another picture."""
         sample, strength, layout = outputs[0], self.options.renoise, self.layout
         gradient, is_due = self._gradient(step, move), self.steps == self.moves_noise_at
-        self._is_guided |= gradient is not None
+        is_due |= self.space.needs_real_pictures and self.moves_noise_at is not None
+        self._exchanges |= gradient is not None
         is_upscaled = sample.shape != step.clean.shape  # the noise is all fresh then
-        if is_upscaled or not (is_due or strength or self._is_guided):
+        if is_upscaled or not (is_due or strength or self._exchanges):
             return None
         has_clean = len(outputs) > 1 and self._family.second_output_is_clean
         clean = working(outputs[1]) if has_clean else as_used(scheduler, step.clean.detach())
@@ -174,8 +178,8 @@ class BandRun(Run):
                 change = change.masked_fill_(layout.pack(torch.ones_like(own)) == 0, 0)
         if gradient is not None:
             change = change + descent(layout, gradient, move.wanted, step.sigma)
-        if self._is_guided and strength is None:
-            angle = greatest(fresh_angle(step, _GUIDED_RENOISE)) * (step.level > _GUIDED_UNTIL)
+        if self._exchanges and strength is None:
+            angle = greatest(fresh_angle(step, _RENOISE)) * (step.level > _RENOISE_UNTIL)
             angle = angle * self.space.outside(move.wanted)
             change = change + layout.pack(turn(own, shuffled(own, self.steps), angle))
         return change

@@ -12,7 +12,7 @@ from .._maths.softplus import from_mass, to_mass
 from .._pipelines.adapter import PipelineAdapter
 from .._pipelines.postprocess import resized
 from .._schedulers.families import Scale
-from .._targets.binding import bind
+from .._targets.binding import as_list, bind
 from .._targets.driver import BoundTarget
 from .._targets.functions import finish_latents
 from .._targets.target import Targets
@@ -21,8 +21,8 @@ from .prior import Prior
 # Pictures of up to so many values are kept, and measured only if the log is read.
 _KEPT = 1 << 18
 _NEAR = 0.01  # the RMS change of a picture below which the move of its noise fades out
-# A model of few steps follows its noise less than the prior says, and has no time to catch up.
-_BLIND = 1 / 3  # of the prior's variance, for a move before the first call
+# Of the prior's variance, for a move that has no forecast from the model. It is then longer.
+_BLIND = 1 / 3
 
 
 @dataclass
@@ -51,6 +51,7 @@ class Space:
     def __init__(self, target: Targets, adapter: PipelineAdapter):
         self._target, self._adapter = target, adapter
         self._bound: BoundTarget | None = None
+        self.needs_real_pictures = any(one.min_size for one in as_list(target))
 
     def take_bound(self, other: "Space") -> None:
         """Reuse what `other` has uploaded for the same target, if its clips are like ours."""
@@ -147,12 +148,16 @@ class Space:
         Before the model's first `estimate`, a blank picture stands in. The mean of the change is
         then left out, since the model's own brightness is not known.
         """
-        seen, trust = (estimate.seen, 1.0) if estimate else (self._blank(noise), _BLIND)
+        seen = estimate.seen if estimate else self._blank(noise)
+        trust = 1.0 if estimate and not self.needs_real_pictures else _BLIND
         lift = self._adapter.postprocess.lift
         prior = Prior(noise, seen, self._adapter.layout.frames, self._colours(noise), trust)
         undecided = prior.undecided(level)
-        forecast = (seen + prior.forecast(undecided)).clamp_(0, 1 if self.shows_pictures else None)
-        change, free = self._wanted(forecast)
+        if estimate and self.needs_real_pictures:  # a forecast is mere blotches to such a kind
+            change, free = estimate.wanted, self._adapter.postprocess.place(seen)[1]
+        else:
+            forecast = seen + prior.forecast(undecided)
+            change, free = self._wanted(forecast.clamp_(0, 1 if self.shows_pictures else None))
         miss = estimate.wanted if estimate else self._wanted(seen)[0]
         if not estimate:
             change, miss = (one - one.mean((2, 3), keepdim=True) for one in (change, miss))

@@ -9,6 +9,7 @@ from diffusers import DDIMPipeline, DDIMScheduler, FlowMatchEulerDiscreteSchedul
 from benchmarks.operations import count_operations
 from diffusers_vdelta import (
     BlockTarget,
+    FeatureTarget,
     HistogramTarget,
     VDeltaScheduler,
     constrain,
@@ -174,6 +175,20 @@ def test_the_steps_that_change_the_noise(options, expected):
         found = (x - alpha_bar**0.5 * clean) / (1 - alpha_bar) ** 0.5
         changed += [i] * bool((found - out).abs().max() > 1e-4)
     assert changed == expected
+
+
+def test_a_kind_that_needs_real_pictures_changes_the_noise_at_each_early_step():
+    def brightness(x):
+        return torch.stack([x.mean((1, 2, 3)), 1 - x.mean((1, 2, 3))], 1)
+
+    target = FeatureTarget(brightness, [0.7, 0.3], 0.02)
+    scheduler = VDeltaScheduler.wrap(FlowMatchEulerDiscreteScheduler(), target)
+    scheduler.set_timesteps(10)
+    x = torch.randn(1, 3, 16, 16, generator=seeded())
+    for t, sigma in zip(scheduler.timesteps[:4], scheduler.sigmas, strict=False):
+        before, x = x, scheduler.step(x / sigma, t, x)[0]  # the estimate is always grey
+        assert (x / x.std() - before / before.std()).std() > 0.3
+    assert x.mean() > 0.05
 
 
 def test_a_step_on_pixels_is_few_operations():
