@@ -45,7 +45,7 @@ def _unet() -> Any:
     return unet.to(memory_format=torch.channels_last)
 
 
-def _noise(x: Tensor, t: Tensor) -> Tensor:
+def predict_noise(x: Tensor, t: Tensor) -> Tensor:
     """What the model predicts. Only the model runs in bfloat16, and only where that is fast."""
     with torch.autocast("cpu", enabled=FAST_BFLOAT16):
         return _unet()(x, t).sample.float()
@@ -66,7 +66,7 @@ def _sample(scheduler: Any, seeds: range, update: Update | None = None) -> Tenso
     x = randn_tensor((len(seeds), 3, 32, 32), [torch.Generator().manual_seed(i) for i in seeds])
     scheduler.set_timesteps(STEPS)
     for t in scheduler.timesteps:
-        x = update(x, t) if update else scheduler.step(_noise(x, t), t, x)[0]
+        x = update(x, t) if update else scheduler.step(predict_noise(x, t), t, x)[0]
     return (x / 2 + 0.5).clamp(0, 1)
 
 
@@ -94,7 +94,7 @@ def ddnm(seeds: range, kind: str, references: Tensor) -> Tensor:
     scheduler = _scheduler()
 
     def update(x: Tensor, t: Tensor) -> Tensor:
-        x, clean = scheduler.step(_noise(x, t), t, x, return_dict=False)
+        x, clean = scheduler.step(predict_noise(x, t), t, x, return_dict=False)
         later = t - len(scheduler) // STEPS
         alpha = scheduler.alphas_cumprod[later].sqrt() if later >= 0 else 1
         return x + alpha * interpolate(_error(kind, clean, references), 32)
@@ -108,7 +108,7 @@ def dps(seeds: range, kind: str, references: Tensor, zeta: float | None = None) 
 
     def update(x: Tensor, t: Tensor) -> Tensor:
         with torch.enable_grad():
-            noise = _noise(x := x.detach().requires_grad_(), t)
+            noise = predict_noise(x := x.detach().requires_grad_(), t)
             then, clean = scheduler.step(noise, t, x, return_dict=False)
             distance = _error(kind, clean, references).flatten(1).norm(dim=1)
             (gradient,) = torch.autograd.grad(distance.sum(), x)
