@@ -133,11 +133,11 @@ def find_kept(
     comparison = _Comparison(returned, decoded, _DRIFT_IF_BLENDED if blends else _DRIFT)
     keeps, witnesses = torch.tensor(False), [comparison]
     if guess:
-        verdicts = [comparison.keeps(one, guess) for one in sources(caller, guess.argument.name)]
+        given = [*sources(caller, guess.argument.name)]
+        verdicts = [comparison.keeps(one, guess) for one in given]
         keeps = torch.stack(verdicts).any(0) if verdicts else torch.tensor(True)
         # Under a mask that is read backwards, steering moves the very part that was kept.
         lenient = replace(comparison, decoded=None, drift=_DRIFT_IF_BLENDED)
-        given = sources(caller, guess.argument.name)
         is_redrawn = not keeps.any() and not any(lenient.keeps(one, guess).any() for one in given)
         if is_redrawn and unsteered and (before := unsteered()):
             witnesses.append(replace(lenient, returned=before))

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import celu
 
-FLOOR = 0.01  # darker values gain as much as this one, so that a finite gain can light black
+_FLOOR = 0.01  # darker values gain as much as this one, so that a finite gain can light black
 _KNEE = 0.7  # a colour keeps its saturation while its largest channel is below this
 _FADE = 0.3  # how gradually darkening gives up the roll-off
 
@@ -14,7 +14,7 @@ class Tone:
 
     def __init__(self, grey: Tensor, bounded: bool):
         self.grey, self._bounded = grey, bounded
-        self._floored = grey.clamp_min(FLOOR) if bounded else grey
+        self._floored = grey.clamp_min(_FLOOR) if bounded else grey
 
     def at(self, log_gain: Tensor) -> Tensor:
         """g·x / (1 + (g·x)⁴ - x⁴)^¼: the plain gain up to the mid-tones, which then rolls off,

@@ -33,9 +33,6 @@ class MaskedPartition(Partition):
     def spread(self, values: Tensor) -> Tensor:
         return self._whole.spread(values)
 
-    def bump(self, dtype: torch.dtype) -> Tensor:
-        return self._whole.bump(dtype)
-
     def smooth(self, values: Tensor, width: float = spline.WIDEST) -> Tensor:
         """A block with little or nothing to measure takes its value from those around it."""
         trust = self._constant(

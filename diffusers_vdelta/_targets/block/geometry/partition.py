@@ -33,10 +33,6 @@ class Partition(TensorCache, ABC):
         """Like `spread`, but twice differentiable: each border is blurred over `width` blocks."""
 
     @abstractmethod
-    def bump(self, dtype: torch.dtype) -> Tensor:
-        """(H, W): about 1 inside each block, and near 0 along its borders."""
-
-    @abstractmethod
     def _coarse(self) -> "Partition": ...
 
     @property
@@ -147,12 +143,6 @@ class Grid(Partition):
         rows = self._constant(("rows", width, sharpen), values.dtype, lambda: matrix(0))
         columns = self._constant(("columns", width, sharpen), values.dtype, lambda: matrix(1).T)
         return between(rows, values.unflatten(-1, self.blocks), columns)
-
-    def bump(self, dtype: torch.dtype) -> Tensor:
-        def arches() -> Tensor:
-            return torch.outer(*(a.to(dtype) for a in map(spline.bump, self.blocks, self.shape)))
-
-        return self._constant("bump", dtype, arches)
 
     def _coarse(self) -> Partition:
         h, w = (min(n, samples_along(k)) for k, n in zip(self.blocks, self.shape, strict=True))

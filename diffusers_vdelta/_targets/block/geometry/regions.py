@@ -72,19 +72,6 @@ class Regions(Partition):
         cells, blur, labels = self.cached(width, make)
         return cells.blur(_look_up(values, labels), blur)
 
-    def bump(self, dtype: torch.dtype) -> Tensor:
-        def make() -> Tensor:
-            labels, borders = self._cpu_labels, torch.zeros(1, 1, *self.shape, dtype=torch.float32)
-            for axis in (0, 1):
-                differs = labels != labels.roll(1, axis)
-                differs.select(axis, 0).mul_(self.wraps[axis])
-                borders += differs
-            cells, blur = cells_for(self._side, self, borders.device)
-            nearness = cells.blur(cells.means(borders), blur) * self._side  # about 2 on a border
-            return 1 / (1 + 2 * nearness[0, 0] ** 2)
-
-        return self._constant("bump", dtype, make)
-
     def _coarse(self) -> Partition:
         m = len(self.sizes)
         side = samples_along(max(round(m**0.5), 8))

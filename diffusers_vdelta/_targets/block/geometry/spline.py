@@ -36,11 +36,3 @@ def sharpened(matrix: Tensor, block_of: Tensor) -> Tensor:
     sums = torch.zeros_like(identity).index_add_(0, block_of, matrix)
     means = sums / sums.sum(1, keepdim=True)
     return torch.linalg.solve(means.lerp(identity, _DAMPING), matrix, left=False)
-
-
-def bump(blocks: int, pixels: int) -> Tensor:
-    """(pixels,): an arch over each block, which falls to zero at its borders and averages one."""
-    lengths = (torch.arange(blocks + 1) * pixels // blocks).diff()
-    starts, spans = (v.repeat_interleave(lengths) for v in (lengths.cumsum(0) - lengths, lengths))
-    s = (torch.arange(pixels, dtype=torch.float32) + 0.5 - starts) / spans
-    return 1.25 * (1 - (2 * s - 1) ** 4)
