@@ -4,7 +4,7 @@ Names load on first use, so that importing the package (and `vdelta --help`) is 
 """
 
 from importlib import import_module as _import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from ._schedulers.loading import allow_loading_by_name as _allow_loading_by_name
 from ._warnings import VDeltaWarning
@@ -26,9 +26,11 @@ if TYPE_CHECKING:
     from ._targets.feature.learned import LearnedSegments
     from ._targets.feature.segmenter import Segmenter
     from ._targets.feature.target import FeatureTarget
-    from ._targets.functions import enforce, measure, optimal_masses, project
+    from ._targets.functions import enforce, measure, optimal_masses, project, shares
     from ._targets.histogram.target import HistogramTarget
     from ._targets.target import Target
+
+    __version__: str
 
 __all__ = [
     "BlockTarget",
@@ -56,6 +58,7 @@ __all__ = [
     "optimal_masses",
     "project",
     "resample",
+    "shares",
 ]
 
 _MODULES = {
@@ -68,7 +71,7 @@ _MODULES = {
     "._targets.block.target": ["BlockTarget"],
     "._targets.classes.target": ["ClassTarget", "class_weights", "resample"],
     "._targets.classes.classifier": ["ImageClassifier"],
-    "._targets.functions": ["enforce", "measure", "optimal_masses", "project"],
+    "._targets.functions": ["enforce", "measure", "optimal_masses", "project", "shares"],
     "._targets.feature.learned": ["LearnedSegments"],
     "._targets.feature.segmenter": ["Segmenter"],
     "._targets.feature.target": ["FeatureTarget"],
@@ -85,7 +88,7 @@ _MODULES = {
 _allow_loading_by_name()
 
 
-def __getattr__(name: str) -> Any:
+def _load(name: str) -> object:
     if name == "__version__":
         return _import_module("importlib.metadata").version("diffusers-vdelta")
     for module, names in _MODULES.items():
@@ -94,6 +97,10 @@ def __getattr__(name: str) -> Any:
     if name.startswith("VDelta"):  # a saved pipeline names its class: VDeltaDDIMScheduler
         return _import_module("._steering.wrapper", __name__).saved_class(name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+if not TYPE_CHECKING:  # a checker would take any misspelt name for one of its own
+    __getattr__ = _load
 
 
 def __dir__() -> list[str]:

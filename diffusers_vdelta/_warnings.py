@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 _numbers: ContextVar[Sequence[int] | None] = ContextVar("numbers", default=None)
@@ -85,6 +85,11 @@ class Message(NamedTuple):
         text = self.before + self.after
         return _FIGURES.sub("", text) if self.images else text
 
+    @property
+    def is_miss(self) -> bool:
+        """Whether it says that images are outside a band."""
+        return bool(self.images) and "band" in self.cause
+
 
 @dataclass
 class HeldWarnings:
@@ -98,6 +103,10 @@ class HeldWarnings:
         name = file or max((name for name in self.names if name in message), key=len, default="")
         before, _, after = message.partition(name) if name else (message, "", "")
         self.messages.append(Message(before, after, self.names.get(name, ()), file))
+
+    def without_misses(self) -> "HeldWarnings":
+        """For an attempt whose result the caller has checked itself."""
+        return replace(self, messages=[one for one in self.messages if not one.is_miss])
 
 
 @contextmanager

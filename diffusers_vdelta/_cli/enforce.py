@@ -1,7 +1,6 @@
 """`vdelta enforce`. It holds one picture, or a few frames of a clip, at a time."""
 
 import hashlib
-import json
 from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,6 +11,7 @@ from .._io.image_files import has_media_suffix, is_video
 from .._io.media import WriteOptions
 from .._progress import progress
 from .._targets.files.saving import OutsideBandError, enforce_media, measure_media
+from .._targets.printing import rounded_json
 from .._targets.target import Target
 from .console import report, say
 from .outputs import check_outputs, signature_of
@@ -63,12 +63,6 @@ def _signature(files: Sequence[Path], settings: bytes) -> str:
     return f"vdelta enforce {digest.hexdigest()[:16]}"
 
 
-def _settings(args: Namespace, target: Target) -> bytes:
-    """Without the last digits of the shares, which depend on the order of summation."""
-    text = json.dumps([target.to_dict(), args.lossless, str(args.fps)])
-    return json.dumps(json.loads(text, parse_float=lambda x: f"{float(x):.4g}")).encode()
-
-
 def _enforce(job: Job, target: Target, options: WriteOptions, kept: set[Path]) -> None:
     files, outs = job
     name = files[0] if len(files) == 1 else f"The clip of {files[0]} to {files[-1].name}"
@@ -76,7 +70,7 @@ def _enforce(job: Job, target: Target, options: WriteOptions, kept: set[Path]) -
     try:
         are_pictures = all(source.expected_length == 1 for source in sources)
         before = measure_media(sources, target).max_deviation.max() if are_pictures else None
-        after = enforce_media(sources, outs, target, options, kept).max_deviation
+        after = enforce_media(sources, outs, target, options, kept)
     except ValueError as error:
         if any(str(path) in str(error) for path in (*files, *outs)):
             raise
@@ -89,7 +83,8 @@ def _enforce(job: Job, target: Target, options: WriteOptions, kept: set[Path]) -
 
 def run(args: Namespace) -> int:
     target = target_from(args)
-    jobs, settings = _jobs(args, target), _settings(args, target)
+    jobs = _jobs(args, target)
+    settings = rounded_json([target.to_dict(), args.lossless, str(args.fps)])
     inputs = [*(file for files, _ in jobs for file in files), *inputs_of(args)]
     outs = [out for _, own in jobs for out in own]
     check_outputs(

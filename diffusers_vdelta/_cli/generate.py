@@ -167,7 +167,9 @@ def run(args: Namespace) -> int:
             log = _make(pipe, call, target, args, missing[start : start + size], work)
             bar.update(len(missing[start : start + size]))
     accelerator.wait_for_everyone()
-    status = _conclude(args, folder, work, accelerator) if accelerator.is_main_process else 0
+    status = (
+        _conclude(args, target, folder, work, accelerator) if accelerator.is_main_process else 0
+    )
     if sheet and accelerator.is_main_process:
         if missing:
             log.sheet(sheet)
@@ -178,7 +180,11 @@ def run(args: Namespace) -> int:
 
 
 def _conclude(
-    args: Namespace, folder: OutputFolder, work: OutputFolder, accelerator: Accelerator
+    args: Namespace,
+    target: Target,
+    folder: OutputFolder,
+    work: OutputFolder,
+    accelerator: Accelerator,
 ) -> int:
     """Put the results in their place, merge the logs, and say what the folder holds."""
     lost = sum(not work.has(index) for index in range(args.count))
@@ -189,7 +195,7 @@ def _conclude(
             report("error", f"{problem} The earlier results are kept.{rest}")
             return 1
         folder.replace_with(work)
-    if log := VDeltaLog._from_rows(folder.rows()):
+    if log := VDeltaLog._from_rows(folder.rows(), target):
         with together([folder.table, folder.plot]) as partial:
             write_csv(partial[folder.table], COLUMNS, folder.rows())
             log.plot(partial[folder.plot])

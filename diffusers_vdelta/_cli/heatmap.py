@@ -15,7 +15,7 @@ _SIDE = 1024
 
 
 def draw_heatmap(pools: Sequence[Pool], path: Path) -> None:
-    """A panel for the blocks, and one for the bins. The colour bar marks the tightest δ."""
+    """A panel for each set of blocks or bins. The colour bar marks the tightest δ."""
     figure = Figure(figsize=(5.5 * len(pools), 4.5), layout="constrained")
     for axis, pool in zip(figure.subplots(1, len(pools), squeeze=False)[0], pools, strict=True):
         blocks, deviation, delta = pool.blocks, pool.deviation, pool.delta.min().item()
@@ -33,6 +33,7 @@ def draw_heatmap(pools: Sequence[Pool], path: Path) -> None:
         axis.locator_params(integer=True)
         if blocks is None:
             axis.set_aspect("auto")
+        if blocks is None and len(picture) in (1, 4):
             axis.set_yticks(range(len(picture)), ROWS[:4] if len(picture) > 1 else ROWS[4:])
         figure.colorbar(image).ax.axhline(delta, color="cyan")
     save(figure, path)

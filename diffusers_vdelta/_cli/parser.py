@@ -166,17 +166,22 @@ def _add_toy(command: argparse.ArgumentParser) -> None:
     def add(flag: str, default: object, text: str, **more: Any) -> None:
         command.add_argument(flag, default=default, help=f"{text} (default: {default})", **more)
 
-    add("--size", 128, "the image's side", type=whole(1))
-    add("--blocks", "4x4", "ROWSxCOLUMNS", type=values.grid)
-    add(
+    data = command.add_mutually_exclusive_group().add_argument
+    data("--reference", type=Path, help="a picture of your own as the data image")
+    data(
         "--pattern",
-        "checkerboard",
-        "the data image",
         choices=("checkerboard", "random", "bernoulli"),
+        help="the data image (default: checkerboard)",
     )
+    command.add_argument(
+        "--size",
+        type=whole(1),
+        help="the image's longer side (default: 128, or that of a smaller picture)",
+    )
+    add("--blocks", "4x4", "ROWSxCOLUMNS", type=values.grid)
     add("--kernel", "geometric", "the reverse kernel", choices=("geometric", "unsharp"))
     add("--steps", 40, "reverse steps", type=whole(1, _MAX_STEPS))
-    add("--delta", 0.01, "the tolerance of a block's share", type=float)
+    add("--delta", 0.01, "a block's tolerance: a share, or 10%% of its own", type=values.delta)
     add("--beta", 0.05, "the geometric kernel's pull towards the data", type=float)
     add("--sigma", 0.5, "the width of the Gaussian", type=float)
     add("--alpha", 0.1, "the unsharp kernel's strength", type=float)

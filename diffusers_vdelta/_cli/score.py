@@ -1,26 +1,27 @@
 """`vdelta score`. It holds one image or frame at a time, and an image never as floats."""
 
+import math
 from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import closing
-from functools import reduce
+from contextlib import closing, suppress
 from itertools import chain
 from pathlib import Path
 
 import torch
 
 from .._io.files import strict_json, together, write_csv
-from .._io.formats import is_clip, open_all
-from .._io.images import Strips, read_strips
+from .._io.formats import is_clip, open_all, pictures_in
+from .._io.image_files import image_files
+from .._io.images import ImageLike, Strips, read_strips
 from .._io.media import Media
 from .._logging.log import METRICS
-from .._maths.metrics import Metrics, join
 from .._progress import progress
+from .._targets.block.picture import Picture, Preprocessing
 from .._targets.files.saving import measure_media
 from .._targets.target import Target
 from .console import report, say
 from .outputs import check_figure, check_outputs
-from .readings import readings
+from .readings import readings, values_of
 from .sets import groups
 from .targets import inputs_of, target_from
 from .totals import BRIGHTNESS, Row, Totals
@@ -30,9 +31,11 @@ _HEADING = " ".join(f"{name:>13}" for name in METRICS) + "   in_band  brightness
 
 def _line(row: Row, verdict: str, name: str) -> str:
     cells = (f"{row[key]:13.6f}" if key in row else " " * 13 for key in METRICS)
-    own, held = ("free" if row.get(key) is None else f"{row[key]:.3f}" for key in BRIGHTNESS)
-    light = f"{own:>11} {held:>7}" if "brightness" in row else " " * 19
-    return f"{' '.join(cells)} {verdict:>9} {light}  {name}"
+    own, held = (
+        "" if key not in row else "free" if row[key] is None else f"{row[key]:.3f}"
+        for key in BRIGHTNESS
+    )
+    return f"{' '.join(cells)} {verdict:>9} {own:>11} {held:>7}  {name}"
 
 
 def _as_text(name: str) -> str:
@@ -68,12 +71,9 @@ def _score(files: list[Path], target: Target, totals: Totals, numbered: bool) ->
             parts = readings(image, each[i])
         except ValueError as error:
             raise ValueError(f"{path}: {error}") from error
-        values = [v[i] for v in windows] if windows else reduce(join, (p.metrics for p in parts))
         row: Row = {"file": str(path)} | ({"frame": index} if numbered else {})
-        row |= {name: value.item() for name, value in zip(Metrics._fields, values, strict=True)}
-        lit = next((part for part in parts if part.target_brightness is not None), parts[0])
-        row |= {name: getattr(lit, name) for name in BRIGHTNESS}
-        totals.add(row, parts)
+        row |= values_of(parts, [v[i] for v in windows] if windows else None)
+        totals.add(row, parts, is_next_frame=i > 0)
         yield row
 
 
@@ -98,14 +98,67 @@ def _rows(work: list[list[Path]], target: Target, totals: Totals, as_json: bool)
             totals.unreadable += 1
 
 
-def _print_summary(totals: Totals, as_json: bool) -> None:
-    summary = totals.summary()
+def _prepared(image: ImageLike, options: Preprocessing) -> Strips:
+    if options != Preprocessing():
+        image = torch.cat([x for _, x in Picture(image, options)], 2)
+    return read_strips(image, keep_alpha=True)
+
+
+def _reference_images(args: Namespace) -> Iterator[tuple[Strips, bool]]:
+    """The pictures that the target is the average of, prepared as they were for it, and whether
+    each goes on from the one before, in a video."""
+    options = Preprocessing.of(args.background, args.crop, args.invert, args.tones, None)
+    is_folder = args.reference.is_dir()
+    for file in progress([*image_files(args.reference)], "Scoring the references"):
+        # Of an animation in a folder, the target has the first frame alone.
+        for index, image in enumerate([file] if is_folder else pictures_in(file)):
+            yield _prepared(image, options), index > 0
+
+
+def _references(args: Namespace, target: Target) -> Totals | None:
+    """The references' own scores, if there are several."""
+    if not (args.reference and (args.reference.is_dir() or args.frame == "all")):
+        return None
+    totals, (each,) = Totals(), target.each_frame(1, 1)
+    for image, is_next_frame in _reference_images(args):
+        with suppress(ValueError):  # one that has no visible pixel, or fewer than there are blocks
+            parts = readings(image, each)
+            totals.add(values_of(parts), parts, is_next_frame and totals.count > 0)
+    return totals if totals.count > 1 else None
+
+
+def _print_means(summary: Row, name: str) -> None:
+    verdict = f"{summary['in_band']}/{summary['count']}"
+    print(_line(summary, verdict, f"({name}: means, and the worst block)"))
+    if intervals := {key: ends for key, ends in summary["intervals"].items() if ends}:
+        for end, word in enumerate(("from", "to")):
+            ends = {key: both[end] for key, both in intervals.items()}
+            print(_line(ends, "", f"(95% interval of those means: {word})"))
+
+
+def _print_summary(totals: Totals, references: Totals | None, as_json: bool) -> None:
+    summary, theirs = totals.summary(), references and references.summary()
+    spread = totals.spread(references) if references else math.nan
+    if references and (least := totals.collapse(references)) is not None:
+        report(
+            "warning",
+            f"The set has collapsed: its shares vary only {least:.0%} as much as the references' "
+            "do. So a low V_delta does not mean that it is like them.",
+        )
     if as_json:
-        return print(f'\n], "set": {strict_json(summary)}}}')
-    print(
-        _line(summary, f"{totals.in_band}/{totals.count}", "(the set: means, and the worst block)")
-    )
+        whole = summary | {"spread": spread, "references": theirs}
+        return print(f'\n], "set": {strict_json(whole)}}}')
+    _print_means(summary, "the set")
     print(_line(summary["pooled"], "", "(the set's mean shares)"))
+    if theirs:
+        _print_means(theirs, "the references")
+    if theirs and math.isfinite(spread):
+        print(
+            f"Spread {spread:.2f}: the standard deviation of the shares is {summary['std']:.4g} in "
+            f"the set, and {theirs['std']:.4g} in the references."
+        )
+    elif totals.count > 1 or theirs:
+        print("No spread: that needs several images, and a --reference folder whose pictures vary.")
     if totals.off_exposure:
         print(
             f"{totals.off_exposure} of {totals.count} are not at the target's exposure. in_band "
@@ -129,7 +182,7 @@ def run(args: Namespace) -> int:
             write_csv(partial[args.csv], list(first), chain([first], rows))
         for _ in rows:
             pass
-        _print_summary(totals, args.json)
+        _print_summary(totals, _references(args, target), args.json)
         if args.heatmap:
             from .heatmap import draw_heatmap
 

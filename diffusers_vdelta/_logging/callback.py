@@ -4,7 +4,7 @@ import inspect
 from typing import Any, ClassVar, cast
 
 import torch
-from diffusers import DiffusionPipeline, ModelMixin, SchedulerMixin
+from diffusers import DiffusionPipeline, SchedulerMixin
 from diffusers.callbacks import PipelineCallback
 from torch import Tensor
 
@@ -62,7 +62,7 @@ class VDeltaCallback(PipelineCallback):
 
     tensor_inputs: ClassVar[list[str]] = ["latents"]
 
-    def __init__(self, target: Targets | None = None, *, vae: ModelMixin | None = None):
+    def __init__(self, target: Targets | None = None, *, vae: torch.nn.Module | None = None):
         super().__init__()
         if target is not None:
             as_list(target)
@@ -71,6 +71,9 @@ class VDeltaCallback(PipelineCallback):
         self._adapter: PipelineAdapter | None = None
         self._bound: BoundTarget | None = None
         self._run: tuple[object, torch.Size] | None = None  # its call, and the sample's shape
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(target={self._target!r}, log={self.log!r})"
 
     def __call__(self, *args: Any) -> dict[str, Tensor] | None:
         if len(args) == 4:
@@ -124,7 +127,7 @@ class VDeltaCallback(PipelineCallback):
         ):
             self._adapter, self._bound = self._find_adapter(scheduler, target, sample), None
             self._run, entries = (call, sample.shape), []
-            self.log._follow(VDeltaLog())
+            self.log._follow(VDeltaLog._of(target))
         metrics = self._measure(scheduler, target, self._adapter, sample)
         self.log._record.entries = [*entries, _Entry(step, timestep, _stack(metrics, metrics))]
         options = getattr(scheduler, "_vdelta_options", None)

@@ -2,24 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from .._io.files import PathLike, atomic
 
 LABELS = {"V": "V", "V_delta": "V_δ", "E_block": "E_block"}
-
-
-def metric_axes() -> tuple[Figure, Sequence[Axes]]:
-    """One panel each for V, V_δ and E_block, over a shared axis of steps."""
-    figure = Figure(figsize=(6, 6))
-    figure.subplots_adjust(0.14, 0.08, 0.97, 0.97, hspace=0.12)
-    axes = figure.subplots(3, sharex=True)
-    for axis, label in zip(axes, LABELS.values(), strict=True):
-        axis.set_ylabel(label)
-    axes[-1].set_xlabel("step")
-    return figure, axes
 
 
 def sheet(rows: Mapping[str, Sequence[ArrayLike]]) -> Figure:

@@ -1,9 +1,10 @@
 """The metrics of a run, kept on the device until someone reads them."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,13 +12,17 @@ from torch import Tensor
 from .._device import upload
 from .._io.files import PathLike, strict_json, write_csv, write_text
 from .._maths.metrics import Metrics, Note
+from .._targets.binding import NO_TARGET, as_list
 from .._targets.target import Targets
 from .._warnings import gathered, name_images, warn
 from .passes import Pass
 
 if TYPE_CHECKING:
     from accelerate import Accelerator
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+    from .curves import Curves
 
 METRICS = Metrics._fields[:4]
 _VALUES = [f"{name}_{when}" for when in ("before", "after") for name in METRICS]
@@ -58,6 +63,14 @@ class _Entry:
         return _Entry, (self.step, self.timestep, self.values)
 
 
+class _Aim(NamedTuple):
+    """What a log shows of its target. Unlike some targets, it can be pickled."""
+
+    text: str = ""
+    bound: float = math.nan  # mδ; of a list, the largest
+    has_target: tuple[bool, ...] = (True,)  # for each image or clip, or for all
+
+
 @dataclass
 class _Record:
     """The data of one run. Several logs can share it, and so stay up to date."""
@@ -70,6 +83,17 @@ class _Record:
     images: int | None = None  # or clips, in the batch
     distances: Tensor | None = None  # V_δ of the returned images before any pixel pass
     ending: "_Record | None" = None  # another record of the run, whose last step stands for ours
+    target: Targets | None = None
+
+    @cached_property
+    def aim(self) -> _Aim:
+        if self.target is None:
+            return _Aim()
+        targets = as_list(self.target)
+        held = [one for one in targets if one is not NO_TARGET]
+        text = repr(targets[0] if len({*targets}) == 1 else targets)
+        bound = max((one._error_bound() for one in held), default=math.nan)
+        return _Aim(text, bound, tuple(one is not NO_TARGET or not held for one in targets))
 
     def resolved(self) -> "_Record":
         """This record with the last step of its `ending`."""
@@ -81,7 +105,7 @@ class _Record:
 
     def __reduce__(self) -> tuple[object, ...]:
         record = self.resolved()
-        return _Record, (record.entries, record.pending, record.done)
+        return _Record, (record.entries, record.pending, record.done), {"aim": self.aim}
 
 
 class VDeltaLog:
@@ -124,9 +148,17 @@ class VDeltaLog:
         self._record.images = value
 
     @classmethod
-    def _from_rows(cls, rows: Iterable[dict[str, str]]) -> "VDeltaLog":
+    def _of(cls, target: Targets | None) -> "VDeltaLog":
+        log = cls()
+        log._record.target = target
+        return log
+
+    @classmethod
+    def _from_rows(
+        cls, rows: Iterable[dict[str, str]], target: Targets | None = None
+    ) -> "VDeltaLog":
         """From the rows of CSV files that hold the same steps."""
-        log, steps = cls(), dict[tuple[int, float], list[list[float]]]()
+        log, steps = cls._of(target), dict[tuple[int, float], list[list[float]]]()
         for row in rows:
             key = (int(row["step"]), float(row["timestep"]))
             steps.setdefault(key, []).append(
@@ -220,6 +252,11 @@ class VDeltaLog:
                 values = torch.cat([values, passed])
             yield entry.step, entry.timestep, values
 
+    def _held(self, values: Tensor) -> Tensor:
+        """One step's `values` on the host, without the images that have no target."""
+        has_target = torch.tensor(self._record.aim.has_target)
+        return values.cpu()[:, has_target.repeat_interleave(values.shape[1] // len(has_target))]
+
     def __iter__(self) -> Iterator[dict[str, Any]]:
         for step, timestep, values in self._table():
             t = _number(timestep)
@@ -228,6 +265,21 @@ class VDeltaLog:
 
     def __len__(self) -> int:
         return sum(entry.values.shape[1] for entry in self._record.resolved().entries)
+
+    def __repr__(self) -> str:
+        entries = self._record.resolved().entries
+        if not entries:
+            return "VDeltaLog(empty)"
+        first, last = entries[0].values, entries[-1].values
+        shown = [f"steps={len(entries)}", f"images={last.shape[1]}"]
+        if not last.is_meta:
+            for name in ("V_delta", "E_block"):
+                start = self._held(first)[_VALUES.index(f"{name}_before")].nanmean()
+                end = self._held(last)[_VALUES.index(f"{name}_after")].nanmean()
+                shown.append(f"{name}={start:.3g} -> {end:.3g}")
+        if text := self._record.aim.text:
+            shown.append(f"target={text}")
+        return f"VDeltaLog({', '.join(shown)})"
 
     @property
     def rows(self) -> list[dict[str, Any]]:
@@ -248,28 +300,48 @@ class VDeltaLog:
         """
         table = list(self._table())
         for own, _, values in table if step is None else table[-1:]:
-            means = zip(_VALUES + _PASS, values.mean(1).tolist(), strict=True)
+            means = zip(_VALUES + _PASS, self._held(values).mean(1).tolist(), strict=True)
             finite = {f"vdelta/{name}": mean for name, mean in means if math.isfinite(mean)}
             accelerator.log(finite, step=own if step is None else step)
 
-    def plot(self, path: PathLike | None = None) -> "Figure":
-        """V, V_δ and E_block against the step: the mean over images, and their range."""
-        from .figures import metric_axes, save
+    def _curves(self, name: str = "The log") -> "Curves":
+        from .curves import Curves
 
         if not self._entries:
-            raise ValueError("The log is empty. Run the pipeline first, then read its log.")
-        steps, _, columns = zip(*self._table(), strict=True)  # a video's last step has more rows
-        mean, low, high = (
-            torch.stack([reduce(values, 1).cpu().double() for values in columns]).numpy().T
-            for reduce in (torch.mean, torch.amin, torch.amax)
-        )
-        figure, axes = metric_axes()
-        for i, axis in enumerate(axes):
-            for row, style, when in ((i, "-", "before"), (4 + i, "--", "after")):
-                axis.plot(steps, mean[row], style, label=f"{when} the projection")
-                axis.fill_between(steps, low[row], high[row], alpha=0.15)
-        axes[0].legend()
-        return save(figure, path)
+            raise ValueError(f"{name} is empty. Run the pipeline first, then read its log.")
+        table = {step: self._held(values).double() for step, _, values in self._table()}
+        return Curves.of(table, self._record.aim.text, self._record.aim.bound)
+
+    def plot(
+        self,
+        path: PathLike | None = None,
+        *,
+        compare: Mapping[str, "VDeltaLog"] | None = None,
+        axes: "Iterable[Axes] | None" = None,
+    ) -> "Figure":
+        """V, V_δ and E_block against the step: the mean over the images, and their range.
+
+        A projected run has a curve before each step's projection and one after it, and a run that
+        was only observed has one. A level line marks mδ, which E_block cannot pass in the band.
+
+        Args:
+            path: also save the Matplotlib figure, which is returned.
+            compare: other logs by name, to draw on the same axes. If their lengths differ, each
+                is drawn against the share of its run.
+            axes: three axes of your own to draw into.
+        """
+        from .curves import draw_curves
+        from .figures import save
+
+        compare = {} if compare is None else compare
+        if not isinstance(compare, Mapping) or not all(
+            isinstance(one, VDeltaLog) for one in compare.values()
+        ):
+            raise TypeError(
+                f'compare takes logs by name, as in {{"stock": other_log}}; got {compare!r:.60}.'
+            )
+        others = {str(name): one._curves(f"The log {name!r}") for name, one in compare.items()}
+        return save(draw_curves(self._curves(), others, axes), path)
 
     def sheet(self, path: PathLike | None = None) -> "Figure":
         """The target, the result, each block's deviation and what the pixel pass changed, for up

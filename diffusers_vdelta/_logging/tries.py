@@ -59,10 +59,10 @@ def _read(sources: Sequence[Source], entries: Sequence[_Entry]) -> tuple[Tensor,
     return values[:4], values[4:]
 
 
-def merged(sources: Sequence[Source]) -> _Record:
+def merged(sources: Sequence[Source], target: Targets | None) -> _Record:
     """A record with one image from each source, over the steps that all of them took."""
     records = [one.record.resolved() for one in sources]
-    merged = _Record()
+    merged = _Record(target=target)
     for entries in zip(*(record.entries for record in records), strict=False):
         read = partial(_read, sources, entries)
         merged.entries.append(_Entry(entries[0].step, entries[0].timestep, read))

@@ -42,6 +42,11 @@ def mass_metrics(
     )
 
 
+def error_bound(delta: Tensor) -> float:
+    """The most that E_block can be in a band of tolerances (..., m). No shares are over 2 apart."""
+    return delta.sum(-1).clamp_max(2).mean().item()
+
+
 def join(a: Metrics, b: Metrics) -> Metrics:
     """The metrics of the same images under two bands at once. A V that is NaN is left out."""
     return Metrics(

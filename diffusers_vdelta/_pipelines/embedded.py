@@ -1,8 +1,14 @@
 """The small model that ships in the package."""
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from diffusers import DDPMPipeline, DDPMScheduler, UNet2DModel
+from diffusers import DDPMScheduler, UNet2DModel
+
+if TYPE_CHECKING:  # mypy takes the exported name for a placeholder, which cannot be called
+    from diffusers.pipelines.ddpm.pipeline_ddpm import DDPMPipeline
+else:
+    from diffusers import DDPMPipeline
 
 FOLDER = Path(__file__).parents[1] / "_model"
 

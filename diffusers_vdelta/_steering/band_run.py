@@ -1,6 +1,7 @@
 """A run that holds each image to a band."""
 
 import copy
+import math
 
 import torch
 from diffusers import SchedulerMixin
@@ -15,7 +16,7 @@ from .._schedulers.families import Arguments, family_of, holds_mass
 from .._schedulers.history import History, shifted
 from .._schedulers.renoise import drawn_noise, fresh_angle, shuffled, turn
 from .._schedulers.step import Step, as_used, greatest
-from .._targets.binding import as_list, first
+from .._targets.binding import NO_TARGET, as_list, first
 from .._warnings import name_images, warn
 from .decoded import DecodedSpace
 from .guide import Guide, NoGradient, descent
@@ -59,9 +60,12 @@ class BandRun(Run):
         self._literal = options.mode == "sample" or holds_mass(scheduler)
         steers = options.mode == "signal" and not self._literal
         self.guide = Guide(caller) if steers and options.guide else None
-        self._until = min(one.steers_until for one in as_list(options.target))
-        if adapter.codec is None:  # pixel models settle their layout at lower noise
-            self._until = min(self._until, 0.5)
+        targets = as_list(options.target)
+        self._until = [part.steers_until for one in targets for part in one.parts]
+        self._has_target: Tensor | None = None
+        if NO_TARGET in targets:
+            has = torch.tensor([one is not NO_TARGET for one in targets], device=sample.device)
+            self._has_target = has.repeat_interleave(self.layout.frames).view(-1, 1, 1, 1)
         self._saved, self._acted = self.space, False
         self._exchanges = self.space.needs_real_pictures and options.renoise is None
         # The noise is moved once: after the first step that acts, unless that was done before it.
@@ -77,13 +81,23 @@ class BandRun(Run):
             self.space = self._saved
         self._saved = copy.copy(self.space)
 
-    def _is_too_late(self, step: Step) -> bool:
-        """For a kind of target that only the choice of the picture can honestly meet."""
-        if not self._until:
-            return False
+    def _cutoff(self, step: Step) -> float:
+        """The level that each band's `steers_until` is compared with at this step.
+
+        A kind stops early if only the choice of the picture can honestly meet it.
+        """
+        if not any(0 < until < math.inf for until in self._until):  # this spares a wait
+            return 0.0
         if not step.remaining:  # a pixel model's last step changes nothing then, but it warns
-            return self.options.has_pixel_pass or not isinstance(self.space, PixelSpace)
-        return self.steps > 0 and bool(step.level < self._until)
+            is_last_word = isinstance(self.space, PixelSpace) and not self.options.has_pixel_pass
+            return math.inf if is_last_word else 0.0
+        level = float(step.level) if self.steps else math.inf
+        # Pixel models settle their layout at lower noise.
+        return math.inf if self.codec is None and level >= 0.5 else level
+
+    def _spared(self, new: Tensor, old: Tensor | float) -> Tensor:
+        """Unpacked `new` values, but `old` ones for the images that have no target."""
+        return new if self._has_target is None else new.where(self._has_target, old)
 
     def before_step(self, scheduler: SchedulerMixin, arguments: dict[str, Tensor]) -> None:
         if self.guide:
@@ -110,12 +124,13 @@ class BandRun(Run):
         on_sample = self._literal or not step.remaining
         z = working(sample) if on_sample else as_used(scheduler, step.clean.detach())
         z, change, noise = self.layout.unpack(z), None, None
-        self._acted = acts and not self._is_too_late(step)
+        space.cutoff = self._cutoff(step)
+        self._acted = acts and space.cutoff >= min(self._until)
         if not self._acted:
             move = space.observe(z, self.steps, step.remaining)
         elif on_sample:
             move = space.project(z) if self._literal else space.finish(z, sample.dtype, step.level)
-            self._replace(z, move.z, step, outputs)
+            self._replace(z, self._spared(move.z, z), step, outputs)
         else:
             move = space.steer(z, self.steps, step.remaining, step.level)
             noise = self._noise_change(scheduler, arguments, step, move, outputs)
@@ -174,8 +189,9 @@ class BandRun(Run):
             generator = arguments.get("generator") or self._generator
             fresh = drawn_noise(step.clean, self._rows(sample), generator)
             change = turn(noise, fresh, fresh_angle(step, strength))
-            if self.adapter.pinned:
-                change = change.masked_fill_(layout.pack(torch.ones_like(own)) == 0, 0)
+            if self.adapter.pinned or self._has_target is not None:
+                is_ours = layout.pack(self._spared(torch.ones_like(own), 0.0))
+                change = change.masked_fill_(is_ours == 0, 0)
         if gradient is not None:
             change = change + descent(layout, gradient, move.wanted, step.sigma)
         if self._exchanges and strength is None:

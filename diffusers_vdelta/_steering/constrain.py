@@ -2,19 +2,21 @@
 
 import functools
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
-from typing import Any
 
 from diffusers import DiffusionPipeline, SchedulerMixin
+from torch.nn import Module
 
 from .._logging.log import VDeltaLog
 from .._pipelines.parts import find_scheduler, holders
+from .._protocols import Variables
 from .._targets.target import Targets
 from .context import ConstrainContext
 from .tries import call_with_tries, check_tries
+from .wrapper import Mode
 
 
 @dataclass
@@ -46,17 +48,43 @@ _ENTERED = ContextVar[tuple[ConstrainContext, ...]]("entered", default=())
 
 @contextmanager
 def constrain(
-    pipe: DiffusionPipeline, target: Targets, *, tries: int = 1, **options: Any
+    pipe: object,  # diffusers' pipelines have no one base class
+    target: Targets,
+    *,
+    tries: int = 1,
+    mode: Mode = "signal",
+    vae: Module | None = None,
+    callback: Callable[..., object] | None = None,
+    steps: tuple[int | None, int | None] | None = None,
+    vae_calls: int | None = None,
+    latent_size: tuple[int, int] | None = None,
+    renoise: float | None = None,
+    guide: bool = False,
 ) -> Iterator[VDeltaLog]:
     """Within the block, every image that `pipe` returns is in the band, or comes with a warning.
 
-    Yields the last run's log. `options` are those of `VDeltaScheduler.wrap`; `vae` defaults to the
-    pipeline's own.
+    `pipe` is any diffusers pipeline with a scheduler. Yields the last run's log. The options from
+    `mode` on are those of `VDeltaScheduler.wrap`; `vae` defaults to the pipeline's own.
 
     With `tries=n`, an image that comes out of the model outside its band is sampled again, up to
     n times in all. The try that was nearest to the band before any pixel pass is returned.
     """
-    tries = check_tries(tries)
+    options = {
+        "mode": mode,
+        "vae": vae,
+        "callback": callback,
+        "steps": steps,
+        "vae_calls": vae_calls,
+        "latent_size": latent_size,
+        "renoise": renoise,
+        "guide": guide,
+    }
+    yield from _block(pipe, target, check_tries(tries), options)
+
+
+def _block(
+    pipe: DiffusionPipeline, target: Targets, tries: int, options: Variables
+) -> Iterator[VDeltaLog]:
     with _LOCK:
         if (scheduler := find_scheduler(pipe)) is None:
             raise TypeError(

@@ -7,11 +7,11 @@ from numbers import Integral, Real
 from typing import Any
 
 from .._pipelines.codec import Codec
-from .._targets.binding import as_list, first
+from .._targets.binding import NO_TARGET, as_list, first
 from .._targets.checks import check_choice, check_version
 from .._targets.target import Target, Targets
 
-_VERSION = 3
+_VERSION = 4
 
 
 def _is_pair(value: object, least: int, optional: bool) -> bool:
@@ -85,9 +85,10 @@ class Options:
         return self.mode != "observe" and (start or 0) <= step and (stop is None or step < stop)
 
     def to_config(self) -> dict[str, Any]:
-        targets = [one.to_dict() for one in as_list(self.target)]
+        """Version 3, which earlier releases read too, unless an image has no target."""
+        targets = [None if one is NO_TARGET else one.to_dict() for one in as_list(self.target)]
         return {
-            "version": _VERSION,
+            "version": _VERSION if None in targets else 3,
             "target": targets if isinstance(self.target, tuple) else targets[0],
             "mode": self.mode,
             "steps": [n if n is None else int(n) for n in self.steps],
@@ -103,10 +104,12 @@ class Options:
         try:
             check_version(saved["version"], _VERSION)
             target = saved["target"]
-            many = isinstance(target, list)
-            targets = [Target.from_dict(one) for one in (target if many else [target])]
+            if isinstance(target, list):
+                target = [None if one is None else Target.from_dict(one) for one in target]
+            else:
+                target = Target.from_dict(target)
             return cls(
-                targets if many else targets[0],
+                target,
                 saved["mode"],
                 steps=saved["steps"],
                 vae_calls=saved["vae_calls"],

@@ -26,7 +26,7 @@ def _on_host(step: Step) -> Step:
 
 class Run(ABC):
     def __init__(self, options: Options, sample: Tensor, adapter: PipelineAdapter):
-        self.options, self.adapter, self.log = options, adapter, VDeltaLog()
+        self.options, self.adapter, self.log = options, adapter, VDeltaLog._of(options.target)
         self.layout, self.codec = adapter.layout, adapter.codec
         self.batch, self.steps, self.finished = len(sample), 0, False
         self.final: Tensor | None = None  # the last sample that the scheduler returned

@@ -1,5 +1,6 @@
 """Where a sample's mass is read: in its pixels, in its latents, or in the sample itself."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -47,6 +48,7 @@ class Space:
     """A sample that is mass already, as in the toy. Every `z` is (N, C, H, W), not half."""
 
     shows_pictures = False
+    cutoff = math.inf  # bands whose `steers_until` is above this have stopped steering
 
     def __init__(self, target: Targets, adapter: PipelineAdapter):
         self._target, self._adapter = target, adapter
@@ -105,12 +107,12 @@ class Space:
     def project(self, z: Tensor) -> Move:
         """The paper's rule."""
         x = self.to_mass(z)
-        y = self.bound(x).project(x)
+        y = self.bound(x).project(x, self.cutoff)
         return self._move(self.from_mass(y), x, y)
 
     def _steer(self, z: Tensor, seen: Tensor, level: Scale) -> Steer:
         x, free = self._adapter.postprocess.place(seen)
-        y = self.bound(x).steer(x, free)
+        y = self.bound(x).steer(x, free, self.cutoff)
         bound, wanted = self.bound(x), y - x
         note = partial(bound.compare, x, y) if x.numel() <= _KEPT else bound.note(x, y)
         change = self._carry(z, seen, self._adapter.postprocess.lift(wanted, seen), level)
@@ -124,7 +126,7 @@ class Space:
         """The change that the target asks of the picture that will be returned, and which pixels
         of that are free."""
         x, free = self._adapter.postprocess.place(seen)
-        return self.bound(x).steer(x, free) - x, free
+        return self.bound(x).steer(x, free, self.cutoff) - x, free
 
     def probe(self, z: Tensor, decodes: bool) -> Tensor:
         """The change that the target asks of the picture of `z`, outside any step."""

@@ -51,7 +51,7 @@ def call_with_tries(
     with context._turn:
         call = BatchCall(context.pipe, function, args, kwargs)
         result, outcome = _try(context, function, args, kwargs, None, None)
-        best, count = [outcome] * len(outcome.images), len(outcome.images)
+        best, count, whole = [outcome] * len(outcome.images), len(outcome.images), outcome
         for _ in range(tries - 1):
             outside = [i for i in range(count) if best[i].distance(i) > 0]
             if not outside or getattr(context.pipe, "_interrupt", False):
@@ -68,7 +68,7 @@ def call_with_tries(
                 result = replace_images(result, new, moves, (count, len(outcome.images)))
             for i in nearer:
                 best[i] = outcome
-        _report(context, best)
+        _report(context, best, whole)
         return result
 
 
@@ -108,12 +108,13 @@ def _count(result: object, log: VDeltaLog, rows: int) -> int:
     return length if log._images in (length, None) and length and rows % length == 0 else 1
 
 
-def _report(context: ConstrainContext, best: list[_Outcome]) -> None:
-    """Make the logs and the warnings describe the images that were kept."""
+def _report(context: ConstrainContext, best: list[_Outcome], whole: _Outcome) -> None:
+    """Make the logs and the warnings describe the images that were kept. `whole` is the first
+    try, which had every image's target."""
     places = [(one, one.images.index(i)) for i, one in enumerate(best)]
-    for log in set.intersection(*({*one.records} for one in best)):
+    for log in set.intersection(*({*one.records} for one in (whole, *best))):
         sources = [Source(one.records[log], index, len(one.images)) for one, index in places]
-        log._record = merged(sources)
+        log._record = merged(sources, whole.records[log].target)
     if isinstance(own := getattr(context.scheduler, "log", None), VDeltaLog):
         own._follow(context.log)
     kept: dict[_Outcome, dict[int, int]] = {}

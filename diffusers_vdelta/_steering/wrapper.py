@@ -4,8 +4,8 @@ import copy
 import functools
 import inspect
 import json
-from collections.abc import Callable, Iterator
-from typing import Literal
+from collections.abc import Callable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 import diffusers
 import torch
@@ -20,11 +20,12 @@ from .._logging.log import VDeltaLog
 from .._pipelines.codec import Codec
 from .._pipelines.invocation import Draws
 from .._pipelines.replay import end_replay, is_replaying
-from .._protocols import Autoencoder
 from .._schedulers.families import Arguments, check_supported, family_of, holds_mass
 from .._schedulers.loading import allow_loading_by_name
 from .._schedulers.step import Reader, Step, by_name, put_back
 from .._targets.binding import first
+from .._targets.printing import brief
+from .._targets.storage import comparable
 from .._targets.target import Targets
 from .band_run import BandRun
 from .class_run import refuse_deterministic
@@ -35,6 +36,9 @@ from .start import start_run
 from .start_noise import reach_start
 
 _PREFIX = "VDelta"
+
+Given = TypeVar("Given")  # diffusers' own names stand for several classes, so it has no bound
+Mode = Literal["signal", "sample", "observe"]
 
 
 class VDeltaScheduler:
@@ -50,10 +54,10 @@ class VDeltaScheduler:
 
     @staticmethod
     def wrap(
-        scheduler: SchedulerMixin,
+        scheduler: Given,
         target: Targets,
-        mode: Literal["signal", "sample", "observe"] = "signal",
-        vae: Autoencoder | None = None,
+        mode: Mode = "signal",
+        vae: torch.nn.Module | None = None,
         callback: Callable[..., object] | None = None,
         *,
         steps: tuple[int | None, int | None] | None = None,
@@ -61,12 +65,12 @@ class VDeltaScheduler:
         latent_size: tuple[int, int] | None = None,
         renoise: float | None = None,
         guide: bool = False,
-    ) -> SchedulerMixin:
+    ) -> "WrappedScheduler[Given]":
         """A new scheduler, of a subclass of `scheduler`'s class; `scheduler` is untouched.
 
         Args:
-            target: a target of any kind, or a list with one for each image.
-                Wrapping a wrapped scheduler replaces its target and options.
+            target: a target of any kind, or a list with one for each image, where None leaves
+                that image alone. Wrapping a wrapped scheduler replaces its target and options.
             mode: "signal" projects the clean part of the state; "sample" the state itself, as
                 in the paper; "observe" only logs.
             vae: for a latent model under a pixel target. An `AutoencoderTiny` will do.
@@ -199,11 +203,36 @@ class VDeltaScheduler:
         return cls._stock._get_compatibles()
 
     def __repr__(self) -> str:
+        """With the options, and the entries of the config, that are not the defaults."""
         options = self._vdelta_options
-        return f"{type(self).__name__}({options.target!r}, mode={options.mode!r})"
+        given = vars(options) | {"vae": options.codec and type(options.codec.vae).__name__}
+        given["steps"] = None if options.steps == (None, None) else options.steps
+        given["callback"] = options.callback and options.callback.__class__.__name__
+        shown = (
+            {"mode": options.mode} | _changed(given, self.wrap) | _changed(self.config, self._stock)
+        )
+        fields = "".join(f", {name}={brief(value)}" for name, value in shown.items())
+        return f"{type(self).__name__}({options.target!r}{fields})"
 
     def __reduce__(self) -> tuple[object, ...]:
         return _blank, (self._stock,), {**vars(self), "_vdelta_finished": None}
+
+
+if TYPE_CHECKING:
+    from .stock_types import Stock, StockMembers
+
+    class WrappedScheduler(StockMembers[Stock], VDeltaScheduler, Any):
+        """What `wrap` returns. `Any` stands for the stock class, so it goes wherever that does."""
+
+
+def _changed(values: Mapping[str, object], function: Callable[..., object]) -> dict[str, object]:
+    """Those of `values` that differ from the defaults of the function's arguments."""
+    return {
+        name: values[name]
+        for name, argument in inspect.signature(function).parameters.items()
+        if argument.default is not argument.empty
+        and comparable(values.get(name, argument.default)) != comparable(argument.default)
+    }
 
 
 def _with_gradient(new: Tensor, stock: Tensor) -> Tensor:

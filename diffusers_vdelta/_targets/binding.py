@@ -1,6 +1,8 @@
 """One target, or one for each image, bound to a batch."""
 
+import math
 from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -13,16 +15,50 @@ from .mask import Mask
 from .target import Target, Targets, Track
 from .windows import Windows
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class _NoTarget(Target):
+    """Stands for None in a list, so that the rest of the package has a target for each image."""
+
+    steers_until = math.inf
+
+    def __init__(self) -> None:
+        """It has no band."""
+
+    def bind(self, like: Tensor) -> Constraint:
+        return Unconstrained()
+
+    def draw(self, axis: "Axes") -> None:
+        axis.text(0.5, 0.5, "no target", ha="center", va="center")
+        axis.set_axis_off()
+
+    def draw_deviation(self, axis: "Axes", x: Tensor) -> None:
+        self.draw(axis)
+
+    def __reduce__(self) -> str:  # type: ignore[override]
+        return "NO_TARGET"  # so that it stays the only one
+
+    def __repr__(self) -> str:
+        return "None"
+
+
+NO_TARGET = _NoTarget()
+
 
 def as_list(target: object) -> list[Target]:
-    given = list(target) if isinstance(target, list | tuple) else [target]
+    """The one target or those of a list, checked, and with `NO_TARGET` in place of None."""
+    given = [target]
+    if isinstance(target, list | tuple):
+        given = [NO_TARGET if one is None else one for one in target]
     targets = [one for one in given if isinstance(one, Target)]
     if not given or len(targets) < len(given):
         raise TypeError(
             "target must be a BlockTarget, a HistogramTarget or another Target, or a list with one "
-            f"for each image; got {target!r:.60}. Make one with BlockTarget.from_image."
+            f"or None for each image; got {target!r:.60}. Make one with BlockTarget.from_image."
         )
-    reads = {one.reads for one in targets}
+    reads = {one.reads for one in targets if one is not NO_TARGET}
     if "batch" in reads and isinstance(target, list | tuple):
         raise TypeError("A ClassTarget describes the whole batch. Pass it alone, outside a list.")
     if len(reads) > 1:
@@ -30,13 +66,13 @@ def as_list(target: object) -> list[Target]:
     return targets
 
 
-def first(target: Targets) -> Target:
-    """The target, or the first of a list. All of a list read the same thing."""
-    return as_list(target)[0]
+def first(target: object) -> Target:
+    """The target, or the first of a list that is not None. All of those read the same thing."""
+    return next((one for one in as_list(target) if one is not NO_TARGET), NO_TARGET)
 
 
 def is_latent(target: object) -> bool:
-    return as_list(target)[0].reads == "latents"
+    return first(target).reads == "latents"
 
 
 def for_each(target: Targets, images: int) -> list[Target]:
@@ -47,8 +83,8 @@ def for_each(target: Targets, images: int) -> list[Target]:
     if len(targets) != images:
         raise ValueError(
             f"There are {len(targets)} targets for a batch of {images} images. Pass one target "
-            "for each image (num_images_per_prompt included), or a single one outside a list. "
-            "To hold two targets in one image, write histogram & blocks."
+            "or None for each image (num_images_per_prompt included), or a single one outside a "
+            "list. To hold two targets in one image, write histogram & blocks."
         )
     return targets
 
@@ -97,6 +133,7 @@ def bind_tracks(
 
     members: dict[Hashable, dict[int, list[Constraint]]] = {}
     sizes: dict[Hashable, list[int]] = {}
+    ends: dict[Hashable, list[float]] = {}
     image = 0
     for clip, tracks in enumerate(clips):
         frames = len(tracks[0].targets)
@@ -104,8 +141,10 @@ def bind_tracks(
         windows = [track.window if len({*masks}) == 1 else 1 for track in tracks]
         for frame, mask in enumerate(masks):
             own = [constraint_of(track.targets[frame], mask) for track in tracks]
-            key: Hashable = clip if max(windows) > 1 else (mask, *[one.group for one in own])
-            members.setdefault(key, {})[image], sizes[key] = own, windows
+            until = [track.targets[frame].steers_until for track in tracks]
+            alike = (mask, *until, *[one.group for one in own])
+            key: Hashable = clip if max(windows) > 1 else alike
+            members.setdefault(key, {})[image], sizes[key], ends[key] = own, windows, until
             image += 1
 
     groups = []
@@ -116,7 +155,7 @@ def bind_tracks(
             if size == 1 and all([one is each[0] for one in each]):  # noqa: C419
                 each = each[:1]
             stacked.append(each[0].stack(each, Windows(len(each), size)))
-        groups.append(([*images], Bands(stacked)))
+        groups.append(([*images], Bands(stacked, ends[key])))
     return BoundTarget(groups, like)
 
 
@@ -141,11 +180,11 @@ class _WithAlpha(BoundTarget):
     def note(self, x: Tensor, y: Tensor) -> Note:
         return self._visible(x).note(x[:, :-1], y[:, :-1])
 
-    def steer(self, x: Tensor, free: Tensor | None = None) -> Tensor:
-        return torch.cat([super().steer(x[:, :-1], free), x[:, -1:]], 1)
+    def steer(self, x: Tensor, free: Tensor | None = None, level: float = math.inf) -> Tensor:
+        return torch.cat([super().steer(x[:, :-1], free, level), x[:, -1:]], 1)
 
-    def project(self, x: Tensor) -> Tensor:
-        return torch.cat([self._visible(x).project(x[:, :-1]), x[:, -1:]], 1)
+    def project(self, x: Tensor, level: float = math.inf) -> Tensor:
+        return torch.cat([self._visible(x).project(x[:, :-1], level), x[:, -1:]], 1)
 
     def finish(self, x: Tensor, store: Store | None, free: Tensor | None = None) -> Tensor:
         return torch.cat([self._visible(x).finish(x[:, :-1], store, free), x[:, -1:]], 1)

@@ -199,6 +199,14 @@ class Constraint:
         warn(f"{self.name} has no exact projection: the result is outside the band in {images}.")
         return x
 
+    def _measured_shares(self, observed: Tensor) -> Tensor:
+        """(N, K, m): the shares that `metrics` judges."""
+        return self.windows.mean(observed)
+
+    def _exposure_error(self, observed: Tensor) -> Tensor:
+        """(N,): how far each image's mean value is beyond what the target allows."""
+        return observed.new_zeros(len(observed))
+
     def _is_finite(self, name: str, result: Tensor, x: Tensor, first: int = 0) -> Tensor:
         """For each image of `x`, in a shape that broadcasts to the `result` of the method `name`.
 
@@ -289,16 +297,23 @@ class Constraint:
 
 
 class Unconstrained(Constraint):
-    """For an image that has no pixel to measure."""
+    """For an image that has no target, or no pixel to measure. It never waits for the device."""
 
     def __init__(self) -> None:
         super().__init__(torch.ones(1), 0.0)
 
-    def statistics(self, x: Tensor) -> Tensor:
-        return x.new_ones(len(x), 1)
+    def observe(self, x: Tensor, frames: slice = slice(None)) -> Tensor:
+        """One share, of all there is. It is NaN for an image that holds one."""
+        return x.detach().amax((1, 2, 3)).clamp(1, 1).view(-1, 1, 1)
 
     def steer(self, x: Tensor, mask: Tensor | None = None) -> Tensor:
         return x
+
+    def project(self, x: Tensor) -> Tensor:
+        return x
+
+    def _measured_shares(self, observed: Tensor) -> Tensor:
+        return observed[..., :0]
 
 
 class _EachFrame(Constraint):

@@ -1,8 +1,9 @@
 """The one driver that measures, steers, corrects, verifies and warns, for every kind of target."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 from typing import TypeVar
 
 import torch
@@ -10,22 +11,27 @@ from torch import Tensor
 
 from .._maths.metrics import Metrics, Note, concatenated, join
 from .._maths.rounding import Store
-from .._warnings import gathered, name_images, numbered, warn
+from .._warnings import gathered, held, name_images, numbered, release, warn
 from .constraint import Constraint
 from .lazy_frames import LazyFrames
 
 _TURNS = 24  # at most, of correcting for several bands in turn
+_PROJECTION_TURNS = 200  # each ends on a band's edge, so these draw nearer more slowly
 _CLIP_TURNS = 6  # each turn of a clip is worked out again whenever its frames are read
 
 T = TypeVar("T")
 Observed = list[Tensor]  # what each constraint observed of the same images
+Read = Callable[[Constraint, Tensor], Tensor]  # (N, ...) from what that constraint observed
 
 
 class Bands:
-    """Constraints that all hold on the same images: some single ones, or the frames of a clip."""
+    """Constraints that all hold on the same images: some single ones, or the frames of a clip.
 
-    def __init__(self, constraints: Sequence[Constraint]):
-        self.constraints = constraints
+    `until` has the `steers_until` of each, if any stops steering before the end of a run.
+    """
+
+    def __init__(self, constraints: Sequence[Constraint], until: Sequence[float] = ()):
+        self.constraints, self._until = constraints, until or [0.0] * len(constraints)
         self._exact = [one for one in constraints if one.has_correction]
         self.is_windowed = any(one.windows.size > 1 for one in constraints)
 
@@ -36,6 +42,11 @@ class Bands:
         """From what was observed of all the images, in any number of chunks."""
         columns = zip(self.constraints, zip(*chunks, strict=True), strict=True)
         return reduce(join, (one.metrics(torch.cat(rows)) for one, rows in columns))
+
+    def rows(self, chunks: Sequence[Observed], read: Read) -> Tensor:
+        """A row for each image, with what is `read` of each constraint in turn."""
+        columns = zip(self.constraints, zip(*chunks, strict=True), strict=True)
+        return torch.cat([read(one, torch.cat(seen)).flatten(1) for one, seen in columns], 1)
 
     def measure(self, x: Tensor) -> Metrics:
         return reduce(join, (one.metrics(one.observe(x)) for one in self.constraints))
@@ -49,14 +60,46 @@ class Bands:
 
         return read
 
-    def steer(self, x: Tensor, free: Tensor | None) -> Tensor:
-        for one in self.constraints:
+    def _acting_at(self, level: float) -> list[Constraint]:
+        pairs = zip(self.constraints, self._until, strict=True)
+        return [one for one, until in pairs if level >= until]
+
+    def steer(self, x: Tensor, free: Tensor | None, level: float) -> Tensor:
+        for one in self._acting_at(level):
             x = one.guarded("steer", x, free)
         return x
 
-    def project(self, x: Tensor) -> Tensor:
-        for one in self.constraints:
+    def project(self, x: Tensor, level: float) -> Tensor:
+        acting = self._acting_at(level)
+        if len(acting) > 1 and not x.is_meta:
+            return Bands(acting)._project_in_turn(x)
+        for one in acting:
             x = one.project(x)
+        return x
+
+    def _project_in_turn(self, x: Tensor) -> Tensor:
+        """Alternating projections, until all bands hold or the images draw no nearer to them."""
+        distance = torch.tensor(torch.inf)
+        with held() as said:
+            for turn in range(_PROJECTION_TURNS):
+                for one in self.constraints:
+                    x = one.project(x)
+                metrics = self.measure(x)
+                outside = (~metrics.in_band & ~metrics.E_block.isnan()).cpu()
+                if not outside.any():
+                    break
+                if turn % 8 == 0:
+                    before, distance = distance, metrics.V_delta.cpu()
+                    if not ((distance < 0.9 * before) & outside).any():
+                        break
+        release([(said.without_misses(), None)])  # a later turn may have made up for those
+        if images := outside.nonzero().flatten().tolist():
+            names = " and ".join(one.name for one in self.constraints)
+            warn(
+                f"Projecting in turn onto the bands of {names} leaves {name_images(images)} "
+                "outside one of them: they ask for different light, or one has no exact "
+                "projection. Use a larger delta or, for finished pictures, enforce."
+            )
         return x
 
     def correct(self, frames: LazyFrames, broken: Tensor, first: bool = True) -> LazyFrames:
@@ -189,6 +232,14 @@ class BoundTarget:
         """One value for each image."""
         return self._merged(self._each(Bands.measure, x))
 
+    def rows(self, x: Tensor, read: Read) -> list[Tensor]:
+        """`Bands.rows`. Their lengths differ if the images' targets do."""
+        each = self._each(lambda bands, own: bands.rows([bands.observe(own)], read), x)
+        found: dict[int, Tensor] = {}
+        for (images, _), rows in zip(self.groups, each, strict=True):
+            found.update(zip(images, rows, strict=True))
+        return [found[image] for image in sorted(found)]
+
     def compare(self, x: Tensor, y: Tensor) -> tuple[Metrics, Metrics]:
         return self.measure(x), self.measure(y)
 
@@ -202,13 +253,16 @@ class BoundTarget:
 
         return read
 
-    def steer(self, x: Tensor, free: Tensor | None = None) -> Tensor:
-        """`x` moved towards the band, for one sampling step. Images in the band stay."""
-        return self._joined(self._each(Bands.steer, x, free))
+    def steer(self, x: Tensor, free: Tensor | None = None, level: float = math.inf) -> Tensor:
+        """`x` moved towards the band, for one sampling step. Images in the band stay.
 
-    def project(self, x: Tensor) -> Tensor:
+        A band whose `steers_until` is above the noise `level` is left out, here and in `project`.
+        """
+        return self._joined(self._each(partial(Bands.steer, level=level), x, free))
+
+    def project(self, x: Tensor, level: float = math.inf) -> Tensor:
         """The paper's Π_δ, with no smoothing and no upper bound."""
-        return self._joined(self._each(Bands.project, x))
+        return self._joined(self._each(partial(Bands.project, level=level), x))
 
     def finish(self, x: Tensor, store: Store | None, free: Tensor | None = None) -> Tensor:
         """`x` in the band as `store` rounds it and in 8 bits, or else a warning that says why."""

@@ -2,31 +2,44 @@
 
 from collections.abc import Callable, Sequence
 from fractions import Fraction
-from typing import Any, TypeVar
+from pathlib import Path
+from typing import Any, TypeVar, overload
 
 import numpy as np
 import torch
+from PIL.Image import Image
 from torch import Tensor
 
 from .._device import on_host, upload
 from .._io.files import PathLike
 from .._io.formats import warn_of_shell_order
-from .._io.images import Batch, as_tensor, read_latents, working
+from .._io.images import Batch, ImageLike, Picture, as_tensor, read_latents, working
+from .._maths import solver
 from .._maths.metrics import Metrics, concatenated
 from .._maths.softplus import from_mass, to_mass
-from .._maths.solver import shares, solve
 from .._warnings import gathered, numbered
-from .binding import bind, bind_tracks, first, for_each, is_latent
+from .binding import bind_tracks, first, for_each, is_latent
 from .checks import Delta, Numbers, absolute_delta, check_delta, numbers
 from .clip.joins import find_joins
 from .driver import BoundTarget
-from .files.paths import enforce_to_files, enforce_videos, measure_videos, names_a_video
+from .files.paths import (
+    enforce_to_files,
+    enforce_videos,
+    listed,
+    names_a_folder,
+    names_a_video,
+    read_files,
+)
 from .forced import warn_if_forced
-from .passes import has_clip, measure_images, stretches
-from .target import Targets
+from .lazy_frames import LazyFrames
+from .passes import Stretch, has_clip, stretches
+from .target import Target, Targets, Track
 
 Array = TypeVar("Array", Tensor, np.ndarray)
 T = TypeVar("T")
+Images = ImageLike | Sequence[ImageLike | Sequence[ImageLike]]
+Pictures = TypeVar("Pictures", bound=Picture | Sequence[Picture] | Sequence[Sequence[Picture]])
+Rate = float | Fraction | None
 
 
 def _readable(x: Tensor) -> bool:
@@ -38,7 +51,17 @@ def _beside(x: Tensor, like: Tensor) -> Tensor:
     return upload(x.cpu() if on_host(like) else x, like)
 
 
-def optimal_masses(w: Numbers, w_ref: Numbers, delta: Delta) -> Any:
+def _tracks(targets: Sequence[Target], frames: int) -> list[list[Track]]:
+    return [one.tracks(frames, frames) for one in targets]
+
+
+@overload
+def optimal_masses(w: Tensor, w_ref: Numbers, delta: Delta) -> Tensor: ...
+@overload
+def optimal_masses(
+    w: Sequence[Numbers] | np.ndarray, w_ref: Numbers, delta: Delta
+) -> np.ndarray: ...
+def optimal_masses(w: Numbers, w_ref: Numbers, delta: Delta) -> Tensor | np.ndarray:
     """The w* that minimises KL(w ‖ w*) subject to |w* - w_ref| ≤ δ and Σ w* = 1.
 
     `w` and `w_ref` are (..., m) and are normalised; `delta` is a number, a percentage of each
@@ -52,7 +75,7 @@ def optimal_masses(w: Numbers, w_ref: Numbers, delta: Delta) -> Any:
     if isinstance(delta, Tensor):
         tolerance = check_delta(_beside(delta, masses))
     else:
-        tolerance = absolute_delta(delta, shares(reference))
+        tolerance = absolute_delta(delta, solver.shares(reference))
     try:
         torch.broadcast_shapes(masses.shape, reference.shape, tolerance.shape)
         fits = masses.shape[-1] == reference.shape[-1] > 0
@@ -70,8 +93,8 @@ def optimal_masses(w: Numbers, w_ref: Numbers, delta: Delta) -> Any:
                 raise ValueError(f"{name} must be finite and non-negative.")
         if not (reference.sum(-1) > 0).all():
             raise ValueError("w_ref is all zero. At least one block needs some mass.")
-    masses, reference = shares(masses), shares(reference)
-    w_star = solve(masses, (reference - tolerance).clamp_min(0), reference + tolerance)
+    masses, reference = solver.shares(masses), solver.shares(reference)
+    w_star = solver.solve(masses, (reference - tolerance).clamp_min(0), reference + tolerance)
     w_star = w_star.to(given.dtype) if given.is_floating_point() else w_star
     return w_star if isinstance(w, Tensor) else w_star.numpy()
 
@@ -80,7 +103,8 @@ def project(p: Array, target: Targets) -> Array:
     """The paper's Π_δ on non-negative `p` of shape (H, W) or (B, C, H, W).
 
     Keeps the type, the total and the shape within each block. Values may pass 1, and the borders
-    of blocks may show: for finished pictures, use `enforce`.
+    of blocks may show: for finished pictures, use `enforce`. Joined targets are projected onto in
+    turn, until all of them hold or a `VDeltaWarning` says that they do not.
     """
     given = as_tensor(p)
     if given.ndim not in (2, 4) or not given.is_floating_point():
@@ -95,13 +119,13 @@ def project(p: Array, target: Targets) -> Array:
             "[-1, 1] with (x / 2 + 0.5).clamp(min=0)."
         )
     frames = len(x) if first(target).is_clip and not isinstance(target, list | tuple) else 1
-    clips = [one.tracks(frames, frames) for one in for_each(target, len(x) // frames)]
+    clips = _tracks(for_each(target, len(x) // frames), frames)
     y = bind_tracks(clips, x).project(x).to(given.dtype).view(given.shape)
     return y if isinstance(p, Tensor) else y.numpy()
 
 
 def _each_batch(
-    act: Callable[[Batch, BoundTarget], T], latents: object, target: Targets
+    act: Callable[[Batch, list[Target]], T], latents: object, target: Targets
 ) -> list[T]:
     """`act` on each item of a list by itself, since their sizes may differ, with its targets."""
     items = latents if isinstance(latents, list | tuple) else [latents]
@@ -113,29 +137,92 @@ def _each_batch(
     for batch in batches:
         stop = start + len(batch.x)
         with numbered(range(start, stop)):
-            results.append(act(batch, bind(targets[start:stop], batch.x)))
+            results.append(act(batch, targets[start:stop]))
         start = stop
     return results
 
 
+def _read(images: Any, target: Targets, read: Callable[[Stretch], T]) -> list[T]:
+    """What is `read` of each stretch of anything that `measure` takes."""
+    is_clip = has_clip(target)
+    if is_clip:
+        warn_of_shell_order(images)
+    if names_a_folder(images) or names_a_video(images):
+        return read_files(listed(images, is_clip), target, read)
+    if is_latent(target):
+        return _each_batch(
+            lambda z, own: read(Stretch(LazyFrames.of(to_mass(z.x)), _tracks(own, 1))),
+            images,
+            target,
+        )
+    return [*map(read, stretches(images, target, is_clip, bounded=False)[0])]
+
+
 @gathered()
-def measure(images: Any, target: Targets) -> Metrics:
+def measure(images: Images, target: Targets) -> Metrics:
     """V, V_δ, E_block and the largest deviation of each image, as tensors of shape (B,).
 
     `images` is a path, a PIL image, an array, a tensor or a list of those; latents, if the
     target is a latent one. For a `ClipTarget` they are the frames of one clip, and each frame
     gets the values of the window around it. A list of clips gives all their frames in turn.
-    The path of a video stands for its frames. Fully transparent pixels do not count.
+    The path of a video stands for its frames, and that of a folder for its pictures and videos,
+    sorted by name (for a clip, by number). Fully transparent pixels do not count.
     """
-    if has_clip(target):
-        warn_of_shell_order(images)
-    if names_a_video(images):
-        return measure_videos(images, target)
-    if is_latent(target):
-        return concatenated(_each_batch(lambda z, own: own.measure(to_mass(z.x)), images, target))
-    return measure_images(images, target, bounded=False)
+    return concatenated(_read(images, target, Stretch.measure))
 
 
+@gathered()
+def shares(images: Images, target: Targets) -> Tensor:
+    """The shares w behind `measure`, which takes the same arguments: a row for each image.
+
+    A row is laid out as `target.w_ref.flatten()` is, and has those of joined targets in the order
+    of their `parts`. It is NaN for an image that has no target, or no visible pixel.
+    """
+    found = _read(
+        images, target, lambda one: one.rows(lambda own, seen: own._measured_shares(seen))
+    )
+    rows = [row for stretch in found for row in stretch]
+    width = max(map(len, rows))
+    for image, row in enumerate(rows):
+        if len(row) not in (0, width):
+            raise ValueError(
+                f"Image {image} has {len(row)} shares and another has {width}, so they make no "
+                "table: their targets differ, or only one is grey. Ask for each kind by itself."
+            )
+    return torch.stack([row if len(row) else row.new_full((width,), torch.nan) for row in rows])
+
+
+# What `enforce` returns. A path gives a picture or a list, depending on what the file holds.
+@overload
+def enforce(  # type: ignore[overload-overlap]  # a string is a sequence of strings too
+    images: Images, target: Targets, *, out: PathLike, lossless: bool = ..., fps: Rate = ...
+) -> Path: ...
+@overload
+def enforce(
+    images: Images,
+    target: Targets,
+    *,
+    out: Sequence[PathLike],
+    lossless: bool = ...,
+    fps: Rate = ...,
+) -> list[Path]: ...
+@overload
+def enforce(
+    images: Image, target: Targets, *, out: None = ..., lossless: bool = ..., fps: Rate = ...
+) -> Image: ...
+@overload
+def enforce(
+    images: Pictures, target: Targets, *, out: None = ..., lossless: bool = ..., fps: Rate = ...
+) -> Pictures: ...
+@overload
+def enforce(
+    images: PathLike | Sequence[ImageLike | Sequence[ImageLike]],
+    target: Targets,
+    *,
+    out: None = ...,
+    lossless: bool = ...,
+    fps: Rate = ...,
+) -> Any: ...
 @torch.no_grad()
 @gathered()
 def enforce(
@@ -144,24 +231,27 @@ def enforce(
     *,
     out: PathLike | Sequence[PathLike] | None = None,
     lossless: bool = False,
-    fps: float | Fraction | None = None,
+    fps: Rate = None,
 ) -> Any:
     """Bring finished images into the band, smoothly and within range; the same type comes back.
 
     It takes what `measure` does. Float images are in the band both as they are and rounded to 8
     bits. Alpha is kept. A `VDeltaWarning` says why if the band cannot be reached, or if a picture
-    had to be changed a great deal. A video's path gives a list of PIL images.
+    had to be changed a great deal. The path of a video or a folder gives a list of PIL images.
 
     Args:
         out: save the result to this picture or video, and return its path. The file keeps the
             source's metadata, depth, timestamps and sound, and is read back: if it cannot be
-            brought into the band, a ValueError says why and nothing is saved. Several inputs take
-            a list of files, or one video to be joined in.
+            brought into the band, a ValueError says why and nothing is saved, and a warning says
+            if its exposure is off. Several inputs take a list of files, or one video to be joined
+            in.
         lossless: with `out`, store every value of a video or a WebP exactly.
         fps: with `out`, the rate of a video that is made from pictures. The default is 16.
     """
     if has_clip(target):
         warn_of_shell_order(images)
+    if names_a_folder(images):
+        images = listed(images, has_clip(target))
     if out is not None:
         return enforce_to_files(images, target, out, lossless, fps)
     if lossless or fps is not None:
@@ -169,9 +259,7 @@ def enforce(
     if names_a_video(images):
         return enforce_videos(images, target, enforce)
     if is_latent(target):
-        results = _each_batch(
-            lambda z, own: z.restore(finish_latents(z.x, own, z.dtype)), images, target
-        )
+        results = _each_batch(_enforce_latents, images, target)
         return type(images)(results) if isinstance(images, list | tuple) else results[0]
     found, result = stretches(images, target, has_clip(target))
     effects: list[Tensor] = []
@@ -182,6 +270,10 @@ def enforce(
             one.put(part, y)
     warn_if_forced(torch.stack(effects, 1))
     return result()
+
+
+def _enforce_latents(z: Batch, targets: list[Target]) -> object:
+    return z.restore(finish_latents(z.x, bind_tracks(_tracks(targets, 1), z.x), z.dtype))
 
 
 def finish_latents(z: Tensor, bound: BoundTarget, dtype: torch.dtype) -> Tensor:

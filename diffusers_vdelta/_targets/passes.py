@@ -12,7 +12,7 @@ from .._maths.metrics import Metrics, concatenated
 from .._warnings import numbered
 from .binding import as_list, bind_tracks, for_each
 from .constraint import Wraps
-from .driver import Bands, BoundTarget, Observed
+from .driver import Bands, BoundTarget, Observed, Read
 from .forced import effect
 from .frames import Frames, axes
 from .lazy_frames import LazyFrames
@@ -79,6 +79,16 @@ class Stretch:
     def measure(self) -> Metrics:
         """Read the frames once, in order."""
         return self.metrics([self.observe(x, part) for part, x in self.frames])
+
+    def rows(self, read: Read) -> list[Tensor]:
+        """`measure`, for whatever is to be `read` of each frame."""
+        if self.clip:
+            return [*self.clip.rows([self.observe(x, part) for part, x in self.frames], read)]
+        rows = []
+        for part, x in self.frames:
+            with self._numbered(part):
+                rows += self.bind(part, x).rows(x, read)
+        return rows
 
     def finish(self, frames: LazyFrames) -> Iterator[tuple[slice, Tensor]]:
         """Yield `frames`, which stand for this stretch's, corrected and rounded as they will be

@@ -2,11 +2,13 @@
 
 import inspect
 import io
+import math
 from abc import ABCMeta
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
+from itertools import permutations
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, NoReturn, TypeVar
 
 import torch
 from torch import Tensor
@@ -14,9 +16,11 @@ from torch import Tensor
 from .._device import exact
 from .._io.files import PathLike, atomic, read_json
 from .._io.images import Strips
+from .._maths.metrics import error_bound
 from . import constraint, figures, storage
 from .checks import Delta, Numbers, check_version, read_band
 from .mask import Mask
+from .printing import brief, fingerprint
 from .reading import Reading
 from .storage import Fields
 
@@ -179,6 +183,10 @@ class Target(metaclass=_Frozen):
         """`each_frame`, taken apart into its bands."""
         return [Track([self] * frames, 1)]
 
+    def _error_bound(self) -> float:
+        """The paper's mδ, which E_block cannot pass in the band. NaN if the kind hides its band."""
+        return error_bound(self._band_of()[1]) if hasattr(self, "w_ref") else math.nan
+
     def __and__(self, other: "Target") -> "JointTarget":
         """The target of the images that are in both bands."""
         return JointTarget(self, other)
@@ -319,12 +327,20 @@ class Target(metaclass=_Frozen):
 
     _from_dict = from_dict  # the name in the pickles of earlier releases
 
+    def _printed(self, shown: Mapping[str, object]) -> str:
+        """What is `shown` is cut short, so an id of the whole tells apart those that look alike."""
+        try:
+            whole = self.to_fields()
+        except ValueError:
+            whole = {k: repr(storage.comparable(v)) for k, v in self._attributes.items()}
+        fields = "".join(f"{name}={brief(value)}, " for name, value in shown.items())
+        return f"{type(self).__name__}({fields}id={fingerprint(whole)})"
+
     def __repr__(self) -> str:
-        shown = (f"{k}={v!r:.40}" for k, v in self._attributes.items() if not k.startswith("_"))
-        return f"{type(self).__name__}({', '.join(shown)})"
+        return self._printed({k: v for k, v in self._attributes.items() if not k.startswith("_")})
 
 
-Targets = Target | Sequence[Target]
+Targets = Target | Sequence[Target | None]  # in a list, None leaves its image alone
 
 
 def check_alike(same: dict[str, bool]) -> None:
@@ -401,15 +417,34 @@ class JointTarget(Target):
     def parts(self) -> tuple[Target, ...]:
         return self._parts
 
+    def _part(self, saved_format: str, name: str) -> Target:
+        for part in reversed(self.parts):
+            if any(vars(kind).get("saved_format") == saved_format for kind in type(part).__mro__):
+                return part
+        raise AttributeError(f"None of the joined targets is a {name}. Look in its parts.")
+
     @property
     def histogram(self) -> Target:
-        """The first part of `histogram & blocks`."""
-        return self.parts[0]
+        """The part that is a `HistogramTarget`; of several, the last."""
+        return self._part(self._PAIR[0], "HistogramTarget")
 
     @property
     def blocks(self) -> Target:
-        """The last part of `histogram & blocks`."""
-        return self.parts[-1]
+        """The part that is a `BlockTarget`; of several, the last."""
+        return self._part(self._PAIR[1], "BlockTarget")
+
+    @property
+    def w_ref(self) -> NoReturn:  # type: ignore[override]
+        raise AttributeError("Joined targets each have their own band. Look in its parts.")
+
+    delta = w_ref
+
+    def statistics(self, x: Tensor) -> Tensor:
+        """(N, all shares): those of each part in turn."""
+        return torch.cat([part.statistics(x).flatten(1) for part in self.parts], 1)
+
+    def bind(self, like: Tensor) -> constraint.Constraint:
+        raise TypeError("Joined targets each have their own constraint. Bind each of its parts.")
 
     @property
     def latent_channels(self) -> int | None:
@@ -421,7 +456,21 @@ class JointTarget(Target):
 
     def lerp(self, other: "JointTarget", t: float) -> "JointTarget":
         check_alike({"their parts": [*map(type, self.parts)] == [*map(type, other.parts)]})
-        return JointTarget(*(a.lerp(b, t) for a, b in zip(self.parts, other.parts, strict=True)))
+        faults = []
+        for ends in permutations(other.parts):  # two of one kind may be joined in either order
+            if [*map(type, ends)] == [*map(type, self.parts)]:
+                try:
+                    pairs = zip(self.parts, ends, strict=True)
+                    return JointTarget(*(a.lerp(b, t) for a, b in pairs))
+                except ValueError as error:
+                    faults.append(error)
+        raise faults[0]
+
+    def narrowed(self, factor: float) -> "JointTarget":
+        return JointTarget(*(part.narrowed(factor) for part in self.parts))
+
+    def _error_bound(self) -> float:
+        return sum(part._error_bound() for part in self.parts)
 
     def each_frame(self, frames: int, length: int | None = None) -> list[Target]:
         each = zip(*(part.each_frame(frames, length) for part in self.parts), strict=True)

@@ -9,7 +9,9 @@ from torch import Tensor
 from .._io.images import as_tensor
 from .._logging.callback import VDeltaCallback
 from .._steering.wrapper import VDeltaScheduler
+from .._targets.block.partitions import GridBlocks
 from .._targets.block.target import BlockTarget
+from .._targets.checks import Delta
 from .._targets.functions import measure
 from ._images import normalise
 from ._pipeline import ToyPipeline
@@ -35,16 +37,19 @@ def compare(
     pipe: ToyPipeline,
     start: Tensor | np.ndarray,
     steps: int = 40,
-    delta: float = 0.01,
+    delta: Delta = 0.01,
     seed: int = 0,
     every: int = 1,
 ) -> dict[str, Trajectory]:
     """Run `pipe` from the image `start`, plain ("base") and projected ("proj").
 
-    `seed` is that of the scheduler's perturbation. States are kept at `every` steps and the last.
+    `delta` is a share, or a percentage of each block's own such as "10%". `seed` is that of the
+    scheduler's perturbation. States are kept at `every` steps and the last.
     """
-    blocks = (pipe.config.rows, pipe.config.columns)
-    target = BlockTarget.from_image(pipe.data, blocks, delta, exposure="free")
+    blocks = GridBlocks(pipe.config.rows, pipe.config.columns)
+    q = normalise(pipe.data)[None, None]
+    masses = blocks.at(q.shape[2], q.shape[3], q.device).sums(q)
+    target = BlockTarget.from_masses(masses.view(blocks.shape), delta)
     stock = pipe.scheduler
     base = _trace(pipe, target, start, steps, seed, every)
     try:

@@ -3,7 +3,7 @@
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from .._logging.figures import LABELS, metric_axes
+from .._logging.figures import LABELS
 from ._experiment import Trajectory
 
 NAMES = {"base": "plain", "proj": "projected"}
@@ -26,9 +26,13 @@ def snapshots(data: Tensor, runs: dict[str, Trajectory]) -> Figure:
 
 def curves(runs: dict[str, Trajectory]) -> Figure:
     """Figure 2: V, V_δ and E_block against the step."""
-    figure, axes = metric_axes()
-    for axis, metric in zip(axes, LABELS, strict=True):
+    figure = Figure(figsize=(6, 6))
+    figure.subplots_adjust(0.14, 0.08, 0.97, 0.97, hspace=0.12)
+    axes = figure.subplots(3, sharex=True)
+    for axis, (metric, label) in zip(axes, LABELS.items(), strict=True):
+        axis.set_ylabel(label)
         for name, run in runs.items():
             axis.plot(run.curves[metric], "-" if name == "base" else "--", label=NAMES[name])
+    axes[-1].set_xlabel("step")
     axes[0].legend()
     return figure

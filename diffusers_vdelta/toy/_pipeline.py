@@ -15,7 +15,10 @@ from ._scheduler import ToyScheduler
 
 
 class ToyPipeline(DiffusionPipeline):
-    """There is no network: the data image, `block_image` of these arguments, takes its place."""
+    """There is no network: the data image, `block_image` of these arguments, takes its place.
+
+    It is the attribute `data`, which any float64 image (H, W) in [0, 1] can replace.
+    """
 
     _callback_tensor_inputs: ClassVar[list[str]] = ["latents"]
 

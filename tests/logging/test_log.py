@@ -117,7 +117,7 @@ def test_a_last_step_with_more_rows():
     log, sent = video_log(), []
     assert [row["timestep"] for row in log] == [3] * 4 + [2] * 4 + [1] * 8
     expected = pytest.approx([log.rows[0]["E_block_after"]] * 3)
-    assert list(log.plot().axes[2].lines[1].get_ydata()) == expected
+    assert list(log.plot().axes[2].lines[0].get_ydata()) == expected
     log.to_tracker(SimpleNamespace(log=lambda means, step: sent.append(means)))
     assert [means["vdelta/E_block_after"] for means in sent] == expected
     assert log._report_nan() == set()

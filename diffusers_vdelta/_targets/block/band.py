@@ -99,13 +99,15 @@ class Band(TensorCache):
         w, w_ref, delta, slack = self._of_windows(sums, windows)
         inside = within(w, w_ref, torch.maximum(delta - slack, slack))  # δ = 0 allows for rounding
         if exposed:
-            total = sums.sum(-1, keepdim=True)
-            ends = (
-                end.clamp_max(1e30).to(total.device).to(total.dtype) for end in self.exposures()
-            )
-            total, darkest, brightest = map(windows.mean, torch.broadcast_tensors(total, *ends))
-            inside &= ((darkest <= total) & (total <= brightest))[..., 0]
+            inside &= self.exposure_error(sums, windows) == 0
         return inside.all(1)
+
+    def exposure_error(self, sums: Tensor, windows: Windows = _NO_WINDOWS) -> Tensor:
+        """(B, K): how far each total is from the nearest that counts as the right exposure."""
+        total = sums.sum(-1, keepdim=True)
+        ends = (end.clamp_max(1e30).to(total.device).to(total.dtype) for end in self.exposures())
+        total, darkest, brightest = map(windows.mean, torch.broadcast_tensors(total, *ends))
+        return (total - total.clamp(darkest, brightest)).abs()[..., 0]
 
     def holds(self, sums: Tensor, total: Tensor) -> Tensor:
         """(B, 1, 1, 1): `accepts` for a sampling step, in few operations and with no margin."""

@@ -73,6 +73,13 @@ class BlockConstraint(Constraint):
         sums = exact(sums) if self.windows.size > 1 else sums
         return self.band.accepts(sums, self.bounded, self.windows)
 
+    def _measured_shares(self, observed: Tensor) -> Tensor:
+        return shares(self.windows.mean(observed[..., :-1]))
+
+    def _exposure_error(self, observed: Tensor) -> Tensor:
+        error = self.band.exposure_error(observed[..., :-1], self.windows)
+        return error.amax(1) / self.band.partition.sizes.sum()
+
     def note(self, x: Tensor, y: Tensor) -> Note:
         """In fewer operations than `observe` takes."""
         band, both = self.band, self.band.merge_channels(torch.cat([x, y]))

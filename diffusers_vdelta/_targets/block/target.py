@@ -11,6 +11,7 @@ from torch import Tensor
 from ..._io.files import PathLike
 from ..._io.grids import is_grid_file, read_grid
 from ..._io.images import Colour, ImageLike, Strips, read_latents
+from ..._maths.metrics import error_bound
 from ..checks import Delta, Numbers
 from ..constraint import Constraint
 from ..frames import each_image
@@ -193,7 +194,10 @@ class BlockTarget(Target):
 
     def narrowed(self, factor: float) -> "BlockTarget":
         spec, exposure = self._spec, self._spec.exposure
-        exposure = exposure if isinstance(exposure, str) else exposure * factor
+        if exposure in ("match", 0) and not spec.latent:
+            exposure = factor**2 / 255  # it allows one level, and an encoder takes half of that
+        elif not isinstance(exposure, str):
+            exposure *= factor
         return type(self)(replace(spec, delta=spec.delta * factor, exposure=exposure))
 
     def lerp(self, other: "BlockTarget", t: float) -> "BlockTarget":
@@ -208,6 +212,9 @@ class BlockTarget(Target):
             }
         )
         return type(self)(a.lerp(b, t))
+
+    def _error_bound(self) -> float:
+        return error_bound(self._spec.delta * (self._spec.areas > 0))
 
     def reading(self, image: Strips, transparent: Mask | None) -> Reading:
         return read_blocks(image, self._spec, transparent)
@@ -229,12 +236,21 @@ class BlockTarget(Target):
         return _rebuild, (self.to_dict(), self._spec.aspect, type(self))
 
     def __repr__(self) -> str:
-        delta = f"{self.delta:.3g}" if isinstance(self.delta, float) else "per block"
-        return (
-            f"{type(self).__name__}(blocks={self.blocks}, delta={delta}, "
-            f"channels={self.channels!r}, exposure={self.exposure!r}"
-            f"{', latent' * self._spec.latent}{', ignore=mask' * bool(self._spec.ignore)})"
-        )
+        spec = self._spec
+        shown: dict[str, object] = {
+            "blocks": self.blocks,
+            "w_ref": spec.w_ref,
+            "delta": self.delta,
+            "channels": spec.channels,
+            "exposure": spec.exposure,
+        }
+        if spec.latent:
+            shown["latent"] = True
+        elif spec.exposure != "free":
+            shown["brightness"] = spec.level.mean()
+        if spec.ignore:
+            shown["ignore"] = "mask"
+        return self._printed(shown)
 
 
 def _rebuild(

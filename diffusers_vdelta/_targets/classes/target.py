@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._io.images import as_tensor
-from ..._maths.metrics import Metrics, mass_metrics
+from ..._maths.metrics import Metrics, error_bound, mass_metrics
 from ..._maths.solver import shares, solve, whole_counts
 from ..checks import DEFAULT_TOLERANCE, Delta, Numbers, absolute_delta, numbers
 from ..constraint import Constraint
@@ -193,6 +193,9 @@ class ClassTarget(Target):
             "A ClassTarget describes a batch, not each image. Pass it to constrain or wrap; for "
             "finished images, use resample or class_weights on their labels."
         )
+
+    def _error_bound(self) -> float:
+        return error_bound(self.band.delta)
 
     def to_fields(self) -> Fields:
         raise ValueError(

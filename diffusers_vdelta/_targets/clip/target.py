@@ -124,6 +124,9 @@ class ClipTarget(Target):
         parts = zip(*(one.parts for one in self.each_frame(frames, length)), strict=True)
         return [Track([*targets], min(max(window, 1), frames)) for targets in parts]
 
+    def _error_bound(self) -> float:
+        return max(one._error_bound() for one in self._keyframes.values())
+
     def to_fields(self) -> Fields:
         keyframes = [{"frame": i, "target": one.to_dict()} for i, one in self._keyframes.items()]
         return {"window": self.window, "keyframes": keyframes}

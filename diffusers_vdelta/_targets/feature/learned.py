@@ -17,6 +17,7 @@ from torch.nn.functional import normalize
 from ..._device import full_precision, upload
 from ..._io.files import PathLike, atomic
 from ..._io.images import ImageLike
+from ..._warnings import warn
 from ..checks import check_version
 from .colours import ColourModel
 from .processor import Preprocess, saved_processor
@@ -26,10 +27,13 @@ from .segments import Network, Segments, batches, cells_of
 if TYPE_CHECKING:
     from transformers import PreTrainedModel
 
-_FORMAT, _VERSION = "diffusers-vdelta learned segments", 1
+_FORMAT, _VERSION = "diffusers-vdelta learned segments", 2
 _FEWEST, _MOST = 7, 16  # patches along the side of a square picture
 _KEPT = 256  # pictures to learn from. Of more, a random sample is taken
 _STARTS, _ROUNDS = 4, 50  # of k-means
+# The least mean cosine between two models' features of the test card, for them to count as one.
+# Half precision stays above 0.99.
+_SAME_MODEL = 0.95
 _IMAGENET = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
 
 
@@ -72,6 +76,15 @@ class _Patches:
         tokens = tokens[:, -rows * columns :]  # the class token and the registers come first
         return normalize(tokens, dim=2).transpose(1, 2).unflatten(2, (rows, columns))
 
+    @torch.no_grad()
+    def fingerprint(self) -> Tensor:
+        """(D, 7): the features along the diagonal of a test card. Unlike a hash of the weights,
+        they are nearly the same in any dtype, on any device and under any name."""
+        side = torch.linspace(0, 1, 8 * _FEWEST, dtype=torch.float32, device="cpu")
+        waves = side.new_tensor([11, 17, 29]).view(1, 3, 1, 1)
+        card = 0.5 + 0.5 * (waves * (side + 1) * side[:, None]).sin()
+        return self(card, _FEWEST)[0].diagonal(dim1=1, dim2=2).clone()
+
 
 def _k_means(points: Tensor, count: int, generator: torch.Generator) -> tuple[float, Tensor]:
     """The summed squared distance and the centres, by Lloyd's method from a k-means++ start."""
@@ -101,6 +114,7 @@ class LearnedSegments(Segments):
     batch_size = 16
 
     def __init__(self, patches: _Patches, centres: Tensor, temperature: float, grid: int):
+        self._fingerprint = patches.fingerprint()  # of the model that the centres belong to
         self._patches, self._centres, self._temperature, self._grid = (
             patches,
             centres,
@@ -166,11 +180,13 @@ class LearnedSegments(Segments):
         return (scores - centres.square().sum(1)[:, None, None]) / self._temperature
 
     def save(self, path: PathLike) -> None:
-        """Write the clusters and their colours as safetensors. The file only names the model."""
+        """Write the clusters and their colours as safetensors. The file does not hold the model,
+        only its name and a fingerprint."""
         fields = {"format": _FORMAT, "version": _VERSION, "model": self._patches.name}
         fields |= {"temperature": self._temperature, "grid": self._grid}
         layers = self.colours.layers if self.colours else []
-        tensors = {"centres": self._centres} | {f"colours.{i}": one for i, one in enumerate(layers)}
+        tensors = {"centres": self._centres, "fingerprint": self._fingerprint}
+        tensors |= {f"colours.{i}": one for i, one in enumerate(layers)}
         data = save(
             {k: v.contiguous() for k, v in tensors.items()}, {k: str(v) for k, v in fields.items()}
         )
@@ -181,7 +197,10 @@ class LearnedSegments(Segments):
     def load(
         cls, path: PathLike, model: "PathLike | PreTrainedModel | None" = None
     ) -> "LearnedSegments":
-        """Read what `save` wrote. Pass `model` if it has moved, or is loaded already."""
+        """Read what `save` wrote. Pass `model` if it has moved, or is loaded already.
+
+        A `VDeltaWarning` says if it is not the model that the segments were fitted on.
+        """
         try:
             with safe_open(os.fspath(path), "pt") as file, torch.inference_mode(False):
                 fields = file.metadata() or {}
@@ -192,9 +211,13 @@ class LearnedSegments(Segments):
                 tensors = {key: file.get_tensor(key).float().clone() for key in names}
             is_finite = all(one.isfinite().all() for one in tensors.values())
             centres, name = tensors.pop("centres"), fields["model"]
+            fingerprint = tensors.pop("fingerprint") if int(fields["version"]) > 1 else None
             layers = [tensors[f"colours.{i}"] for i in range(len(tensors))]
             temperature, grid = float(fields["temperature"]), int(fields["grid"])
             is_whole = centres.ndim == 2 and len(centres) > 1 and is_finite
+            is_whole = is_whole and (
+                fingerprint is None or fingerprint.shape == (centres.shape[1], _FEWEST)
+            )
             is_whole = is_whole and [one.shape for one in layers] in (
                 [],
                 ColourModel.shapes(len(centres)),
@@ -215,6 +238,14 @@ class LearnedSegments(Segments):
             )
         segments = cls(patches, centres, temperature, grid)
         segments.colours = ColourModel(layers) if layers else None
+        if fingerprint is not None:
+            if not (fingerprint * segments._fingerprint).sum(0).mean() >= _SAME_MODEL:
+                warn(
+                    f"{path} was fitted on another model{f', {name!r}' * bool(name)}: this one "
+                    "gives other features, so the segments mean nothing with it. Pass that model "
+                    "as model=, or fit them again."
+                )
+            segments._fingerprint = fingerprint
         return segments
 
     def __repr__(self) -> str:

@@ -146,7 +146,7 @@ class FeatureTarget(Target):
     def __repr__(self) -> str:
         shares = [round(share, 3) for share in self.w_ref.tolist()]
         shown = dict(zip(self.names, shares, strict=True)) if self.names else shares
-        return f"FeatureTarget({self.function!r:.60}, {shown!r:.200})"
+        return self._printed({"function": self.function, "shares": shown, "delta": self.delta})
 
 
 def _check_callable(function: object) -> None:

@@ -1,4 +1,4 @@
-"""What `measure` and `enforce` do with the paths of videos, and with `out=`."""
+"""What `measure` and `enforce` do with the paths of folders and videos, and with `out=`."""
 
 import os
 import sys
@@ -8,21 +8,25 @@ from fractions import Fraction
 from itertools import islice
 from numbers import Real
 from pathlib import Path
+from typing import TypeVar
 
 from PIL import Image
 
 from ..._io.files import PathLike, same_file
 from ..._io.formats import CLIP_OUTPUTS, is_clip, open_all
+from ..._io.image_files import counting_order, image_files
 from ..._io.images import ImageLike
 from ..._io.in_memory import InMemory
 from ..._io.media import MAX_FPS, Media, WriteOptions, to_samples
-from ..._maths.metrics import Metrics, concatenated
 from ..._warnings import numbered, warn
 from ..binding import first, for_each
+from ..passes import Stretch
 from ..target import Target, Targets
-from .saving import enforce_media, measure_media
+from .saving import enforce_media, opened
 
 Inputs = ImageLike | Sequence[ImageLike]
+Videos = list[list[Image.Image]]
+T = TypeVar("T")
 
 
 def _as_list(images: Inputs) -> list[ImageLike]:
@@ -30,6 +34,26 @@ def _as_list(images: Inputs) -> list[ImageLike]:
     if not items:
         raise ValueError("The list of images is empty.")
     return items  # type: ignore[return-value]
+
+
+def _is_folder(item: object) -> bool:
+    return isinstance(item, str | os.PathLike) and Path(item).is_dir()
+
+
+def names_a_folder(images: object) -> bool:
+    return any(map(_is_folder, images if isinstance(images, list | tuple) else [images]))
+
+
+def listed(images: Inputs, is_one_clip: bool) -> list[ImageLike]:
+    """With each folder's pictures and videos in its place: by name or, in a clip, by number."""
+    items: list[ImageLike] = []
+    for item in _as_list(images):
+        if isinstance(item, str | os.PathLike) and _is_folder(item):
+            files = [*image_files(item, videos=True)]
+            items += sorted(files, key=counting_order) if is_one_clip else files
+        else:
+            items.append(item)
+    return items
 
 
 def names_a_video(images: object) -> bool:
@@ -48,8 +72,19 @@ def _clips(images: Inputs, target: Targets, joined: bool) -> Iterator[tuple[list
         yield [next(files) if isinstance(x, str | os.PathLike) else InMemory(x) for x in group], own
 
 
-def measure_videos(images: Inputs, target: Targets) -> Metrics:
-    return concatenated(measure_media(*clip) for clip in _clips(images, target, False))
+def read_files(images: Inputs, target: Targets, read: Callable[[Stretch], T]) -> list[T]:
+    """What is `read` of each picture or clip. One of them is open at a time."""
+    results, start = [], 0
+    for sources, own in _clips(images, target, False):
+        with opened(sources, own) as stretch:
+            stretch.first, start = start, start + stretch.frames.length
+            try:
+                results.append(read(stretch))
+            except ValueError as error:
+                if any(str(source.path) in str(error) for source in sources):
+                    raise
+                raise ValueError(f"{sources[0].path}: {error}") from error
+    return results
 
 
 def _pil_frames(source: Media) -> list[Image.Image]:
@@ -59,7 +94,7 @@ def _pil_frames(source: Media) -> list[Image.Image]:
 
 
 def enforce_videos(
-    images: Inputs, target: Targets, enforce: Callable[[object, Targets], list[list[Image.Image]]]
+    images: Inputs, target: Targets, enforce: Callable[[Videos, Targets], Videos]
 ) -> object:
     """The frames of each video as a list of PIL images, through `enforce` for such lists."""
     results: list[object] = []
@@ -104,5 +139,5 @@ def enforce_to_files(
     waiting, options, start = iter(outs), WriteOptions(lossless, rate), 0
     for sources, own in _clips(images, target, joined):
         with numbered(range(start, sys.maxsize)):
-            start += len(enforce_media(sources, [*islice(waiting, len(sources))], own, options).V)
+            start += len(enforce_media(sources, [*islice(waiting, len(sources))], own, options))
     return outs[0] if is_one else outs

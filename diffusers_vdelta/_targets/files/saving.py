@@ -1,7 +1,7 @@
-"""Correct files into new files, and read those back until they are in the band."""
+"""Correct files into new files, and read those back until they keep to the target."""
 
 from collections.abc import Container, Iterator, Sequence
-from contextlib import closing
+from contextlib import closing, contextmanager
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
@@ -14,9 +14,11 @@ from ..._io.files import together, writing
 from ..._io.formats import open_all, writer_for
 from ..._io.media import Media, WriteOptions, Writer
 from ..._maths.metrics import Metrics
-from ..._warnings import HeldWarnings, Message, held, release, warn
+from ..._warnings import HeldWarnings, held, release, warn
 from ..clip.joins import find_joins
+from ..constraint import Constraint
 from ..forced import effect, warn_if_forced
+from ..passes import Stretch
 from ..target import Target, Track
 from .frames import FileFrames, Sample, store_of
 from .sampled import NeedsEveryPixel, apply_steps, fitted_steps
@@ -40,11 +42,35 @@ _EXACT = [_Attempt(0.7, 0), _Attempt(0.5, 1)]
 _LAST = [_Attempt(0.5, 2), _Attempt(1, 2)]
 
 
-def measure_media(sources: Sequence[Media], target: Target, stage: str = "Measuring") -> Metrics:
-    """The metrics of each frame of the clip that `sources` make up."""
+@contextmanager
+def opened(sources: Sequence[Media], target: Target, stage: str = "Measuring") -> Iterator[Stretch]:
+    """The clip that `sources` make up, to be measured."""
     with closing(FileFrames.as_they_are(sources)) as frames:
         frames.stage = stage
-        return frames.stretch(target.tracks(frames.lazy.length, frames.lazy.length)).measure()
+        yield frames.stretch(target.tracks(frames.lazy.length, frames.lazy.length))
+
+
+def measure_media(sources: Sequence[Media], target: Target) -> Metrics:
+    """The metrics of each frame of the clip that `sources` make up."""
+    with opened(sources, target) as stretch:
+        return stretch.measure()
+
+
+class _Check(NamedTuple):
+    """For each frame of a file, the worst of its bands."""
+
+    max_deviation: Tensor
+    outside: Tensor  # 1 or 0
+    exposure_error: Tensor
+
+
+def _check(saved: Sequence[Media], target: Target) -> _Check:
+    def read(one: Constraint, observed: Tensor) -> Tensor:
+        *_, deviation, in_band = one.metrics(observed)
+        return torch.stack([deviation, ~in_band, one._exposure_error(observed)], 1)
+
+    with opened(saved, target, "Checking") as stretch:
+        return _Check(*torch.stack([row.view(-1, 3).amax(0) for row in stretch.rows(read)], 1))
 
 
 def _narrowed(tracks: list[Track], aim: float) -> list[Track]:
@@ -70,15 +96,45 @@ class _Job:
         self._joins = find_joins(self._samples[0].lazy, target.window)
         self.effects: list[Tensor] = []  # of the last attempt on each frame
 
-    def attempts(self) -> Iterator[_Attempt]:
+    def _attempts(self) -> list[_Attempt]:
         """From the fastest, which gives the smallest file, to the surest."""
         frames = self._frames
         if not self._target.has_correction:
-            return iter(_LOSSLESS[:1])
+            return _LOSSLESS[:1]
         if all(writer.is_exact for writer in self._writers):
-            return iter(_LOSSLESS[: 1 + any(source.is_banded for source in frames.sources)])
+            return _LOSSLESS[: 1 + any(source.is_banded for source in frames.sources)]
         can_sample = frames.lazy.length > 1 and not frames.has_alpha
-        return iter((_SAMPLED + _EXACT[1:] if can_sample else _EXACT) + _LAST)
+        return (_SAMPLED + _EXACT[1:] if can_sample else _EXACT) + _LAST
+
+    def run(self, needs_exposure: bool = True) -> tuple[HeldWarnings, _Check]:
+        """Write and read back until the files are in the band and, if they can be, at its exposure.
+
+        Returns what the last attempt has said, and what was found in its files.
+        """
+        attempts, can_sample, was_in_band = self._attempts(), True, False
+        # For its exposure alone, a clip does not get the best quality, which not all players show.
+        good_enough = attempts[-1 if self._frames.lazy.length == 1 else -1 - len(_LAST) :]
+        for attempt in attempts:
+            if attempt.is_sampled and not can_sample:
+                continue
+            with held() as said:
+                try:
+                    self._write(attempt)
+                except NeedsEveryPixel:
+                    can_sample = False
+                    self._write(attempt._replace(is_sampled=False))
+            check = _check(self.saved(), self._target)
+            if check.outside.any():
+                continue
+            if not (needs_exposure and check.exposure_error.any()) or attempt in good_enough:
+                return said, check
+            was_in_band = True
+        if was_in_band and needs_exposure:  # the search for the exposure has lost the band
+            while len(self._samples) > 1:
+                self._samples.pop().close()
+            self._aims.clear()
+            return self.run(needs_exposure=False)
+        return said, check
 
     def _sampled(self, aim: float) -> Iterator[tuple[slice, Tensor]]:
         """The correction so far, and then one more, fitted on the file that it gave."""
@@ -109,7 +165,7 @@ class _Job:
             alpha = frames.alpha(part)
             yield from (y if alpha is None else torch.cat([y, alpha], 1)).numpy()
 
-    def write(self, attempt: _Attempt) -> None:
+    def _write(self, attempt: _Attempt) -> None:
         for source in self._frames.sources:
             source.debands = attempt.debands
         if attempt.is_sampled:
@@ -153,14 +209,20 @@ def _warn_of_losses(writers: Sequence[Writer], saved: Sequence[Media]) -> None:
         warn(f"{where}{more} not keep the source's {', '.join(lost)}.", where)
 
 
-def _is_miss(message: Message) -> bool:
-    """Whether it says that images are outside a band."""
-    return bool(message.images) and "band" in message.cause
+def _warn_of_exposure(path: Path, errors: Tensor, is_lossy: bool) -> None:
+    if errors.any():
+        lossy = ", or name a .png, or a video with lossless=True" * is_lossy
+        warn(
+            f"{path} is in the band, but its brightness is up to {255 * errors.max():.2g} of 255 "
+            "levels further from the target's than its exposure allows. Give exposure a larger "
+            f'number or exposure="free"{lossy}.',
+            path,
+        )
 
 
 def _failure(name: str, said: HeldWarnings, is_lossy: bool) -> OutsideBandError:
     """With the cause that the driver has warned of, if there is one."""
-    causes = [f" {one.before}it{one.after}" for one in said.messages if _is_miss(one)][:1]
+    causes = [f" {one.before}it{one.after}" for one in said.messages if one.is_miss][:1]
     lossy = " Lossy encoding may be the cause: name a .png, or a video with lossless=True."
     text = f"{name} could not be brought into the band, and was not saved."
     return OutsideBandError("".join([text, *causes, lossy * is_lossy]))
@@ -173,8 +235,8 @@ def enforce_media(
     target: Target,
     options: WriteOptions,
     kept: Container[Path] = (),
-) -> Metrics:
-    """Correct the clip that `sources` make up, and return the metrics of what was saved.
+) -> Tensor:
+    """Correct the clip that `sources` make up, and return each saved frame's largest deviation.
 
     `outs` has one file for the whole clip, or one for each source. All are written or none,
     but for those that are `kept` from an earlier run.
@@ -199,22 +261,12 @@ def enforce_media(
         together(outs, kept) as partial,
         closing(_Job(frames, target, writers, [partial[path] for path in outs])) as job,
     ):
-        can_sample = True
-        for attempt in job.attempts():
-            if attempt.is_sampled and not can_sample:
-                continue
-            with held() as said:
-                try:
-                    job.write(attempt)
-                except NeedsEveryPixel:
-                    can_sample = False
-                    job.write(attempt._replace(is_sampled=False))
-            metrics = measure_media(saved := job.saved(), target, "Checking")
-            if metrics.in_band.all():
-                # What it said of a narrower band does not matter.
-                said.messages = [one for one in said.messages if not _is_miss(one)]
-                release([(said, None)])
-                _warn_of_losses(writers, saved)
-                warn_if_forced(torch.stack(job.effects, 1))
-                return metrics
-        raise _failure(name, said, not all(writer.is_exact for writer in writers))
+        is_lossy = not all(writer.is_exact for writer in writers)
+        said, check = job.run()
+        if check.outside.any():
+            raise _failure(name, said, is_lossy)
+        release([(said.without_misses(), None)])  # those were of a narrower band
+        _warn_of_exposure(outs[0], check.exposure_error, is_lossy)
+        _warn_of_losses(writers, job.saved())
+        warn_if_forced(torch.stack(job.effects, 1))
+        return check.max_deviation

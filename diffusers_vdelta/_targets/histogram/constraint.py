@@ -54,6 +54,9 @@ class HistogramConstraint(Constraint):
     def metrics(self, observed: Tensor) -> Metrics:
         return self.tally.metrics(observed)
 
+    def _measured_shares(self, observed: Tensor) -> Tensor:
+        return self.tally.binned(self.windows.mean(observed))
+
     def note(self, x: Tensor, y: Tensor) -> Note:
         """In fewer operations than observing each takes."""
         before, after = self.observe(torch.cat([x, y])).chunk(2)

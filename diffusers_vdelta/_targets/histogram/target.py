@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
+import torch
 from torch import Tensor
 
 from ..._io.images import Colour, ImageLike, Strips, read_strips
@@ -18,6 +19,7 @@ from . import figures
 from .band import HistogramBand
 from .blend import blend
 from .constraint import HistogramConstraint
+from .counts import LEVELS
 from .reading import read_bins
 from .reference import Reference, tolerance
 
@@ -130,6 +132,7 @@ class HistogramTarget(Target):
         figures.draw_deviation(axis, self._reference, x)
 
     def __repr__(self) -> str:
-        delta = f"{self.delta:.3g}" if isinstance(self.delta, float) else "per bin"
-        masked = ", ignore=mask" * (self._reference.ignore is not None)
-        return f"{type(self).__name__}(bins={self.bins}, delta={delta}{masked})"
+        levels = self._reference.levels[:3]
+        colour = tuple(round(mean) for mean in (levels * torch.arange(LEVELS)).sum(1).tolist())
+        shown = {"bins": self.bins, "delta": self.delta, "mean_rgb": colour}
+        return self._printed(shown | ({"ignore": "mask"} if self._reference.ignore else {}))
