@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .figures import LABELS
 
+_BOUND = "the bound mδ"
 _TITLES = ("unevenness within blocks", "distance to the band", "summed error of the shares")
 
 
@@ -76,9 +77,9 @@ def _draw_runs(axes: Sequence[Axes], own: Curves, others: Mapping[str, Curves]) 
             name += " (another target)"
         colour = _draw_run(axes, run, name, by_step)
         if not math.isnan(run.bound):
-            bounds.setdefault(round(run.bound, 6), (f"the bound mδ of {name}", colour))
+            bounds.setdefault(round(run.bound, 6), (f"{_BOUND} of {name}", colour))
     for bound, (label, colour) in bounds.items():
-        label, colour = ("the bound mδ", "0.3") if len(bounds) == 1 else (label, colour)
+        label, colour = (_BOUND, "0.3") if len(bounds) == 1 else (label, colour)
         axes[2].axhline(bound, color=colour, linestyle=":", label=label)
     for axis, label in zip(axes, LABELS.values(), strict=True):
         axis.set_xlabel(axis.get_xlabel() or ("step" if by_step else "share of the run"))
@@ -89,7 +90,10 @@ def draw_curves(own: Curves, others: Mapping[str, Curves], given: Iterable[Axes]
     """Into the `given` axes, whose labels stay, or else into a new figure."""
     if given is not None:
         _draw_runs(axes := _checked(given), own, others)
-        axes[2].legend(fontsize="small")
+        lines, labels = axes[2].get_legend_handles_labels()
+        # Earlier calls may have drawn the same bound.
+        kept = [i for i, label in enumerate(labels) if label != _BOUND or i == labels.index(label)]
+        axes[2].legend([lines[i] for i in kept], [labels[i] for i in kept], fontsize="small")
         return axes[0].figure.figure  # the whole figure, also if the axes are in a subfigure
     figure = Figure(figsize=(11, 3.6), layout="constrained")
     _draw_runs(axes := [*figure.subplots(1, 3)], own, others)

@@ -49,8 +49,8 @@ class Options:
 
     def __post_init__(self) -> None:
         check_choice("mode", self.mode, ("signal", "sample", "observe"))
-        targets, reads = as_list(self.target), first(self.target).reads
-        self.target = tuple(targets) if isinstance(self.target, list | tuple) else self.target
+        reads = first(self.target).reads
+        self.target = tuple(self.target) if isinstance(self.target, list) else self.target
         if self.mode == "sample" and self.codec and reads == "pixels":
             raise ValueError(
                 'mode="sample" projects the noisy sample itself, which a VAE cannot decode. '

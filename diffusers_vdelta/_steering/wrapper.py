@@ -206,7 +206,7 @@ class VDeltaScheduler:
         """With the options, and the entries of the config, that are not the defaults."""
         options = self._vdelta_options
         given = vars(options) | {"vae": options.codec and type(options.codec.vae).__name__}
-        given["steps"] = None if options.steps == (None, None) else options.steps
+        given["steps"] = tuple(options.steps) if any(options.steps) else None
         given["callback"] = options.callback and options.callback.__class__.__name__
         shown = (
             {"mode": options.mode} | _changed(given, self.wrap) | _changed(self.config, self._stock)

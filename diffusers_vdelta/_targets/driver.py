@@ -24,6 +24,11 @@ Observed = list[Tensor]  # what each constraint observed of the same images
 Read = Callable[[Constraint, Tensor], Tensor]  # (N, ...) from what that constraint observed
 
 
+def _names(constraints: Sequence[Constraint]) -> str:
+    names = [one.name for one in constraints]
+    return " and ".join(names) if len({*names}) == len(names) else "the joined targets"
+
+
 class Bands:
     """Constraints that all hold on the same images: some single ones, or the frames of a clip.
 
@@ -94,11 +99,10 @@ class Bands:
                         break
         release([(said.without_misses(), None)])  # a later turn may have made up for those
         if images := outside.nonzero().flatten().tolist():
-            names = " and ".join(one.name for one in self.constraints)
             warn(
-                f"Projecting in turn onto the bands of {names} leaves {name_images(images)} "
-                "outside one of them: they ask for different light, or one has no exact "
-                "projection. Use a larger delta or, for finished pictures, enforce."
+                f"Projecting in turn onto the bands of {_names(self.constraints)} leaves "
+                f"{name_images(images)} outside one of them: they ask for different light, or one "
+                "has no exact projection. Use a larger delta or, for finished pictures, enforce."
             )
         return x
 
@@ -173,10 +177,10 @@ class Bands:
         for one, images in zip(self.constraints, missed, strict=True):
             if images.any() and one in self._exact[:-1]:
                 warn(
-                    f"The bands of {one.name} and {self._exact[-1].name} cannot both be held "
-                    f"in {named(images)}: they ask for different light, or too many pixels tie at "
-                    f"one colour. The result is outside the band of {one.name}. Use a larger "
-                    'delta, or give blocks exposure="free".'
+                    f"The bands of {_names([one, self._exact[-1]])} cannot both be held in "
+                    f"{named(images)} by a smooth change: they ask for different light, their "
+                    "blocks cross, or too many pixels tie at one colour. The result is outside the "
+                    'first band. Use a larger delta, grids that nest, or exposure="free".'
                 )
                 continue
             for masked in (True, False):

@@ -175,8 +175,9 @@ def measure(images: Images, target: Targets) -> Metrics:
 def shares(images: Images, target: Targets) -> Tensor:
     """The shares w behind `measure`, which takes the same arguments: a row for each image.
 
-    A row is laid out as `target.w_ref.flatten()` is, and has those of joined targets in the order
-    of their `parts`. It is NaN for an image that has no target, or no visible pixel.
+    A row is laid out as `target.w_ref.flatten()` is. Joined targets follow one another: other
+    kinds, histograms, and then blocks, each in the order of `parts`. A row is NaN for an image that
+    has no target, or no visible pixel.
     """
     found = _read(
         images, target, lambda one: one.rows(lambda own, seen: own._measured_shares(seen))

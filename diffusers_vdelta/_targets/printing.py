@@ -28,4 +28,6 @@ def rounded_json(value: object) -> bytes:
 
 
 def fingerprint(value: object) -> str:
-    return hashlib.sha256(rounded_json(value)).hexdigest()[:6]
+    """Six letters that are the same in any process, and in any order of a dict's keys."""
+    text = json.dumps(json.loads(rounded_json(value)), sort_keys=True)
+    return hashlib.sha256(text.encode()).hexdigest()[:6]

@@ -7,7 +7,7 @@ import pytest
 from PIL import Image
 
 from diffusers_vdelta import BlockTarget, constrain, measure
-from diffusers_vdelta._cli import generate
+from diffusers_vdelta._cli import generate, toy
 from diffusers_vdelta._cli.parser import build_parser
 from tests import tiny
 from tests.cli.shell import GENERATE, images_in, save_picture, table, vdelta
@@ -44,6 +44,26 @@ def test_toy(folder):
     assert (
         vdelta("toy --out toy --overwrite --size 30 --blocks 2x7 --steps 1 --kernel unsharp") == 0
     )
+
+
+def test_the_toy_on_a_picture_that_the_blocks_do_not_divide(folder):
+    Image.open("ref.png").resize((30, 21)).save("own.png")
+    assert vdelta("toy --reference own.png --delta 10% --steps 2 --beta 1 --sigma 0 --out a") == 0
+    first, _, last = table(folder / "a/metrics.csv")[:3]
+    target = BlockTarget.from_image("own.png", delta="10%")
+    start = measure(np.random.default_rng(0).random((21, 30)), target)
+    assert float(first["E_block"]) == pytest.approx(start.E_block.item(), abs=1e-6)
+    assert float(first["V_delta"]) == pytest.approx(start.V_delta.item(), rel=0.3)
+    # With no blur, a full pull gives the picture itself.
+    assert float(last["V"]) == pytest.approx(measure("own.png", target).V.item(), abs=1e-6)
+    assert float(last["E_pix"]) < 1e-20
+
+
+@pytest.mark.parametrize(("side", "size", "shape"), [(512, None, (64, 128)), (32, 48, (24, 48))])
+def test_the_toy_scales_a_picture(side, size, shape, folder):
+    Image.new("RGBA", (side, side // 2), (255, 0, 0, 255)).save("own.png")
+    data = toy._picture(folder / "own.png", size)
+    assert (data.shape, data.mean().item()) == (shape, pytest.approx(1 / 3))
 
 
 def test_generate_makes_only_what_is_missing(folder, no_plot):
@@ -210,6 +230,11 @@ def test_score_a_folder_by_regions_goes_on_past_a_broken_file(folder, capsys):
         ("toy --out o --size 100000", "limit"),
         ("toy --out o --steps 0", "whole number"),
         ("toy --out o --delta nan", "NaN"),
+        ("toy --out o --delta 10%%", "such as 0.005, or 10%"),
+        ("toy --out o --reference lost.png", "lost.png does not exist"),
+        ("toy --out o --reference .", "one picture"),
+        ("toy --out o --reference ref.png --pattern random", "not allowed with"),
+        ("toy --out o --reference ref.png --blocks 40x1", "more blocks than pixels"),
         ("toy --out o --beta 2", "beta"),
         ("toy --out o --sigma -1", "sigma"),
         ("toy --out ref.png/o --size 8 --steps 1", "ref.png"),

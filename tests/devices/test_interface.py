@@ -76,6 +76,25 @@ def test_measure_and_enforce(name, on):
     assert (y.device, y.dtype, in_band(y, target)) == (x.device, x.dtype, True)
 
 
+@pytest.mark.parametrize("name", ["both", "a list"])
+def test_shares(name, on):
+    x = DRAWN.expand(2, -1, -1, -1).to(*on)
+    found, expected = v.shares(x, TARGETS[name]), v.shares(x.cpu().double(), TARGETS[name])
+    assert found.device == x.device
+    torch.testing.assert_close(found.cpu().double(), expected.double(), atol=1e-5, rtol=0)
+
+
+@may_be_forced
+def test_an_image_without_a_target(on):
+    pipe, call = models.build(models.pixels, *on)
+    plain = call()
+    with v.constrain(pipe, [BLOCKS, None]) as log:
+        images = call()
+    assert in_band(images[:1], BLOCKS)
+    assert torch.equal(images[1], plain[1])
+    assert "steps=" in repr(log)
+
+
 @pytest.mark.parametrize("name", TARGETS)
 @may_be_forced
 def test_a_pixel_model(name, on):

@@ -1,5 +1,7 @@
 """`enforce(..., out=)`: the file that is written is in the band, and is still the user's."""
 
+from contextlib import closing
+
 import numpy as np
 import pytest
 import tifffile
@@ -16,6 +18,8 @@ from diffusers_vdelta import (
     enforce,
     measure,
 )
+from diffusers_vdelta._io import stills
+from diffusers_vdelta._io.formats import open_media
 from diffusers_vdelta._io.image_files import decode_file
 from diffusers_vdelta._io.video import writer
 from diffusers_vdelta._targets.files import frames, sampled, saving
@@ -111,6 +115,45 @@ def test_a_profile_of_srgb_is_kept():
     profile = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
     save_with_metadata("in.jpg", icc_profile=profile)
     assert Image.open(enforce("in.jpg", BLOCKS, out="out.jpg")).info["icc_profile"] == profile
+
+
+RED = np.random.default_rng(0).integers(0, 2, (96, 96, 1), np.uint8) * np.uint8([255, 0, 0])
+DIMMER = BlockTarget.from_image(to_bytes(0.9 * RED))
+
+
+@pytest.mark.parametrize("name", ["out.png", "out.jpg", "out.webp"])
+def test_a_saved_picture_has_the_targets_exposure(name):
+    saved = np.array(Image.open(enforce(RED, DIMMER, out=name)))
+    assert saved.mean() == pytest.approx(0.9 * RED.mean(), abs=1)
+
+
+def test_a_saved_video_has_the_targets_exposure_in_each_frame_and_channel():
+    shade = np.linspace(0.8, 1.1, 64)[:, None]
+    source = write_video("in.mp4", [to_bytes(frame * shade) for frame in drifting(6)])
+    out = enforce(source, BLOCKS, out="out.mp4")
+    with closing(open_media(out)) as video:  # decoders differ by most of a level themselves
+        means = np.stack([255 * video.frame(index).mean((1, 2)) for index in range(6)])
+    assert np.abs(means - FIRST.mean((0, 1))).max() <= 1
+
+
+def test_an_attempt_in_the_band_is_not_lost_in_the_search_for_the_exposure(monkeypatch):
+    save = stills.StillWriter._save
+
+    def worse(self, path, samples, metadata, quality):
+        save(self, path, samples[::-1, ::-1] if quality else samples // 2, metadata, quality)
+
+    monkeypatch.setattr(stills.StillWriter, "_save", worse)
+    with pytest.warns(VDeltaWarning, match="brightness is up to"):
+        assert measure(enforce(FIRST, BLOCKS, out="out.jpg"), BLOCKS).in_band.all()
+
+
+@pytest.mark.parametrize(("count", "name"), [(1, "out.png"), (2, "out.mp4")])
+def test_an_exposure_that_cannot_be_had_is_named_and_costs_a_video_no_players(count, name):
+    dark, light = (BlockTarget.from_masses([[1, 1]], 0.1, brightness=b) for b in (0.4, 0.5))
+    with pytest.warns(VDeltaWarning, match="in the band, but its brightness is up to 2") as caught:
+        out = enforce([FIRST] * count, dark & light, out=name)
+    assert len(caught) == 1  # and none of full-size chroma
+    assert measure(out, dark & light).in_band.all()
 
 
 def test_a_forced_picture_warns():

@@ -103,7 +103,7 @@ def build(family=segformer):
     return family()
 
 
-def dino():
-    torch.manual_seed(0)
+def dino(seed=0):
+    torch.manual_seed(seed)
     sizes = {k: v for k, v in VIT.items() if k != "intermediate_size"}
     return tf.Dinov2Model(tf.Dinov2Config(num_hidden_layers=1, image_size=32, **sizes)).eval()

@@ -3,7 +3,7 @@ import pytest
 import torch
 from safetensors.torch import save_file
 
-from diffusers_vdelta import LearnedSegments
+from diffusers_vdelta import LearnedSegments, VDeltaWarning
 from tests.support import FIXTURES
 from tests.targets.feature import models
 
@@ -52,8 +52,18 @@ def test_saving(tmp_path):
     assert torch.equal(loaded(flag(0.6)), segments(flag(0.6)))
 
 
-def test_version_1_opens():
-    path = FIXTURES / "segments_v1.safetensors"
+def test_saved_segments_notice_another_model_but_not_another_dtype(segments, tmp_path):
+    segments.save(path := tmp_path / "segments.safetensors")
+    half = LearnedSegments.load(path, models.dino().half())
+    assert half(flag(0.75)).tolist() == segments(flag(0.75)).tolist()
+    for _ in range(2):  # saving them again does not make the other model theirs
+        with pytest.warns(VDeltaWarning, match="fitted on another model.*fit them again"):
+            LearnedSegments.load(path, models.dino(seed=1)).save(path)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_each_version_opens(version):
+    path = FIXTURES / f"segments_v{version}.safetensors"
     assert LearnedSegments.load(path, models.dino()).names == ("0", "1")
     with pytest.raises(ValueError, match="Pass it as model="):
         LearnedSegments.load(path)
