@@ -21,6 +21,7 @@ import diffusers_vdelta
 from diffusers_vdelta._cli.main import main
 from diffusers_vdelta._schedulers import families
 from tests import tiny
+from tests.cli.shell import save_picture
 from tests.io.clips import drifting, write_video
 from tests.support import gaussian_pipeline, may_be_forced, picture, quiet
 
@@ -85,6 +86,8 @@ def a_users_folder(tmp_path, monkeypatch):
         Image.fromarray((picture(seed=seed)[0].permute(1, 2, 0) * 255).byte().numpy()).save(name)
     Image.fromarray(np.tri(32, dtype=bool)).save("mask.png")
     write_video("clip.mp4", drifting(4))
+    for seed, name in enumerate(["real/0.png", "real/1.png", "made/0.png", "made/1.png"]):
+        save_picture(name, seed)
     load = diffusers.DiffusionPipeline.from_pretrained.__func__
 
     def from_pretrained(cls, name, **options):
@@ -109,6 +112,18 @@ def test_example(script, monkeypatch, capsys):
         runpy.run_path(str(script))
     printed = capsys.readouterr().out
     assert re.search(r"in the band: \[True(, True)*\]|E_block of the last image: 0\.\d", printed)
+
+
+@may_be_forced
+def test_the_comparison_takes_a_checkpoint_and_a_reference(monkeypatch):
+    diffusers_vdelta.embedded_pipeline().save_pretrained("model")
+    words = "compare_runs.py model --reference sketch.png --steps 3 --count 2"
+    monkeypatch.setattr(sys, "argv", words.split())
+    runpy.run_path(str(ROOT / "examples/compare_runs.py"))
+    assert [Image.open(f"{name}.png").size for name in ("pictures", "curves")] == [
+        (168, 168),
+        (1100, 360),
+    ]
 
 
 @pytest.mark.parametrize(

@@ -10,9 +10,9 @@ from PIL import Image
 
 from .._io.files import together
 from .._logging.figures import save, sheet
-from .._logging.log import COLUMNS
+from .._logging.log import COLUMNS, VDeltaLog
 from .._pipelines.embedded import FOLDER, embedded_pipeline
-from .._steering.wrapper import VDeltaScheduler
+from .._steering.wrapper import Mode, VDeltaScheduler
 from .._targets.block.target import BlockTarget
 from .._targets.functions import measure
 from .outputs import check_outputs, is_report
@@ -36,19 +36,19 @@ def run(args: Namespace) -> int:
     pipe = embedded_pipeline()
     pipe.set_progress_bar_config(leave=False)
 
-    def sample() -> list[Image.Image]:
-        return pipe(len(targets), torch.Generator().manual_seed(0), _STEPS).images
+    def sample(mode: Mode) -> tuple[list[Image.Image], VDeltaLog]:
+        pipe.scheduler = VDeltaScheduler.wrap(pipe.scheduler, targets, mode)
+        images = pipe(len(targets), torch.Generator().manual_seed(0), _STEPS).images
+        return images, pipe.scheduler.log
 
-    plain = sample()
-    pipe.scheduler = VDeltaScheduler.wrap(pipe.scheduler, targets)
-    constrained = sample()
+    (plain, plain_log), (constrained, log) = sample("observe"), sample("signal")
 
     blocks = [image.reshape(4, _SIDE // 4, 4, -1).mean((1, 3)) for image in references]
     rows = {"reference\nblocks": blocks, "plain": plain, "constrained": constrained}
     with together(files) as partial:
         save(sheet(rows), partial[files[0]])
-        pipe.scheduler.log.plot(partial[files[1]])
-        pipe.scheduler.log.to_csv(partial[files[2]])
+        log.plot(partial[files[1]], compare={"plain": plain_log})
+        log.to_csv(partial[files[2]])
 
     before, after = measure(plain, targets), measure(constrained, targets)
     print(f"The worst block of each image, against delta = {_DELTA}:")

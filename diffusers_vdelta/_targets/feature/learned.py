@@ -4,7 +4,7 @@ import inspect
 import math
 import os
 from collections.abc import Iterable
-from functools import partial
+from functools import cached_property, partial
 from numbers import Integral
 from typing import TYPE_CHECKING
 
@@ -32,8 +32,8 @@ _FEWEST, _MOST = 7, 16  # patches along the side of a square picture
 _KEPT = 256  # pictures to learn from. Of more, a random sample is taken
 _STARTS, _ROUNDS = 4, 50  # of k-means
 # The least mean cosine between two models' features of the test card, for them to count as one.
-# Half precision stays above 0.99.
-_SAME_MODEL = 0.95
+# DINOv2 in bfloat16 has 0.9999.
+_SAME_MODEL = 0.99
 _IMAGENET = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
 
 
@@ -114,7 +114,6 @@ class LearnedSegments(Segments):
     batch_size = 16
 
     def __init__(self, patches: _Patches, centres: Tensor, temperature: float, grid: int):
-        self._fingerprint = patches.fingerprint()  # of the model that the centres belong to
         self._patches, self._centres, self._temperature, self._grid = (
             patches,
             centres,
@@ -122,6 +121,11 @@ class LearnedSegments(Segments):
             grid,
         )
         self.names, self._groups = tuple(map(str, range(len(centres)))), torch.arange(len(centres))
+
+    @cached_property
+    def _fingerprint(self) -> Tensor:
+        """Of the model that the centres belong to."""
+        return self._patches.fingerprint()
 
     @classmethod
     @torch.no_grad()
