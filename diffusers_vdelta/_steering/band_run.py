@@ -256,6 +256,8 @@ class BandRun(Run):
                 cause = f"steps={options.steps} leaves out the last step"
                 if options.acts_at(self.steps):
                     cause = 'mode="sample" can scale pixels beyond white, where they are clipped'
+                    if any(len(one.parts) > 1 for one in as_list(options.target)):
+                        cause += ", and joined targets may conflict"
                 warn(
                     f"The run ends with {name_images(sorted(outside))} outside the band: {cause}. "
                     "Use constrain(pipe, target), or enforce(images, target)."

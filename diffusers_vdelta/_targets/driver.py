@@ -18,15 +18,11 @@ from .lazy_frames import LazyFrames
 _TURNS = 24  # at most, of correcting for several bands in turn
 _PROJECTION_TURNS = 200  # each ends on a band's edge, so these draw nearer more slowly
 _CLIP_TURNS = 6  # each turn of a clip is worked out again whenever its frames are read
+_ROUNDING = 1e-6  # of V_δ in float32, within which progress cannot be seen
 
 T = TypeVar("T")
 Observed = list[Tensor]  # what each constraint observed of the same images
 Read = Callable[[Constraint, Tensor], Tensor]  # (N, ...) from what that constraint observed
-
-
-def _names(constraints: Sequence[Constraint]) -> str:
-    names = [one.name for one in constraints]
-    return " and ".join(names) if len({*names}) == len(names) else "the joined targets"
 
 
 class Bands:
@@ -83,27 +79,23 @@ class Bands:
         return x
 
     def _project_in_turn(self, x: Tensor) -> Tensor:
-        """Alternating projections, until all bands hold or the images draw no nearer to them."""
+        """Alternating projections, until all bands hold or the images draw no nearer to them.
+
+        The caller checks the result: in the middle of a run, a miss does not matter.
+        """
         distance = torch.tensor(torch.inf)
         with held() as said:
             for turn in range(_PROJECTION_TURNS):
                 for one in self.constraints:
                     x = one.project(x)
                 metrics = self.measure(x)
-                outside = (~metrics.in_band & ~metrics.E_block.isnan()).cpu()
-                if not outside.any():
+                if not (outside := ~metrics.in_band.cpu()).any():
                     break
                 if turn % 8 == 0:
                     before, distance = distance, metrics.V_delta.cpu()
-                    if not ((distance < 0.9 * before) & outside).any():
+                    if not ((distance < 0.9 * before + _ROUNDING) & outside).any():
                         break
         release([(said.without_misses(), None)])  # a later turn may have made up for those
-        if images := outside.nonzero().flatten().tolist():
-            warn(
-                f"Projecting in turn onto the bands of {_names(self.constraints)} leaves "
-                f"{name_images(images)} outside one of them: they ask for different light, or one "
-                "has no exact projection. Use a larger delta or, for finished pictures, enforce."
-            )
         return x
 
     def correct(self, frames: LazyFrames, broken: Tensor, first: bool = True) -> LazyFrames:
@@ -176,11 +168,13 @@ class Bands:
 
         for one, images in zip(self.constraints, missed, strict=True):
             if images.any() and one in self._exact[:-1]:
+                last = self._exact[-1].name
+                both = "the joined targets" if one.name == last else f"{one.name} and {last}"
                 warn(
-                    f"The bands of {_names([one, self._exact[-1]])} cannot both be held in "
-                    f"{named(images)} by a smooth change: they ask for different light, their "
-                    "blocks cross, or too many pixels tie at one colour. The result is outside the "
-                    'first band. Use a larger delta, grids that nest, or exposure="free".'
+                    f"The bands of {both} cannot both be held in {named(images)} by a smooth "
+                    "change: they ask for different light, their blocks cross, or too many pixels "
+                    "tie at one colour. The result is outside the first band. Use a larger delta, "
+                    'grids that nest, or exposure="free".'
                 )
                 continue
             for masked in (True, False):

@@ -17,7 +17,7 @@ from .._io.images import Batch, ImageLike, Picture, as_tensor, read_latents, wor
 from .._maths import solver
 from .._maths.metrics import Metrics, concatenated
 from .._maths.softplus import from_mass, to_mass
-from .._warnings import gathered, numbered
+from .._warnings import gathered, name_images, numbered, warn
 from .binding import bind_tracks, first, for_each, is_latent
 from .checks import Delta, Numbers, absolute_delta, check_delta, numbers
 from .clip.joins import find_joins
@@ -120,7 +120,17 @@ def project(p: Array, target: Targets) -> Array:
         )
     frames = len(x) if first(target).is_clip and not isinstance(target, list | tuple) else 1
     clips = _tracks(for_each(target, len(x) // frames), frames)
-    y = bind_tracks(clips, x).project(x).to(given.dtype).view(given.shape)
+    bound = bind_tracks(clips, x)
+    y = bound.project(x)
+    if _readable(x) and any(len(tracks) > 1 for tracks in clips):
+        is_joined = torch.tensor([len(tracks) > 1 for tracks in clips]).repeat_interleave(frames)
+        if images := (is_joined & ~bound.measure(y).in_band.cpu()).nonzero().flatten().tolist():
+            warn(
+                f"Projecting in turn onto joined targets leaves {name_images(images)} outside one "
+                "of them: they ask for different light, or one has no exact projection. Use a "
+                "larger delta or, for finished pictures, enforce."
+            )
+    y = y.to(given.dtype).view(given.shape)
     return y if isinstance(p, Tensor) else y.numpy()
 
 

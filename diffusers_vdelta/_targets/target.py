@@ -185,7 +185,7 @@ class Target(metaclass=_Frozen):
 
     def _error_bound(self) -> float:
         """The paper's mδ, which E_block cannot pass in the band. NaN if the kind hides its band."""
-        return error_bound(self._band_of()[1]) if hasattr(self, "w_ref") else math.nan
+        return error_bound(self._band_of()[1]) if "w_ref" in vars(self) else math.nan
 
     def __and__(self, other: "Target") -> "JointTarget":
         """The target of the images that are in both bands."""
@@ -417,25 +417,27 @@ class JointTarget(Target):
     def parts(self) -> tuple[Target, ...]:
         return self._parts
 
-    def _part(self, saved_format: str, name: str) -> Target:
-        for part in reversed(self.parts):
-            if any(vars(kind).get("saved_format") == saved_format for kind in type(part).__mro__):
-                return part
-        raise AttributeError(f"None of the joined targets is a {name}. Look in its parts.")
+    def _parts_of(self, saved_format: str) -> list[Target]:
+        """Those of a built-in kind, or of a subclass, and clips of them."""
+        kind = _KINDS[saved_format]
+        found = [p for p in self.parts if isinstance(p.tracks(2)[0].targets[0], kind)]
+        if not found:
+            raise AttributeError(f"This joined target has no {kind.__name__}. Look at its parts.")
+        return found
 
     @property
     def histogram(self) -> Target:
-        """The part that is a `HistogramTarget`; of several, the last."""
-        return self._part(self._PAIR[0], "HistogramTarget")
+        """The first part that is a `HistogramTarget`."""
+        return self._parts_of(self._PAIR[0])[0]
 
     @property
     def blocks(self) -> Target:
-        """The part that is a `BlockTarget`; of several, the last."""
-        return self._part(self._PAIR[1], "BlockTarget")
+        """The last part that is a `BlockTarget`."""
+        return self._parts_of(self._PAIR[1])[-1]
 
     @property
     def w_ref(self) -> NoReturn:  # type: ignore[override]
-        raise AttributeError("Joined targets each have their own band. Look in its parts.")
+        raise AttributeError("A joined target has no one band. Look at its parts.")
 
     delta = w_ref
 
@@ -444,7 +446,7 @@ class JointTarget(Target):
         return torch.cat([part.statistics(x).flatten(1) for part in self.parts], 1)
 
     def bind(self, like: Tensor) -> constraint.Constraint:
-        raise TypeError("Joined targets each have their own constraint. Bind each of its parts.")
+        raise TypeError("A joined target has no one constraint. Bind each of its parts.")
 
     @property
     def latent_channels(self) -> int | None:

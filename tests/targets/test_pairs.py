@@ -86,8 +86,8 @@ def check_attributes(a, b, both):
     assert repr(a) in repr(both)
     assert repr(b) in repr(both)
     for name, kind in (("blocks", BlockTarget), ("histogram", HistogramTarget)):
-        if isinstance(a, kind) or isinstance(b, kind):
-            assert isinstance(getattr(both, name), kind)
+        if fitting := [one for one in (a, b) if isinstance(one.each_frame(1)[0], kind)]:
+            assert getattr(both, name) in fitting
         else:
             with pytest.raises(AttributeError, match="its parts"):
                 getattr(both, name)
@@ -185,6 +185,15 @@ def test_projecting_onto_bands_that_conflict_warns_once():
     both = BlockTarget.from_masses([[3], [1]], 0.01) & BlockTarget.from_masses([[1], [3]], 0.01)
     with pytest.warns(VDeltaWarning, match="leaves images 0, 1 outside one of them") as caught:
         project(X.expand(2, -1, -1, -1), both)
+    assert len(caught) == 1
+
+
+def test_the_papers_rule_warns_of_a_conflict_only_at_the_end_of_a_run():
+    both = BlockTarget.from_masses([[3], [2]], 0.01) & BlockTarget.from_masses([[2], [3]], 0.01)
+    pipe = gaussian_pipeline(8)
+    pipe.scheduler = VDeltaScheduler.wrap(pipe.scheduler, both, "sample")
+    with pytest.warns(VDeltaWarning, match="The run ends with.*joined targets may") as caught:
+        pipe(1, seeded(), 3)
     assert len(caught) == 1
 
 

@@ -209,8 +209,9 @@ def _warn_of_losses(writers: Sequence[Writer], saved: Sequence[Media]) -> None:
         warn(f"{where}{more} not keep the source's {', '.join(lost)}.", where)
 
 
-def _warn_of_exposure(path: Path, errors: Tensor, is_lossy: bool) -> None:
+def _warn_of_exposure(outs: Sequence[Path], errors: Tensor, is_lossy: bool) -> None:
     if errors.any():
+        path = outs[int(errors.argmax()) if len(outs) == len(errors) else 0]
         lossy = ", or name a .png, or a video with lossless=True" * is_lossy
         warn(
             f"{path} is in the band, but its brightness is up to {255 * errors.max():.2g} of 255 "
@@ -266,7 +267,7 @@ def enforce_media(
         if check.outside.any():
             raise _failure(name, said, is_lossy)
         release([(said.without_misses(), None)])  # those were of a narrower band
-        _warn_of_exposure(outs[0], check.exposure_error, is_lossy)
+        _warn_of_exposure(outs, check.exposure_error, is_lossy)
         _warn_of_losses(writers, job.saved())
         warn_if_forced(torch.stack(job.effects, 1))
         return check.max_deviation

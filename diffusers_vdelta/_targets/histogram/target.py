@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._io.images import Colour, ImageLike, Strips, read_strips
+from ..._maths.metrics import error_bound
 from ..checks import Delta
 from ..constraint import Constraint
 from ..frames import each_image
@@ -114,6 +115,9 @@ class HistogramTarget(Target):
         a, b = self._reference, other._reference
         check_alike({"bins": a.bins == b.bins, "ignore": a.ignore == b.ignore})
         return type(self)(blend(a, b, t))
+
+    def _error_bound(self) -> float:
+        return error_bound(self._reference.delta)
 
     def reading(self, image: Strips, transparent: Mask | None) -> Reading:
         return read_bins(image, self._reference)
