@@ -3,6 +3,7 @@
 import json
 import pickle
 
+import diffusers
 import numpy as np
 import pytest
 import torch
@@ -53,6 +54,8 @@ def test_a_pixel_model(options, steps):
 @pytest.mark.parametrize("name", ["sd", "flux", "dit", "sd_inpaint", "wan"])
 @pytest.mark.filterwarnings("ignore:The pixels that may change")
 def test_a_latent_model(name):
+    if name == "wan" and not hasattr(diffusers, "WanPipeline"):
+        pytest.skip("this release of diffusers has no Wan")
     pipe, arguments = tiny.build(name)
 
     def sample():

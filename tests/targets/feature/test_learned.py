@@ -64,7 +64,8 @@ def test_saved_segments_notice_another_model_but_not_another_dtype(segments, tmp
 @pytest.mark.parametrize("version", [1, 2])
 def test_each_version_opens(version):
     path = FIXTURES / f"segments_v{version}.safetensors"
-    assert LearnedSegments.load(path, models.dino()).names == ("0", "1")
+    # The model is stored too, since one seed gives other weights in another transformers.
+    assert LearnedSegments.load(path, FIXTURES / "segments_v2_model").names == ("0", "1")
     with pytest.raises(ValueError, match="Pass it as model="):
         LearnedSegments.load(path)
 
