@@ -5,7 +5,7 @@ from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
 
-from .._io.files import sweep
+from .._io.files import naming, sweep
 from .._io.formats import CLIP_OUTPUTS, OUTPUTS, VIDEO_OUTPUTS, is_clip, open_all
 from .._io.image_files import has_media_suffix, is_video
 from .._io.media import WriteOptions
@@ -67,14 +67,10 @@ def _enforce(job: Job, target: Target, options: WriteOptions, kept: set[Path]) -
     files, outs = job
     name = files[0] if len(files) == 1 else f"The clip of {files[0]} to {files[-1].name}"
     sources = open_all(files)
-    try:
+    with naming(name, [*files, *outs]):
         are_pictures = all(source.expected_length == 1 for source in sources)
         before = measure_media(sources, target).max_deviation.max() if are_pictures else None
         after = enforce_media(sources, outs, target, options, kept)
-    except ValueError as error:
-        if any(str(path) in str(error) for path in (*files, *outs)):
-            raise
-        raise ValueError(f"{name}: {error}") from error
     start = f"{len(after)} frames, largest deviation"
     if before is not None:
         start = f"largest deviation {before:.5f},"

@@ -43,6 +43,17 @@ def writing(path: Path) -> Iterator[None]:
 
 
 @contextmanager
+def naming(name: object, paths: Iterable[Path]) -> Iterator[None]:
+    """Put `name` before the message of a ValueError that names none of the `paths`."""
+    try:
+        yield
+    except ValueError as error:
+        if any(str(path) in str(error) for path in paths):
+            raise
+        raise ValueError(f"{name}: {error}") from error
+
+
+@contextmanager
 def atomic(path: PathLike, discard: bool = False) -> Iterator[Path]:
     """Yield a hidden file to write, with the same suffix; it becomes `path` on success."""
     path = Path(path)

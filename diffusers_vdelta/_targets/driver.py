@@ -39,15 +39,17 @@ class Bands:
     def observe(self, x: Tensor, frames: slice = slice(None)) -> Observed:
         return [one.observe(x, frames) for one in self.constraints]
 
+    def _whole(self, chunks: Sequence[Observed]) -> Iterator[tuple[Constraint, Tensor]]:
+        """Each constraint, with what it observed of all the chunks."""
+        return zip(self.constraints, map(torch.cat, zip(*chunks, strict=True)), strict=True)
+
     def metrics(self, chunks: Sequence[Observed]) -> Metrics:
         """From what was observed of all the images, in any number of chunks."""
-        columns = zip(self.constraints, zip(*chunks, strict=True), strict=True)
-        return reduce(join, (one.metrics(torch.cat(rows)) for one, rows in columns))
+        return reduce(join, (one.metrics(seen) for one, seen in self._whole(chunks)))
 
     def rows(self, chunks: Sequence[Observed], read: Read) -> Tensor:
         """A row for each image, with what is `read` of each constraint in turn."""
-        columns = zip(self.constraints, zip(*chunks, strict=True), strict=True)
-        return torch.cat([read(one, torch.cat(seen)).flatten(1) for one, seen in columns], 1)
+        return torch.cat([read(one, seen).flatten(1) for one, seen in self._whole(chunks)], 1)
 
     def measure(self, x: Tensor) -> Metrics:
         return reduce(join, (one.metrics(one.observe(x)) for one in self.constraints))
@@ -125,9 +127,9 @@ class Bands:
     def _missed(self, chunks: Sequence[Observed], frames: LazyFrames) -> Tensor:
         """(constraints, images) on the host: where an image that may change is not accepted."""
         missed = []
-        for one, rows in zip(self.constraints, zip(*chunks, strict=True), strict=True):
+        for one, seen in self._whole(chunks):
             can_move = one.windows.mean(frames.movable.double()) > 0
-            missed.append(~one.accepts(torch.cat(rows)).cpu() & can_move)
+            missed.append(~one.accepts(seen).cpu() & can_move)
         return torch.stack(missed)
 
     def _alternate(self, frames: LazyFrames, broken: Tensor, first: bool) -> LazyFrames:

@@ -8,11 +8,11 @@ from fractions import Fraction
 from itertools import islice
 from numbers import Real
 from pathlib import Path
-from typing import TypeVar
+from typing import TypeGuard, TypeVar
 
 from PIL import Image
 
-from ..._io.files import PathLike, same_file
+from ..._io.files import PathLike, naming, same_file
 from ..._io.formats import CLIP_OUTPUTS, is_clip, open_all
 from ..._io.image_files import counting_order, image_files
 from ..._io.images import ImageLike
@@ -36,7 +36,7 @@ def _as_list(images: Inputs) -> list[ImageLike]:
     return items  # type: ignore[return-value]
 
 
-def _is_folder(item: object) -> bool:
+def _is_folder(item: object) -> TypeGuard[PathLike]:
     return isinstance(item, str | os.PathLike) and Path(item).is_dir()
 
 
@@ -48,7 +48,7 @@ def listed(images: Inputs, is_one_clip: bool) -> list[ImageLike]:
     """With each folder's pictures and videos in its place: by name or, in a clip, by number."""
     items: list[ImageLike] = []
     for item in _as_list(images):
-        if isinstance(item, str | os.PathLike) and _is_folder(item):
+        if _is_folder(item):
             files = [*image_files(item, videos=True)]
             items += sorted(files, key=counting_order) if is_one_clip else files
         else:
@@ -78,12 +78,8 @@ def read_files(images: Inputs, target: Targets, read: Callable[[Stretch], T]) ->
     for sources, own in _clips(images, target, False):
         with opened(sources, own) as stretch:
             stretch.first, start = start, start + stretch.frames.length
-            try:
+            with naming(sources[0].path, [source.path for source in sources]):
                 results.append(read(stretch))
-            except ValueError as error:
-                if any(str(source.path) in str(error) for source in sources):
-                    raise
-                raise ValueError(f"{sources[0].path}: {error}") from error
     return results
 
 

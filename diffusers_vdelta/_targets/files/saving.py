@@ -57,8 +57,9 @@ def measure_media(sources: Sequence[Media], target: Target) -> Metrics:
 
 
 class _Check(NamedTuple):
-    """For each frame of a file, the worst of its bands."""
+    """The files that were read back and, for each of their frames, the worst of its bands."""
 
+    saved: Sequence[Media]
     max_deviation: Tensor
     outside: Tensor  # 1 or 0
     exposure_error: Tensor
@@ -70,7 +71,8 @@ def _check(saved: Sequence[Media], target: Target) -> _Check:
         return torch.stack([deviation, ~in_band, one._exposure_error(observed)], 1)
 
     with opened(saved, target, "Checking") as stretch:
-        return _Check(*torch.stack([row.view(-1, 3).amax(0) for row in stretch.rows(read)], 1))
+        worst = [row.view(-1, 3).amax(0) for row in stretch.rows(read)]
+    return _Check(saved, *torch.stack(worst, 1))
 
 
 def _narrowed(tracks: list[Track], aim: float) -> list[Track]:
@@ -268,6 +270,6 @@ def enforce_media(
             raise _failure(name, said, is_lossy)
         release([(said.without_misses(), None)])  # those were of a narrower band
         _warn_of_exposure(outs, check.exposure_error, is_lossy)
-        _warn_of_losses(writers, job.saved())
+        _warn_of_losses(writers, check.saved)
         warn_if_forced(torch.stack(job.effects, 1))
         return check.max_deviation
