@@ -5,16 +5,17 @@ from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
 
-from .._io.files import naming, sweep
+from .._io.files import naming, signing, sweep
 from .._io.formats import CLIP_OUTPUTS, OUTPUTS, VIDEO_OUTPUTS, is_clip, open_all
 from .._io.image_files import has_media_suffix, is_video
 from .._io.media import WriteOptions
+from .._io.signatures import EDITED, signature_of
 from .._progress import progress
 from .._targets.files.saving import OutsideBandError, enforce_media, measure_media
 from .._targets.printing import rounded_json
 from .._targets.target import Target
 from .console import report, say
-from .outputs import check_outputs, signature_of
+from .outputs import check_outputs
 from .sets import groups, one_clip
 from .targets import inputs_of, target_from
 
@@ -63,6 +64,12 @@ def _signature(files: Sequence[Path], settings: bytes) -> str:
     return f"vdelta enforce {digest.hexdigest()[:16]}"
 
 
+def _may_replace(path: Path, out: Path) -> bool:
+    """Our own result, or the file that --out names outright, but never an edited result."""
+    found = signature_of(path)
+    return found.startswith("vdelta enforce") or (path == out and found != EDITED)
+
+
 def _enforce(job: Job, target: Target, options: WriteOptions, kept: set[Path]) -> None:
     files, outs = job
     name = files[0] if len(files) == 1 else f"The clip of {files[0]} to {files[-1].name}"
@@ -83,26 +90,21 @@ def run(args: Namespace) -> int:
     settings = rounded_json([target.to_dict(), args.lossless, str(args.fps)])
     inputs = [*(file for files, _ in jobs for file in files), *inputs_of(args)]
     outs = [out for _, own in jobs for out in own]
-    check_outputs(
-        outs,
-        True,
-        inputs,
-        lambda path: path == args.out or signature_of(path).startswith("vdelta enforce"),
-    )
+    check_outputs(outs, True, inputs, lambda path: _may_replace(path, args.out))
     kept: set[Path] = set()
     for files, own in jobs if not args.overwrite else ():
         if existing := [out for out in own if out.exists()]:
             signature = _signature(files, settings)
             check_outputs([out for out in existing if signature_of(out) != signature], False)
             kept.update(existing)
-    sweep(outs)
+    sweep((out.parent for out in outs), set(outs).__contains__)
 
     saved, status = 0, 0
     waiting = [job for job in jobs if not kept.issuperset(job[1])]
     for job in progress(waiting, "Enforcing", "file" if len(jobs) == len(outs) else "clip"):
         try:
-            options = WriteOptions(bool(args.lossless), args.fps, _signature(job[0], settings))
-            _enforce(job, target, options, kept)
+            with signing(_signature(job[0], settings)):
+                _enforce(job, target, WriteOptions(bool(args.lossless), args.fps), kept)
             saved += len(set(job[1]) - kept)
         except (ValueError, OSError) as error:
             report("error", error)

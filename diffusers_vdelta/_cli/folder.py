@@ -10,23 +10,29 @@ from pathlib import Path
 
 from PIL import Image
 
-from .._io.files import write_csv, write_text
+from .._io.files import replace, signing, sweep, together, write_csv, write_text
+from .._io.signatures import signature_of
 from .._logging.log import COLUMNS
 from . import settings as run_json
-from .outputs import foreign, is_report, save_image, signature_of
+from .outputs import foreign, is_report
+
+SIGNATURE = "vdelta generate"
 
 _NUMBER = r"(?:\d{5}|[1-9]\d{5,})"
 _LATER = ("tries", "format", "lossless", "fps")  # settings that earlier runs did not store
 _SUFFIXES = (".png", ".mp4", ".mov", ".mkv", ".webm", ".gif", ".webp")
-_PARTIAL = re.compile(
-    rf"(\.partial-\d+-)+({_NUMBER}(\.csv|{'|'.join(_SUFFIXES)})|metrics\.(png|csv)|run\.json)"
-)
+_OWN_NAME = re.compile(rf"{_NUMBER}(\.csv|{'|'.join(_SUFFIXES)})|metrics\.(png|csv)|run\.json")
 
 
 def _numbered(folder: Path, suffix: str) -> dict[int, Path]:
     names = (path.name.removesuffix(suffix) for path in folder.glob(f"*{suffix}"))
     numbers = sorted(int(name) for name in names if re.fullmatch(_NUMBER, name))
     return {number: folder / f"{number:05d}{suffix}" for number in numbers}
+
+
+def _save_image(image: Image.Image, path: Path) -> None:
+    with signing(SIGNATURE), together([path]) as partial:
+        image.save(partial[path], "PNG")
 
 
 class OutputFolder:
@@ -58,13 +64,13 @@ class OutputFolder:
             yield from ((index, frame) for frame in _numbered(clip, ".png").values())
 
     def results(self) -> list[Path]:
-        """The images and logs that are our own. Before version 3, images were not signed."""
+        """Our own logs, and images that no one has edited. Before version 3, none was signed."""
         logs, all_signed = self._logs(), (self._saved or {}).get("version") == run_json.VERSION
         pictures = [
             path
             for index, path in self._pictures()
-            if signature_of(path) == "vdelta generate"
-            or (index in logs and path.parent == self.path and not all_signed)
+            if (found := signature_of(path)) == SIGNATURE
+            or (index in logs and path.parent == self.path and not all_signed and not found)
         ]
         return [*pictures, *logs.values()]
 
@@ -75,8 +81,7 @@ class OutputFolder:
         names = [] if own or self._saved else [self._run, *reports]
         names += [path for path in reports if not is_report(path, COLUMNS[:3])]
         names += [log for i, log in _numbered(self.path / "logs", ".csv").items() if i < count]
-        for index, path in self._pictures():  # an image of ours that was retouched still counts
-            names += [path] if index < count and (overwrite or self._log(index) not in own) else []
+        names += [path for index, path in self._pictures() if index < count]
         if taken := next((path for path in names if path.exists() and path not in own), None):
             raise foreign(taken)
         if own and not overwrite:
@@ -93,10 +98,8 @@ class OutputFolder:
 
     def sweep(self) -> None:
         """Remove the half-written files of a run that was killed."""
-        for folder in (self.path, self.path / "logs", *_numbered(self.path, "").values()):
-            for file in folder.glob(".partial-*"):
-                if _PARTIAL.fullmatch(file.name) and file.is_file():
-                    file.unlink(missing_ok=True)
+        folders = (self.path, self.path / "logs", *_numbered(self.path, "").values())
+        sweep(folders, lambda path: _OWN_NAME.fullmatch(path.name))
 
     def has(self, index: int) -> bool:
         name, suffix = f"{index:05d}", self.settings.get("format") or "png"
@@ -121,9 +124,9 @@ class OutputFolder:
         """The image, or the first frame, comes last, so that a result that exists is complete."""
         path = self.begin(index, rows, "png")
         if isinstance(result, Image.Image):
-            return save_image(result, path, "generate")
+            return _save_image(result, path)
         for i, frame in reversed(list(enumerate(result))):
-            save_image(frame, self.path / f"{index:05d}" / f"{i:05d}.png", "generate")
+            _save_image(frame, self.path / f"{index:05d}" / f"{i:05d}.png")
 
     def rows(self) -> Iterator[dict[str, str]]:
         """The rows of every image in the folder."""
@@ -136,7 +139,9 @@ class OutputFolder:
         """A hidden folder for new results until all are made, named after the settings."""
         settings = {k: v for k, v in self.settings.items() if v is not None or k not in _LATER}
         digest = hashlib.sha256(json.dumps([settings, count]).encode()).hexdigest()
-        return OutputFolder(self.path / f".partial-run-{digest[:12]}", self.settings)
+        draft = OutputFolder(self.path / f".partial-run-{digest[:12]}", self.settings)
+        draft.check(count, overwrite=False)
+        return draft
 
     def replace_with(self, draft: "OutputFolder") -> None:
         old = self.results()
@@ -145,7 +150,7 @@ class OutputFolder:
         new = {self.path / path.relative_to(draft.path): path for path in draft.results()}
         for path, made in new.items():
             path.parent.mkdir(exist_ok=True)
-            made.replace(path)
+            replace(made, path)
         _remove([path for path in old if path not in new], self.path)
         write_text(self._run, json.dumps(self.settings) + "\n")
         for path in self.path.glob(".partial-run-" + "[0-9a-f]" * 12):

@@ -12,7 +12,7 @@ from diffusers import DiffusionPipeline
 from PIL import Image
 from tqdm import tqdm
 
-from .._io.files import together, write_csv
+from .._io.files import signing, together, write_csv
 from .._io.formats import VIDEO_OUTPUTS, require_pyav
 from .._io.in_memory import InMemory
 from .._io.media import WriteOptions
@@ -23,7 +23,7 @@ from .._targets.functions import measure
 from .._targets.target import Target
 from .call import PipelineCaller, Result, given_arguments
 from .console import report
-from .folder import OutputFolder
+from .folder import SIGNATURE, OutputFolder
 from .models import load_pipeline
 from .outputs import check_figure, check_outputs
 from .settings import Settings
@@ -81,9 +81,10 @@ def _save_video(result: Result, target: Target, args: Namespace, path: Path) -> 
     """Corrected again, if that is what it takes for the file to be in the band."""
     if isinstance(result, Image.Image):
         raise ValueError("--format is for video models, and this one makes pictures. Leave it out.")
-    options = WriteOptions(bool(args.lossless), args.fps, "vdelta generate")
+    options = WriteOptions(bool(args.lossless), args.fps)
     try:
-        enforce_media([InMemory(frame) for frame in result], [path], target, options)
+        with signing(SIGNATURE):
+            enforce_media([InMemory(frame) for frame in result], [path], target, options)
     except OutsideBandError as error:
         report("error", error)
 
@@ -194,6 +195,7 @@ def _conclude(
             rest = f" The other new ones are in {work.path}." if lost < args.count else ""
             report("error", f"{problem} The earlier results are kept.{rest}")
             return 1
+        folder.check(args.count, overwrite=True)  # the user may have edited one meanwhile
         folder.replace_with(work)
     if log := VDeltaLog._from_rows(folder.rows(), target):
         with together([folder.table, folder.plot]) as partial:

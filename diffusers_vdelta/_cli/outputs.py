@@ -1,14 +1,10 @@
 """Check which files a command may replace, and write several files all or none."""
 
-import re
 from codecs import BOM_UTF8
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
-from PIL import Image
-from PIL.PngImagePlugin import PngInfo
-
-from .._io.files import atomic, same_file
+from .._io.files import same_file
 
 
 def _start(path: Path, size: int = 256) -> bytes:
@@ -25,33 +21,10 @@ def is_report(path: Path, columns: Sequence[str]) -> bool:
     return b"Matplotlib v" in _start(path, 1 << 24)
 
 
-def save_image(image: Image.Image, path: Path, command: str) -> None:
-    """As a PNG, signed so that `signature_of` can tell it from the user's own pictures."""
-    info = PngInfo()
-    info.add_text("Software", f"vdelta {command}")
-    with atomic(path) as partial:
-        image.save(partial, "PNG", pnginfo=info)
-
-
-def signature_of(path: Path) -> str:
-    """The mark of the command that wrote a picture or a video, or "" for the user's own."""
-    if not path.is_file():
-        return ""
-    with path.open("rb") as file:
-        data = file.read(1 << 14)
-        if data.startswith(b"\x89PNG"):  # text counts only where it was put: editors move it on
-            data = data[:256] + b"".join(re.findall(rb"vdLT.{31}", data, re.DOTALL))
-        else:
-            file.seek(max(0, path.stat().st_size - 64))
-            data += file.read()
-    found = re.search(rb"vdelta (generate|enforce( [0-9a-f]{16})?)", data)
-    return found[0].decode() if found else ""
-
-
 def foreign(path: Path) -> ValueError:
     return ValueError(
-        f"{path} was not written by this command, so even --overwrite leaves it alone. Move it, "
-        "or choose another --out."
+        f"{path} was not written by this command, or has been edited since, so even --overwrite "
+        "leaves it alone. Move it, or choose another --out."
     )
 
 

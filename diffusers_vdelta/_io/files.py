@@ -1,33 +1,42 @@
 """Write files whole or not at all, and read JSON within a limit."""
 
 import csv
+import errno
 import json
 import math
 import os
 import re
-from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
+import secrets
+import shutil
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
+
+from .signatures import sign
 
 PathLike = str | os.PathLike[str]
 
 _MAX_JSON_BYTES, _MAX_JSON_VALUES = 1 << 27, 1 << 23
-_PARTIAL = re.compile(r"^(\.partial-\d+-)+")
+# A file is written under its own name, however long that is, in a hidden folder beside its place.
+_HIDDEN = re.compile(r"\.partial-(\d{1,9})-[0-9a-f]{12}")
+_EARLIER = re.compile(r"^(\.partial-\d+-)+")  # what earlier releases put before the name
+_signature = ContextVar("signature", default="")
 
 
 class WriteError(OSError):
     """A file could not be written. The message names it."""
 
     def __str__(self) -> str:
-        return (
-            f"Cannot write {self.filename}: {self.strerror}. Check that the disk has room and that "
-            "you may write there."
-        )
+        cure = "Check that the disk has room and that you may write there."
+        if self.errno == errno.ENAMETOOLONG:
+            cure = "Choose a shorter name."
+        return f"Cannot write {self.filename}: {self.strerror}. {cure}"
 
 
 def final_path(partial: Path) -> Path:
     """The file that a hidden file of `atomic` stands for."""
-    return partial.with_name(_PARTIAL.sub("", partial.name))
+    return Path(*(part for part in partial.parts if not _HIDDEN.fullmatch(part)))
 
 
 @contextmanager
@@ -53,23 +62,47 @@ def naming(name: object, paths: Iterable[Path]) -> Iterator[None]:
         raise ValueError(f"{name}: {error}") from error
 
 
+def replace(new: Path, path: Path) -> None:
+    """Move `new` to `path`, with the permissions and owners of a file that is there."""
+    with suppress(OSError, AttributeError):  # only root gives a file away, and Windows cannot
+        os.chown(new, -1, path.stat().st_gid)
+        os.chown(new, path.stat().st_uid, -1)
+    with suppress(OSError):  # there is none, or the file system has no permissions
+        shutil.copystat(path, new)  # unlike `copymode`, with access lists
+        new.touch()
+    new.replace(path)
+
+
 @contextmanager
 def atomic(path: PathLike, discard: bool = False) -> Iterator[Path]:
-    """Yield a hidden file to write, with the same suffix; it becomes `path` on success."""
+    """Yield a hidden file to write, of the same name; it becomes `path` on success."""
     path = Path(path)
-    partial = path.with_name(f".partial-{os.getpid()}-{path.name}")
+    hidden = path.parent / f".partial-{os.getpid()}-{secrets.token_hex(6)}"
+    partial = hidden / path.name
     new_folders = [folder for folder in path.parents if not folder.exists()]
     try:
         with writing(path):
-            path.parent.mkdir(parents=True, exist_ok=True)
+            hidden.mkdir(0o700 if path.exists() else 0o777, parents=True)
+            partial.touch()
             yield partial
-            partial.unlink() if discard else partial.replace(path)
-    except BaseException:
+            if not discard:
+                replace(partial, path)
+        new_folders.clear()
+    finally:
+        shutil.rmtree(hidden, ignore_errors=True)
         with suppress(OSError):
-            partial.unlink(missing_ok=True)
             for folder in new_folders:
                 folder.rmdir()
-        raise
+
+
+@contextmanager
+def signing(signature: str) -> Iterator[None]:
+    """Have `together` sign the pictures and videos that this thread saves meanwhile."""
+    token = _signature.set(signature)
+    try:
+        yield
+    finally:
+        _signature.reset(token)
 
 
 @contextmanager
@@ -81,16 +114,32 @@ def together(
     The files that are `kept` stay as they are, and their hidden files are dropped.
     """
     with ExitStack() as stack:
-        yield {path: stack.enter_context(atomic(path, path in kept)) for path in paths if path}
+        partial = {path: stack.enter_context(atomic(path, path in kept)) for path in paths if path}
+        yield partial
+        for path in partial if _signature.get() else ():
+            with writing(path):
+                sign(partial[path], _signature.get())
 
 
-def sweep(paths: Sequence[Path]) -> None:
-    """Remove the hidden files that a killed run has left in place of `paths`."""
-    wanted = set(paths)
-    for folder in {path.parent for path in paths}:
-        for partial in folder.glob(".partial-*"):
-            if final_path(partial) in wanted and partial.is_file():
-                partial.unlink(missing_ok=True)
+def _is_running(process: int) -> bool:
+    """Whether another process has that id. Windows cannot be asked, but guards its open files."""
+    if os.name == "posix" and process != os.getpid():
+        with suppress(ProcessLookupError):
+            with suppress(PermissionError):  # another user's
+                os.kill(process, 0)
+            return True
+    return False
+
+
+def sweep(folders: Iterable[Path], is_wanted: Callable[[Path], object]) -> None:
+    """Remove what killed runs have left in `folders`, in place of the files that are wanted."""
+    for left in [left for folder in set(folders) for left in folder.glob(".partial-*")]:
+        if found := _HIDDEN.fullmatch(left.name):
+            paths = map(final_path, left.glob("*"))
+            if any(map(is_wanted, paths)) and not _is_running(int(found[1])):
+                shutil.rmtree(left, ignore_errors=True)
+        elif left.is_file() and is_wanted(left.parent / _EARLIER.sub("", left.name)):
+            left.unlink(missing_ok=True)
 
 
 def same_file(path: Path) -> object:
@@ -136,7 +185,14 @@ def write_text(path: PathLike, text: str) -> None:
 
 
 def write_csv(path: PathLike, columns: Sequence[str], rows: Iterable[Mapping[str, object]]) -> None:
+    """Text that a spreadsheet might split, at a semicolon for one, is put in quotes.
+
+    With a separator other than the comma, those hold only in the first column: put names there.
+    """
     with atomic(path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.DictWriter(file, columns)
-        writer.writeheader()
-        writer.writerows(rows)
+        plain = csv.DictWriter(file, columns)
+        quoted = csv.DictWriter(file, columns, quoting=csv.QUOTE_NONNUMERIC)
+        plain.writeheader()
+        for row in rows:
+            text = "".join(cell for cell in row.values() if isinstance(cell, str))
+            (quoted if re.search(r"[^\w./+-]", text) else plain).writerow(row)

@@ -16,7 +16,7 @@ _COLOUR_TYPES = {1: 0, 2: 4, 3: 2, 4: 6}  # by the number of channels
 _FILTER_UP = 2
 
 
-def _chunk(name: bytes, data: bytes) -> bytes:
+def chunk(name: bytes, data: bytes) -> bytes:
     return struct.pack(">I4s", len(data), name) + data + zlib.crc32(name + data).to_bytes(4, "big")
 
 
@@ -26,7 +26,7 @@ def _header(samples: np.ndarray, options: Mapping[str, object]) -> bytes:
     Image.new("L", (1, 1)).save(small := io.BytesIO(), "PNG", **options)
     data = small.getvalue()
     fields = struct.pack(">IIBB3x", width, height, 8 * samples.itemsize, _COLOUR_TYPES[channels])
-    return _MAGIC + _chunk(b"IHDR", fields) + data[33 : data.rindex(b"IDAT") - 4]
+    return _MAGIC + chunk(b"IHDR", fields) + data[33 : data.rindex(b"IDAT") - 4]
 
 
 def _compressed(samples: np.ndarray) -> bytes:
@@ -52,13 +52,13 @@ def write_png(
         for index, samples in enumerate(frames):
             if not index:
                 file.write(_header(samples, options))
-                file.write(_chunk(b"acTL", struct.pack(">II", len(delays), plays)) * bool(delays))
+                file.write(chunk(b"acTL", struct.pack(">II", len(delays), plays)) * bool(delays))
             if delays:
                 delay = delays[index].limit_denominator(
                     int(65535 / max(delays[index], Fraction(1))) or 1
                 )
                 fields = (next(numbers), *samples.shape[1::-1], *delay.as_integer_ratio())
-                file.write(_chunk(b"fcTL", struct.pack(">III8xHH2x", *fields)))
+                file.write(chunk(b"fcTL", struct.pack(">III8xHH2x", *fields)))
             number = struct.pack(">I", next(numbers)) if index else b""
-            file.write(_chunk(b"fdAT" if index else b"IDAT", number + _compressed(samples)))
-        file.write(_chunk(b"IEND", b""))
+            file.write(chunk(b"fdAT" if index else b"IDAT", number + _compressed(samples)))
+        file.write(chunk(b"IEND", b""))

@@ -211,6 +211,12 @@ def test_score(folder, capsys):
     assert vdelta(f"{line} --csv rows.csv") == 2
 
 
+def test_score_quotes_a_name_that_a_semicolon_would_split(folder):
+    save_picture("b;=2*3.png")
+    assert vdelta("score b;=2*3.png --reference ref.png --csv rows.csv") == 0
+    assert (folder / "rows.csv").read_text("utf-8").splitlines()[1].startswith('"./b;=2*3.png",0')
+
+
 def test_score_a_folder_by_regions_goes_on_past_a_broken_file(folder, capsys):
     Image.fromarray(np.tri(32, dtype=bool)).save("mask.png")
     (folder / "set").mkdir()
