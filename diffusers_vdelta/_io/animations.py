@@ -17,7 +17,7 @@ from PIL import GifImagePlugin, Image
 
 from .._warnings import warn
 from .image_files import explained, file_metadata
-from .media import Media, WriteOptions, Writer, check_frames, to_frame, to_samples
+from .media import Details, Media, WriteOptions, Writer, check_frames, to_frame, to_samples
 from .metadata import Metadata
 from .pillow import pillow_samples
 from .png import write_png
@@ -25,7 +25,8 @@ from .samples import check_pixels
 from .stills import LOSSY
 
 SUFFIXES = (".gif", ".webp", ".png", ".apng")
-_BROWSER_DELAY = 100  # milliseconds for which browsers show a frame that asks for none
+_BROWSER_DELAY = 100  # milliseconds for which players show a frame that asks for too few
+_GIF_DELAY = 20  # the fewest that a GIF can ask for
 
 
 class Animation(Media):
@@ -38,11 +39,15 @@ class Animation(Media):
             count = getattr(image, "n_frames", 1)
             check_frames(count, path)
             self.loop, self._delays = image.info.get("loop"), []
+            if self.loop and image.format == "GIF":  # which does not count the first time
+                self.loop += 1
             for index in range(self._first, count):
                 image.seek(index)
                 check_pixels(image.height, image.width, str(path))
                 image.load()
-                self._delays.append(image.info.get("duration") or _BROWSER_DELAY)
+                delay = image.info.get("duration") or _BROWSER_DELAY
+                is_obeyed = delay >= _GIF_DELAY or image.format != "GIF"
+                self._delays.append(delay if is_obeyed else _BROWSER_DELAY)
                 if image.has_transparency_data and not self.has_alpha:
                     self.has_alpha = np.asarray(image.convert("RGBA"))[..., 3].min().item() < 255
             if image.format == "GIF" and not _has_trailer(path):
@@ -71,6 +76,11 @@ class Animation(Media):
     def metadata(self) -> Metadata:
         return file_metadata(self.path)
 
+    @property
+    def details(self) -> Details:
+        repeats = self.loop not in (None, 1)
+        return super().details | ({("loop count", self.loop)} if repeats else set())
+
     def close(self) -> None:
         if self._image is not None:
             self._image.close()
@@ -91,31 +101,44 @@ class AnimationWriter(Writer):
             raise ValueError(f"{path} cannot be lossless. Name a .png or .webp file.", self.path)
         self.is_exact |= self.suffix.endswith("png")
 
-    def _delays(self, per_second: int) -> list[int]:
-        """In the format's unit, rounded so that the errors do not add up."""
-        ticks = [round(time * per_second) for time in self.times]
-        return [max(end - start, 1) for start, end in pairwise(ticks)]
+    def _delays(self, per_second: int, shortest: int = 1) -> list[int]:
+        """In the format's unit. Later frames make up for one that is rounded or held longer."""
+        wanted = [round(time * per_second) for time in self.times]
+        ticks = [*accumulate(wanted, lambda start, end: max(end, start + shortest))]
+        if ticks[-1] - wanted[-1] >= shortest:
+            warn(
+                f"{self.path} does not keep the frame timing: it can show {per_second // shortest} "
+                f"frames a second, and plays {(ticks[-1] - wanted[-1]) / per_second:.2f} s longer. "
+                "Name a video.",
+                self.path,
+            )
+        return [end - start for start, end in pairwise(ticks)]
 
     def write(self, path: Path, frames: Iterable[np.ndarray], quality: int) -> None:
         samples, source = (to_samples(frame, 8) for frame in frames), self.sources[0]
         plays = 1 if source.loop is None else source.loop
         if self.suffix == ".gif":
-            self._write_gif(path, samples, quality)
-        elif self.suffix == ".webp":
-            self._write_webp(path, samples, -1 if self.is_exact else quality, plays)
+            return self._write_gif(path, samples, quality, min(plays, 65536))
+        delays, metadata = [end - start for start, end in pairwise(self.times)], source.metadata
+        if min(delays) <= Fraction(1, 100):
+            warn(f"Browsers slow down the frames of 10 ms or less in {self.path}.", self.path)
+        if self.suffix == ".webp":
+            self._write_webp(path, samples, -1 if self.is_exact else quality, min(plays, 65535))
         else:
-            options = source.metadata.save_options("PNG", self.options.signature)
-            write_png(path, samples, options, [b - a for a, b in pairwise(self.times)], plays)
+            options = metadata.save_options("PNG")
+            write_png(path, samples, options, metadata.png_chunks, delays, plays)
 
-    def _write_gif(self, path: Path, frames: Iterator[np.ndarray], quality: int) -> None:
+    def _write_gif(
+        self, path: Path, frames: Iterator[np.ndarray], quality: int, plays: int
+    ) -> None:
         source, has_soft_edges = self.sources[0], False
         with path.open("wb") as file:
             file.write(b"GIF89a" + struct.pack("<HH3x", *self.size[::-1]))
-            if source.loop is not None and len(self.times) > 2:
-                file.write(b"!\xff\x0bNETSCAPE2.0\3\1" + struct.pack("<Hx", source.loop))
+            if plays != 1 and len(self.times) > 2:
+                file.write(b"!\xff\x0bNETSCAPE2.0\3\1" + struct.pack("<Hx", max(plays - 1, 0)))
             file.write(_gif_comment(source.metadata.text.get("comment", "")))
             options = {"disposal": 2, "transparency": 255} if self.has_alpha else {}
-            for samples, delay in zip(frames, self._delays(100), strict=True):
+            for samples, delay in zip(frames, self._delays(100, _GIF_DELAY // 10), strict=True):
                 has_soft_edges |= bool((samples[..., 3:] % 255).any())
                 image = _with_palette(samples, dither=quality > 1)
                 parts = GifImagePlugin.getdata(
@@ -123,8 +146,8 @@ class AnimationWriter(Writer):
                 )
                 file.writelines(parts)
                 parts.clear()  # older versions of Pillow keep the list
-            file.write(_gif_comment(self.options.signature) + b";")
-        if has_soft_edges and not quality:
+            file.write(b";")
+        if has_soft_edges:
             warn(
                 f"{self.path} cannot keep partial transparency. Name a .png or .webp file.",
                 self.path,
@@ -133,13 +156,13 @@ class AnimationWriter(Writer):
     def _write_webp(
         self, path: Path, frames: Iterator[np.ndarray], quality: int, plays: int
     ) -> None:
-        saved = self.sources[0].metadata.save_options("WEBP")
-        exif, xmp = (v if isinstance(v := saved.get(k), bytes) else b"" for k in ("exif", "xmp"))
-        flags = 2 | 4 * bool(xmp) | 8 * bool(exif) | 16 * self.has_alpha
+        metadata = self.sources[0].metadata
+        exif, xmp, profile = metadata.exif_for("WEBP")[6:], metadata.xmp, metadata.profile
+        flags = 2 | 4 * bool(xmp) | 8 * bool(exif) | 16 * self.has_alpha | 32 * bool(profile)
         size = b"".join((side - 1).to_bytes(3, "little") for side in self.size[::-1])
         with path.open("wb") as file:
             file.write(b"RIFF\0\0\0\0WEBP" + _riff(b"VP8X", struct.pack("<I", flags) + size))
-            file.write(_riff(b"ANIM", struct.pack("<4xH", plays)))
+            file.write(_riff(b"ICCP", profile) + _riff(b"ANIM", struct.pack("<4xH", plays)))
             for samples, delay in zip(frames, self._delays(1000), strict=True):
                 Image.fromarray(samples).save(one := io.BytesIO(), "WEBP", **LOSSY["WEBP"][quality])
                 chunks = one.getvalue()[12:]
@@ -147,16 +170,14 @@ class AnimationWriter(Writer):
                 replaces = b"\2"  # the frame is not blended with the one before
                 header = bytes(6) + size + delay.to_bytes(3, "little") + replaces
                 file.write(_riff(b"ANMF", header + chunks))
-            signature = self.options.signature.encode()
-            for name, data in ((b"EXIF", exif[6:]), (b"XMP ", xmp), (b"ISFT", signature)):
-                file.write(_riff(name, data) if data else b"")
+            file.write(_riff(b"EXIF", exif) + _riff(b"XMP ", xmp))
             length = file.tell() - 8
             file.seek(4)
             file.write(struct.pack("<I", length))
 
 
 def _riff(name: bytes, data: bytes) -> bytes:
-    return name + struct.pack("<I", len(data)) + data + bytes(len(data) % 2)
+    return name + struct.pack("<I", len(data)) + data + bytes(len(data) % 2) if data else b""
 
 
 def _gif_comment(text: str) -> bytes:

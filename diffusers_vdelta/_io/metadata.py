@@ -1,19 +1,24 @@
-"""The text, EXIF, XMP, DPI and colour profile of a picture, and the options that save them."""
+"""What a picture says about itself, and the options that save it."""
 
 import re
 import struct
 from collections.abc import Hashable
 from contextlib import suppress
 from dataclasses import dataclass, field
+from fractions import Fraction
 
+import numpy as np
 from PIL import Image
 from PIL.ExifTags import IFD, Base
 from PIL.PngImagePlugin import PngInfo
 
-from .colour import from_gamma, is_srgb
+from .colour import is_srgb
+from .pillow import chunks_of, conversion
+from .png import Chunks
 
 _XMP_KEY = "XML:com.adobe.xmp"
 _XMP_ORIENTATION = re.compile(rb'(tiff:Orientation(?:=["\']|>))\d')
+_JPEG_XMP = b"http://ns.adobe.com/xap/1.0/\0"
 _UNICODE = b"UNICODE\0"  # starts a UserComment in UTF-16
 _RESOLUTION = (Base.XResolution, Base.YResolution, Base.ResolutionUnit)
 # A TIFF keeps these among the tags that describe its pixels, which must not be copied.
@@ -22,6 +27,16 @@ _DESCRIPTIVE = (
     *(Base.DateTime, Base.Artist, Base.HostComputer, Base.Copyright, Base.Rating),
     *(Base.XPTitle, Base.XPComment, Base.XPAuthor, Base.XPKeywords, Base.XPSubject),
 )
+_TEXT_CHUNKS, _COLOUR_CHUNKS = (b"tEXt", b"zTXt", b"iTXt"), (b"gAMA", b"cHRM", b"sRGB", b"cICP")
+# These are made anew, or say only how the pixels were stored, or who stored them and when.
+_OWN_CHUNKS = (
+    *(b"IHDR", b"PLTE", b"tRNS", b"acTL", b"fcTL", b"iCCP", b"eXIf", b"pHYs", b"sBIT", b"hIST"),
+    *(b"iDOT", b"tIME", b"vdLT", b"vdSG"),
+    *(b"VP8 ", b"VP8L", b"VP8X", b"ALPH", b"ANIM", b"ANMF", b"ICCP", b"EXIF", b"XMP ", b"ISFT"),
+)
+_OWN_BLOCKS = (b"NETSCAPE2.0", b"ANIMEXTS1.0", b"VDELTA  1.0", b"ImageMagick")  # of a GIF
+_OWN_SEGMENTS = ("COM", "APP0", "APP1", "APP2", "APP13", "APP14")  # of a JPEG
+_EARLIER_MARK = re.compile(r"vdelta (generate|enforce( [0-9a-f]{16})?)")
 _DAMAGED = (OSError, ValueError, TypeError, LookupError, SyntaxError, struct.error)
 
 
@@ -33,88 +48,138 @@ class Metadata:
     exif: bytes = b""
     xmp: bytes = b""
     dpi: tuple[float, float] | None = None
+    aspect: tuple[int, int] | None = None  # pixels to a length, across and down, if they differ
     profile: bytes = b""  # an ICC profile of sRGB
+    chunks: Chunks = field(default_factory=list)  # of a PNG, which another takes as they are
     uncopied: list[str] = field(default_factory=list)  # names of what no result keeps
 
     @classmethod
     def of(cls, image: Image.Image) -> "Metadata":
-        found, info = cls(), image.info
-        with suppress(*_DAMAGED):  # a PNG reads on to the text that follows its pixels
-            found.text = dict(getattr(image, "text", {}))
-        if not image.format:  # a copy has only `info` left
-            found.text = {
-                k: v for k, v in info.items() if isinstance(k, str) and isinstance(v, str)
-            }
-        if isinstance(comment := info.get("comment"), bytes):
-            found.text["comment"] = comment.decode(errors="replace")
-        xmp = found.text.pop(_XMP_KEY, "").encode() or info.get("xmp") or b""
-        found.xmp = _XMP_ORIENTATION.sub(rb"\g<1>1", xmp.encode() if isinstance(xmp, str) else xmp)
-        found.text.pop("Raw profile type exif", None)  # `getexif` reads it
-        found.text = {k: v for k, v in found.text.items() if not v.startswith("vdelta ")}
+        found, info, chunks = cls(), image.info, chunks_of(image)
+        found._read_text(image, chunks)
         try:
             found.exif = _upright_exif(image)
         except _DAMAGED:
             found.uncopied.append("damaged EXIF")
-        found.dpi = _dpi(image)
+        with suppress(*_DAMAGED, ArithmeticError):
+            found._read_resolution(image, dict(chunks).get(b"GIF", bytes(13))[12])
 
-        profile = info.get("icc_profile") or b""
+        profile, cicp = info.get("icc_profile") or b"", dict(chunks).get(b"cICP", b"")
         found.profile = profile if is_srgb(profile) else b""
-        has_gamma = "srgb" not in info and from_gamma(info.get("gamma"), info.get("chromaticity"))
-        if image.mode in ("CMYK", "LAB") or (not found.profile if profile else has_gamma):
+        by_tags = (cicp or not profile) and conversion(image, cicp, "RGB", np.dtype("u1"))
+        is_converted = bool(by_tags or profile != found.profile or image.mode in ("CMYK", "LAB"))
+        if is_converted:
             found.uncopied.append("colour space (the result is converted to sRGB)")
-        if info.get("bit_depth", 8) > 8:  # pillow-heif reads 8 of them
-            found.uncopied.append(f"{info['bit_depth']} bits")
-        if info.get("photoshop", {}).get(0x0404) or 33723 in getattr(image, "tag_v2", ()):
-            found.uncopied.append("IPTC fields")
+        if image.format != "GIF":
+            private = [one[:2] for one in getattr(image, "private_chunks", ())]
+            found._read_chunks(chunks or private or info.get("png_chunks", []), is_converted)
+        found.uncopied += _uncopied(image, chunks)
         return found
 
-    def _tags(self) -> Image.Exif:
-        exif = Image.Exif()
-        exif.load(self.exif)
-        return exif
+    def _read_text(self, image: Image.Image, chunks: Chunks) -> None:
+        info, segments = image.info, getattr(image, "applist", [])  # those of a JPEG
+        with suppress(*_DAMAGED):  # a PNG reads on to the text that follows its pixels
+            self.text = dict(getattr(image, "text", {}))
+        if not image.format:  # a copy has only `info` left
+            self.text = {k: v for k, v in info.items() if isinstance(k, str) and isinstance(v, str)}
+        comments = [data for name, data in (*segments, *chunks) if name in ("COM", b"\xfe")]
+        texts = [_decoded(one) for one in comments or [info.get("comment")] if type(one) is bytes]
+        if texts := [text for text in dict.fromkeys(texts) if not _EARLIER_MARK.fullmatch(text)]:
+            self.text["comment"] = "\n".join(texts)
+        if _EARLIER_MARK.fullmatch(self.text.get("Software", "")):
+            del self.text["Software"]
+        self.text.pop("Raw profile type exif", None)  # `getexif` reads it
+
+        xmp = self.text.pop(_XMP_KEY, "") or info.get("xmp") or b""
+        # Before Pillow 10.4, `info` lacks that of a JPEG or a TIFF.
+        packets = (data[len(_JPEG_XMP) :] for _, data in segments if data.startswith(_JPEG_XMP))
+        xmp = xmp or next(packets, b"") or getattr(image, "tag_v2", {}).get(Base.XMLPacket, b"")
+        xmp = b"".join(xmp) if isinstance(xmp, tuple) else xmp
+        self.xmp = _XMP_ORIENTATION.sub(rb"\g<1>1", xmp.encode() if isinstance(xmp, str) else xmp)
+
+    def _read_resolution(self, image: Image.Image, gif_aspect: int) -> None:
+        info, tags = image.info, image.getexif()
+        order = -1 if tags.get(Base.Orientation) in (5, 6, 7, 8) else 1
+        x, y, unit = (float(tags.get(tag, 0)) for tag in _RESOLUTION)
+        scale = {2: 1, 3: 2.54}.get(int(unit), 0)
+        x, y = map(float, (info.get("dpi") or (scale * x, scale * y))[::order])
+        if 1 < x < 65536 and 1 < y < 65536:
+            self.dpi = (x, y)
+        unitless = info.get("jfif_density") if info.get("jfif_unit") == 0 else None
+        in_gif = (64, gif_aspect + 15) if gif_aspect else (1, 1)
+        x, y = (info.get("aspect") or info.get("resolution") or unitless or in_gif)[::order]
+        if x != y and min(x, y) > 0:
+            self.aspect = Fraction(float(x) / float(y)).limit_denominator(65535).as_integer_ratio()
+
+    def _read_chunks(self, chunks: Chunks, is_converted: bool) -> None:
+        """A name that ends in a small letter says that the chunk holds for other pixels too."""
+        last = {data.split(b"\0")[0]: data for name, data in chunks if name in _TEXT_CHUNKS}
+        for name, data in chunks:
+            if name in _TEXT_CHUNKS:  # of those with one key, `text` has only the last
+                self.chunks += [(name, data)] * (last[data.split(b"\0")[0]] != data)
+            elif name in _OWN_CHUNKS or (name in _COLOUR_CHUNKS and is_converted):
+                continue
+            elif data and (name[3:].islower() or name in _COLOUR_CHUNKS):  # a WebP's are not read
+                self.chunks.append((name, data))
+            else:
+                self.uncopied.append(f"{_decoded(name)} chunk")
+
+    @property
+    def png_chunks(self) -> Chunks:
+        """What a PNG holds besides the `save_options`."""
+        shape = [(b"pHYs", struct.pack(">IIx", *self.aspect))] if self.aspect else []
+        return self.chunks + shape
 
     @property
     def details(self) -> set[tuple[str, Hashable]]:
         """See `Media.details`."""
-        tags, text = self._tags(), dict(self.text)
+        tags, text = _loaded(self.exif), dict(self.text)
         inner = tags.get_ifd(IFD.Exif)
         found: set[tuple[str, Hashable]] = {(name, None) for name in self.uncopied}
         comment = inner.get(Base.UserComment)
         if isinstance(comment, bytes) and comment.startswith(_UNICODE):
             text.setdefault("parameters", comment[8:].decode("utf-16-be", "replace"))
         found |= {(f'text "{key}"', value) for key, value in text.items()}
-        found |= {("EXIF", tag) for tag in (*tags, *inner) if tag in _DESCRIPTIVE or tag > 33000}
-        found |= {("XMP", None)} if self.xmp else set()
-        return found | ({("DPI", tuple(map(round, self.dpi)))} if self.dpi else set())
+        found |= {(f"{name.decode()} chunk", data) for name, data in self.chunks}
+        for tag, value in (*tags.items(), *inner.items()):
+            if tag in _DESCRIPTIVE or tag > 33000:
+                found.add(("EXIF", (tag, value.strip("\0 ") if isinstance(value, str) else None)))
+        dpi = self.dpi and tuple(map(round, self.dpi))
+        others = {"XMP": bool(self.xmp), "DPI": dpi, "pixel shape": self.aspect}
+        found |= {("colour profile", self.profile)} if self.profile else set()
+        return found | {(name, value) for name, value in others.items() if value}
 
     @property
     def info(self) -> dict[str | tuple[int, int], object]:
         """For `Image.info`."""
         pairs = {"exif": self.exif, "xmp": self.xmp, "dpi": self.dpi, "icc_profile": self.profile}
-        return {key: value for key, value in (self.text | pairs).items() if value}
+        more = {"aspect": self.aspect, "png_chunks": self.chunks}
+        return {key: value for key, value in (self.text | pairs | more).items() if value}
 
-    def save_options(self, image_format: str, signature: str = "") -> dict[str, object]:
+    def save_options(self, image_format: str) -> dict[str, object]:
         """Keywords for `Image.save`. A format passes over those that it cannot store."""
         options: dict[str, object] = {"dpi": self.dpi, "icc_profile": self.profile}
         if image_format == "PNG":
             text = PngInfo()
-            if signature:  # in a private chunk, which an editor must drop if it changes the picture
-                text.add(b"vdLT", signature.encode())
             for key, value in self.text.items():
                 text.add_text(key, value)
             if self.xmp:
                 text.add_itxt(_XMP_KEY, self.xmp.decode(errors="replace"))
-            options |= {"pnginfo": text, "exif": self.exif}
+            options |= {"pnginfo": text, "exif": self.exif, "dpi": not self.aspect and self.dpi}
         else:
-            comment = self.text.get("comment", "").encode()
-            options |= {"exif": self._exif_for(image_format), "xmp": self.xmp, "comment": comment}
+            comment, exif = self.text.get("comment", "").encode(), self.exif_for(image_format)
+            options |= {"exif": exif, "xmp": self.xmp, "comment": comment}
+            if image_format == "TIFF":  # whose writer would read the bytes, and write them again
+                options["exif"] = _writable(_loaded(exif))
         return {key: value for key, value in options.items() if value}
 
-    def _exif_for(self, image_format: str) -> bytes:
+    def exif_for(self, image_format: str) -> bytes:
         """With what this format has no other place for."""
-        tags, is_changed = self._tags(), False
-        if parameters := self.text.get("parameters"):  # where the Stable Diffusion web UI looks
-            comment = _UNICODE + parameters.encode("utf-16-be")
+        tags, is_changed = _loaded(self.exif), False
+        own = _loaded(self.exif).get_ifd(IFD.Exif).get(Base.UserComment, b"")
+        is_free = isinstance(own, bytes) and not own[8:].strip(b"\0 ")  # cameras leave it blank
+        if is_free and (parameters := self.text.get("parameters")):
+            comment = _UNICODE + parameters.encode("utf-16-be")  # for the Stable Diffusion web UI
             tags[IFD.Exif] = {**tags.get_ifd(IFD.Exif), Base.UserComment: comment}
             is_changed = True
         if self.dpi and image_format not in ("JPEG", "TIFF"):
@@ -125,7 +190,26 @@ class Metadata:
                 del tags[tag]
             tags.update({Base.XMLPacket: self.xmp} if self.xmp else {})
             is_changed = True
-        return tags.tobytes() if is_changed else self.exif
+        return _writable(tags).tobytes() if is_changed else self.exif
+
+
+def _decoded(text: bytes) -> str:
+    with suppress(UnicodeDecodeError):
+        return text.decode()
+    return text.decode("latin-1")
+
+
+def _loaded(exif: bytes) -> Image.Exif:
+    tags = Image.Exif()
+    tags.load(exif)
+    return tags
+
+
+def _writable(tags: Image.Exif) -> Image.Exif:
+    """Pillow reads text as Latin-1, and would write "?" for all that is not ASCII."""
+    texts = {tag: text for tag in _DESCRIPTIVE if isinstance(text := tags.get(tag), str)}
+    tags.update({tag: text.encode("latin-1", "replace") for tag, text in texts.items()})
+    return tags
 
 
 def _upright_exif(image: Image.Image) -> bytes:
@@ -142,14 +226,26 @@ def _upright_exif(image: Image.Image) -> bytes:
             kept[tag] = value
     if str(kept.get(Base.ImageDescription)).startswith('{"shape":'):  # tifffile's, of the array
         del kept[Base.ImageDescription]
-    return kept.tobytes() if kept else b""
+    return _writable(kept).tobytes() if kept else b""
 
 
-def _dpi(image: Image.Image) -> tuple[float, float] | None:
-    with suppress(*_DAMAGED, ArithmeticError):
-        tags = image.getexif()
-        x, y, unit = (tags.get(tag, 0) for tag in _RESOLUTION)
-        x, y = map(float, image.info.get("dpi") or ((x, y) if unit == 2 else (0, 0)))
-        if 1 < x < 65536 and 1 < y < 65536:
-            return (y, x) if tags.get(Base.Orientation) in (5, 6, 7, 8) else (x, y)
-    return None
+def _uncopied(image: Image.Image, chunks: Chunks) -> list[str]:
+    """The names of what else the file holds, that no result keeps."""
+    info, tags = image.info, getattr(image, "tag_v2", ())
+    names = [
+        f"{name} segment"
+        for name, data in getattr(image, "applist", ())
+        if name not in _OWN_SEGMENTS and not data.startswith(b"vdelta ")
+    ]
+    extensions = (data[:11] for name, data in chunks if name == b"\xff")
+    names += [f"{_decoded(name)} block" for name in extensions if name not in _OWN_BLOCKS]
+    known = (*_DESCRIPTIVE, IFD.Exif, IFD.GPSInfo, Base.InterColorProfile, Base.IPTCNAA)
+    names += [f"TIFF tag {tag}" for tag in tags if tag > 33000 and tag not in known]
+    bits = chunks[0][1][8] if b"acTL" in dict(chunks) else info.get("bit_depth", 8)
+    if bits > 8:  # of an animated PNG or a HEIC file, 8 are read
+        names.append(f"{bits} bits")
+    if info.get("photoshop", {}).get(0x0404) or Base.IPTCNAA in tags:
+        names.append("IPTC fields")
+    if info.get("default_image"):
+        names.append("picture for viewers without animation")
+    return names

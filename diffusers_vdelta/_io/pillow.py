@@ -1,16 +1,16 @@
 """Decode a PIL image, and recover the depth and colour tags that Pillow drops."""
 
 import os
-import struct
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 from PIL import Image, ImageFile
 
 from .colour import Convert, from_codes, from_gamma, from_profile, stored
+from .png import Chunks, read_chunks
 from .samples import Samples
 
 _ORIENTATION, _BITS, _PHOTOMETRIC, _COLOUR_MAP, _FORMAT = 274, 258, 262, 320, 339
@@ -18,21 +18,44 @@ Tags = Mapping[int, tuple[int, ...]]  # of a TIFF
 _GREY = ("1", "L", "LA", "La", "F", "I")
 
 
-def _png_chunks(image: Image.Image) -> dict[bytes, bytes]:
-    """The start of each chunk before the pixels. Pillow keeps neither the depth nor cICP."""
-    path, chunks = getattr(image, "filename", ""), dict[bytes, bytes]()
-    if image.format != "PNG" or not path or not Path(path).is_file():
-        return chunks
+def _gif_blocks(file: BinaryIO) -> Iterator[tuple[bytes, bytes]]:
+    """The header as b"GIF", each frame as b",", and each extension under its label."""
+    name, data = b"GIF", file.read(13)
+    flags = data[10]
+    while True:
+        file.seek((6 << (flags & 7) if flags & 128 else 0) + (name == b","), 1)  # the palette
+        if name != b"GIF":
+            data = b"".join(iter(lambda: file.read(sum(file.read(1))), b""))
+        yield name, data
+        if (name := file.read(1)) not in (b",", b"!"):
+            return
+        name, flags = (name, sum(file.read(9)[8:])) if name == b"," else (file.read(1), 0)
+
+
+def _webp_chunks(file: BinaryIO) -> Iterator[tuple[bytes, bytes]]:
+    """Only their names."""
+    end = 8 + int.from_bytes(file.read(12)[4:8], "little")
+    while file.tell() < end and len(head := file.read(8)) == 8:
+        yield head[:4], b""
+        file.seek(int.from_bytes(head[4:], "little") + head[4] % 2, 1)
+
+
+def chunks_of(image: Image.Image, until: bytes = b"IEND") -> Chunks:
+    """The parts of the PNG, GIF or WebP file that `image` is from, without the pixels."""
+    path = getattr(image, "filename", "")
+    readers = {
+        "PNG": lambda file: read_chunks(file, until),
+        "GIF": _gif_blocks,
+        "WEBP": _webp_chunks,
+    }
+    if image.format not in readers or not path or not Path(path).is_file():
+        return []
     with Path(path).open("rb") as file:
-        at = file.seek(8)
-        while len(head := file.read(8)) == 8 and head[4:] != b"IDAT":
-            size, name = struct.unpack(">I4s", head)
-            chunks[name] = file.read(min(size, 16))
-            at = file.seek(at + 12 + size)
-    return chunks
+        parts = readers[image.format](file)
+        return [(name, data) for name, data in parts if name not in (b"IDAT", b"fdAT", b",")]
 
 
-def _conversion(image: Image.Image, cicp: bytes, mode: str, dtype: np.dtype) -> Convert | None:
+def conversion(image: Image.Image, cicp: bytes, mode: str, dtype: np.dtype) -> Convert | None:
     """The conversion to sRGB, from the first tag in PNG's order of precedence."""
     info = image.info
     if len(cicp) == 4:
@@ -103,7 +126,8 @@ def _deep_grey(image: Image.Image, tags: Tags) -> Callable[[int, int], np.ndarra
 
 def pillow_samples(image: Any) -> Samples:
     """The samples of the frame that `image` is at."""
-    tags, chunks, rawmode = getattr(image, "tag_v2", {}), _png_chunks(image), _rawmode(image)
+    tags, rawmode = getattr(image, "tag_v2", {}), _rawmode(image)
+    chunks = dict(chunks_of(image, b"IDAT") if image.format == "PNG" else ())
     mode = "L" if image.mode.split(";")[0] in _GREY else "CMYK" if image.mode == "CMYK" else "RGB"
     key = image.info.get("transparency") if image.mode not in ("1", "P", "PA") else None
     depth = chunks.get(b"IHDR", b"\x08" * 9)[8]
@@ -132,7 +156,7 @@ def pillow_samples(image: Any) -> Samples:
     samples.key = None if samples.has_alpha or "A" in image.mode else key
     dtype = samples.rows(0, 1).dtype if image.info or chunks or mode == "CMYK" else None
     if dtype is not None and dtype.kind != "i" and image.mode != "LAB":
-        samples.convert = _conversion(image, chunks.get(b"cICP", b""), mode, dtype)
+        samples.convert = conversion(image, chunks.get(b"cICP", b""), mode, dtype)
     return samples
 
 

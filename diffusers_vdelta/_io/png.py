@@ -1,15 +1,18 @@
-"""Write the PNG files that Pillow cannot: 16-bit colour, and animations a frame at a time."""
+"""Read and write PNG by chunks: Pillow drops many, and cannot write 16-bit colour."""
 
 import io
 import struct
 import zlib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from fractions import Fraction
 from itertools import count
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 from PIL import Image
+
+Chunks = list[tuple[bytes, bytes]]  # the name and the data of each
 
 _MAGIC = b"\x89PNG\r\n\x1a\n"
 _COLOUR_TYPES = {1: 0, 2: 4, 3: 2, 4: 6}  # by the number of channels
@@ -20,16 +23,27 @@ def chunk(name: bytes, data: bytes) -> bytes:
     return struct.pack(">I4s", len(data), name) + data + zlib.crc32(name + data).to_bytes(4, "big")
 
 
-def _header(samples: np.ndarray, options: Mapping[str, object]) -> bytes:
-    """All that comes before the pixels. Pillow makes the chunks of metadata."""
+def read_chunks(file: BinaryIO, until: bytes = b"IEND") -> Iterator[tuple[bytes, bytes]]:
+    file.seek(len(_MAGIC))
+    while len(head := file.read(8)) == 8 and head[4:].isalpha() and head[4:] != until:
+        yield head[4:], file.read(int.from_bytes(head[:4], "big"))
+        file.seek(4, 1)
+
+
+def _header(samples: np.ndarray, options: Mapping[str, object], chunks: Chunks) -> bytes:
+    """All that comes before the pixels. Pillow makes chunks of the `options`."""
     height, width, channels = samples.shape
     Image.new("L", (1, 1)).save(small := io.BytesIO(), "PNG", **options)
-    data = small.getvalue()
+    _, *made = read_chunks(small, b"IDAT")
     fields = struct.pack(">IIBB3x", width, height, 8 * samples.itemsize, _COLOUR_TYPES[channels])
-    return _MAGIC + chunk(b"IHDR", fields) + data[33 : data.rindex(b"IDAT") - 4]
+    return _MAGIC + b"".join(chunk(*one) for one in [(b"IHDR", fields), *chunks, *made])
 
 
 def _compressed(samples: np.ndarray) -> bytes:
+    if samples.itemsize == 1:  # Pillow chooses a filter for each row
+        image = Image.fromarray(samples[..., 0] if samples.shape[2] == 1 else samples)
+        image.save(file := io.BytesIO(), "PNG")
+        return b"".join(data for name, data in read_chunks(file) if name == b"IDAT")
     rows = samples.astype(samples.dtype.newbyteorder(">")).reshape(len(samples), -1).view(np.uint8)
     filtered = np.pad(rows, ((0, 0), (1, 0)), constant_values=_FILTER_UP)
     filtered[1:, 1:] -= rows[:-1]
@@ -40,6 +54,7 @@ def write_png(
     path: Path,
     frames: Iterable[np.ndarray],
     options: Mapping[str, object],
+    chunks: Chunks,
     delays: Sequence[Fraction] = (),
     plays: int = 0,
 ) -> None:
@@ -51,7 +66,7 @@ def write_png(
     with path.open("wb") as file:
         for index, samples in enumerate(frames):
             if not index:
-                file.write(_header(samples, options))
+                file.write(_header(samples, options, chunks))
                 file.write(chunk(b"acTL", struct.pack(">II", len(delays), plays)) * bool(delays))
             if delays:
                 delay = delays[index].limit_denominator(

@@ -92,12 +92,12 @@ class StillWriter(Writer):
             self._save(path, samples, Metadata(), quality)
 
     def _save(self, path: Path, samples: np.ndarray, metadata: Metadata, quality: int) -> None:
-        options = metadata.save_options(self._format, self.options.signature)
+        options = metadata.save_options(self._format)
         if self._format in LOSSY:
             blurs_alpha = self.has_alpha and self._format in ("AVIF", "HEIF")
             options |= LOSSY[self._format][-1 if self.is_exact or blurs_alpha else quality]
-        if self.bits > 8 and self._format == "PNG":
-            return write_png(path, [samples], options)
+        if self._format == "PNG":
+            return write_png(path, [samples], options, metadata.png_chunks)
         if self.bits > 8 and samples.shape[2] > 1:
             return _write_deep_tiff(path, samples, metadata)
         image = Image.fromarray(samples[..., 0] if samples.shape[2] == 1 else samples)
@@ -115,7 +115,9 @@ def _write_deep_tiff(path: Path, samples: np.ndarray, metadata: Metadata) -> Non
     exif = Image.Exif()
     exif.load(metadata.exif)
     tags: list[tuple[int, str, int, bytes, bool]] = [
-        (tag, "s", 0, text.encode(), True) for tag, text in exif.items() if isinstance(text, str)
+        (tag, "s", 0, text.encode("latin-1"), True)  # as Pillow has decoded it
+        for tag, text in exif.items()
+        if isinstance(text, str)
     ]
     for tag, data in ((700, metadata.xmp), (34675, metadata.profile)):
         tags += [(tag, "B", len(data), data, True)] if data else []

@@ -1,11 +1,16 @@
 """No file goes before its replacement is ready, and none is touched that others wrote."""
 
+import shutil
 from pathlib import Path
 
 import pytest
+from PIL import Image
 
 from diffusers_vdelta._cli import generate
-from tests.cli.shell import GENERATE, contents, images_in, save_picture, vdelta
+from tests.cli.shell import GENERATE, contents, images_in, save_picture, table, vdelta
+from tests.io.clips import drifting, write_video
+from tests.io.test_signatures import repaint
+from tests.support import FIXTURES, may_be_forced
 
 pytestmark = pytest.mark.usefixtures("no_plot")
 LINE = f"{GENERATE} --count 2 --out out"
@@ -129,3 +134,62 @@ def test_enforce_goes_on_after_an_interruption_but_not_after_a_change(folder, ca
     save_picture("in/1.png", 5)
     assert vdelta(line) == 2
     assert "1.png exists" in capsys.readouterr().err
+
+
+def refuses_and_keeps(line, name, folder, capsys):
+    before = contents(folder)
+    assert vdelta(line) == vdelta(f"{line} --overwrite") == 2
+    assert capsys.readouterr().err.count(f"{name} was not written by this command, or has") == 2
+    assert contents(folder) == before
+
+
+@pytest.mark.parametrize(
+    ("source", "out"),
+    [("a.png", "out"), ("a.mkv", "out"), *(("a.png", f"b.{end}") for end in ("jpg", "tif", "gif"))],
+)
+def test_enforce_knows_its_result_from_an_edit_of_it(source, out, folder, capsys):
+    Image.fromarray(drifting(2)[0]).save("a.png")
+    write_video("a.mkv", drifting(2))
+    line = f"enforce {source} --reference a.png --delta 0.03 --exposure free --out {out}"
+    assert vdelta(line) == vdelta(f"{line} --overwrite") == vdelta(line) == 0
+    assert "1 were there already" in capsys.readouterr().out
+    path = folder / out / source if out == "out" else folder / out
+    if path.suffix == ".png":
+        repaint(path)
+    else:
+        path.write_bytes(path.read_bytes()[:200] + b"edit" + path.read_bytes()[204:])
+    refuses_and_keeps(line, path.name, folder, capsys)
+
+
+@may_be_forced
+@pytest.mark.parametrize("is_old", [False, True])
+def test_generate_knows_its_image_from_an_edit_of_it(is_old, folder, capsys):
+    shutil.copy(FIXTURES / "target_v1.json", "t.json")
+    if is_old:
+        shutil.copytree(FIXTURES / "generate_v1", "out")
+    line = "generate --target t.json --steps 3 --out out --count"
+    assert vdelta(f"{line} 2") == 0
+    repaint(folder / "out/00001.png")
+    refuses_and_keeps(f"{line} 2", "00001.png", folder, capsys)
+    (folder / "out/00000.png").chmod(0o600)
+    mode = (folder / "out/00000.png").stat().st_mode
+    assert vdelta(f"{line} 1 --overwrite") == 0
+    assert (folder / "out/00001.png").exists()
+    assert (folder / "out/00000.png").stat().st_mode == mode
+
+
+def test_an_edit_during_an_overwrite_stays(folder, monkeypatch):
+    assert vdelta(LINE) == 0
+    make, path, edited = generate._make, folder / "out/00000.png", []
+
+    def edit_meanwhile(*args):
+        repaint(path)
+        edited.append(path.read_bytes())
+        return make(*args)
+
+    monkeypatch.setattr(generate, "_make", edit_meanwhile)
+    assert vdelta(f"{LINE} --seed 1 --overwrite") == 2
+    assert [path.read_bytes()] == edited
+    path.rename("mine.png")
+    assert vdelta(f"{LINE} --seed 1 --overwrite") == 0
+    assert (len(edited), len(table(folder / "out/metrics.csv"))) == (1, 6)

@@ -1,10 +1,14 @@
 """Animated GIF, WebP and PNG, against what Pillow finds in the files."""
 
+from fractions import Fraction
+
 import numpy as np
 import pytest
 from PIL import Image, ImageSequence
 
+from diffusers_vdelta import VDeltaWarning
 from diffusers_vdelta._io.formats import open_media, writer_for
+from diffusers_vdelta._io.in_memory import InMemory
 from diffusers_vdelta._io.media import WriteOptions
 from tests.io.clips import drifting
 
@@ -35,12 +39,12 @@ def test_frames_delays_and_loops_are_kept(suffix, has_alpha, tmp_path):
     assert (len(source), source.has_alpha) == (4, has_alpha)
 
     out, order = tmp_path / f"out{suffix}", [3, 1, 1, 0]  # equal frames are not merged
-    writer = writer_for(out, [source], WriteOptions(suffix != ".gif", signature="vdelta enforce"))
+    writer = writer_for(out, [source], WriteOptions(suffix != ".gif"))
     writer.write(out, map(source.frame, order), 0)
     (found, delays), expected = played(out), played(source.path)[0][order]
     assert np.array_equal(found[..., 3], expected[..., 3])
     assert np.array_equal(found[found[..., 3] > 0], expected[found[..., 3] > 0])
-    assert (delays, open_media(out).loop) == (DELAYS, 3)
+    assert (delays, Image.open(out).info["loop"]) == (DELAYS, 3)
 
 
 @pytest.mark.parametrize("suffix", [".gif", ".webp", ".png"])
@@ -49,3 +53,38 @@ def test_a_truncated_animation_is_named(suffix, tmp_path):
     path.write_bytes(path.read_bytes()[: path.stat().st_size * 3 // 4])
     with pytest.raises(ValueError, match=f"cut{suffix} cannot be read"):
         open_media(path)
+
+
+def copied(source, out, fps=None):
+    writer = writer_for(out, [source], WriteOptions(fps=fps))
+    writer.write(out, map(source.frame, range(len(source))), 0)
+    return out
+
+
+@pytest.mark.parametrize(("in_gif", "in_others"), [(None, 1), (0, 0), (1, 2), (3, 4)])
+@pytest.mark.parametrize("suffix", [".webp", ".png"])
+def test_a_gif_counts_its_repeats_and_the_others_their_plays(in_gif, in_others, suffix, tmp_path):
+    options = {} if in_gif is None else {"loop": in_gif}
+    source = open_media(save_animation(tmp_path / "in.gif", drifting(2), **options))
+    other = open_media(copied(source, tmp_path / f"out{suffix}"))
+    assert Image.open(other.path).info["loop"] == in_others
+    assert Image.open(copied(other, tmp_path / "out.gif")).info.get("loop") == in_gif
+    assert source.details == other.details
+
+
+def test_a_gif_is_timed_as_browsers_play_it(tmp_path):
+    source = open_media(save_animation(tmp_path / "in.gif", drifting(4), duration=[0, 10, 20, 30]))
+    assert played(copied(source, tmp_path / "out.png"))[1] == [100, 100, 20, 30]
+
+
+def test_a_gif_makes_up_for_a_frame_that_is_too_short(tmp_path):
+    source = open_media(save_animation(tmp_path / "in.png", drifting(3), duration=[12, 88, 50]))
+    assert played(copied(source, tmp_path / "out.gif"))[1] == [20, 80, 50]
+
+
+def test_a_clip_that_is_too_fast_keeps_its_frames_and_says_so(tmp_path):
+    source = InMemory(np.stack(drifting(6)))
+    with pytest.warns(VDeltaWarning, match=r"50 frames a second, and plays 0\.07 s longer"):
+        assert played(copied(source, tmp_path / "out.gif", Fraction(120)))[1] == [20] * 6
+    with pytest.warns(VDeltaWarning, match="Browsers slow down"):
+        assert sum(played(copied(source, tmp_path / "out.webp", Fraction(120)))[1]) == 50
