@@ -16,12 +16,14 @@ class Progress:
     def __init__(self, unit: str):
         self._unit, self._start = unit, time.monotonic()
         self._bar: tqdm | None = None
+        self._text = ""  # a bar that is disabled does not keep its own
 
     def show(self, text: str, done: int, total: int) -> None:
         if total < 2 or time.monotonic() - self._start < PATIENCE:
             return
-        if self._bar is None or done < self._bar.n or text != self._bar.desc:
+        if self._bar is None or done < self._bar.n or text != self._text:
             self.close()
+            self._text = text
             self._bar = tqdm(desc=text, total=total, leave=False, unit=self._unit, initial=done)
         self._bar.update(min(done, total) - self._bar.n)
 
