@@ -27,10 +27,12 @@ _SUFFIXES = _RAW | {
 _VIDEOS = {
     *(".3gp", ".avi", ".flv", ".m2ts", ".m4v", ".mkv", ".mov", ".mp4", ".mpeg", ".mpg", ".mts"),
     *(".mxf", ".ogv", ".webm", ".wmv", ".y4m"),
+    *(".3g2", ".asf", ".f4v", ".m2t", ".qt", ".tod", ".trp", ".ts", ".vob"),
 }
 _VIDEO = re.compile(
     rb"....ftyp(isom|iso\d|mp4\d|avc1|M4V |qt  )|\x1a\x45\xdf\xa3|RIFF....AVI ", re.S
 )
+_TEXT = re.compile(rb"[^\0-\x08\x0e-\x1f\xff]+")
 _TIFF = re.compile(rb"II[*+]\0|MM\0[*+]")
 _HEIF = re.compile(rb"....ftyp(hei[cxms]|hev[cxms]|m[is]f1)(?!.*avif)", re.DOTALL)
 _OTHERS = re.compile(rb"\x89PNG|\xff\xd8\xff|GIF8[79]a|RIFF....WEBP|....ftypavif", re.DOTALL)
@@ -44,12 +46,18 @@ def _start(path: Path) -> bytes:
     return b""
 
 
+def _has_video_name(path: Path) -> bool:
+    """A ".ts" file that starts with text is TypeScript."""
+    suffix = path.suffix.lower()
+    return suffix in _VIDEOS and not (suffix == ".ts" and _TEXT.fullmatch(_start(path)))
+
+
 def is_video(path: Path) -> bool:
     """By its first bytes, since a downloaded ".gif" is often an MP4, or else by its name."""
     start = _start(path)
     if any(kind.match(start) for kind in (_TIFF, _HEIF, _OTHERS)):
         return False
-    return path.suffix.lower() in _VIDEOS or bool(_VIDEO.match(start))
+    return _has_video_name(path) or bool(_VIDEO.match(start))
 
 
 def _is_picture(path: Path) -> bool:
@@ -68,9 +76,7 @@ def image_files(path: PathLike, videos: bool = False) -> Iterator[Path]:
         return
     shown = (file for file in path.iterdir() if not file.name.startswith(".") and not file.is_dir())
     names = sorted(
-        file.name
-        for file in shown
-        if _is_picture(file) or (videos and file.suffix.lower() in _VIDEOS)
+        file.name for file in shown if _is_picture(file) or (videos and _has_video_name(file))
     )
     if not names:
         raise ValueError(f"{path} holds no images. Name a folder of PNG, JPEG or similar files.")
