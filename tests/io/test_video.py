@@ -1,13 +1,14 @@
 """Reading and writing videos, against what PyAV itself finds in the files."""
 
 import sys
-from contextlib import closing
+from contextlib import closing, nullcontext
 
 import av
 import numpy as np
 import pytest
 import torch
 
+from diffusers_vdelta import VDeltaWarning
 from diffusers_vdelta._io.formats import decode_frame, open_media, writer_for
 from diffusers_vdelta._io.media import WriteOptions
 from diffusers_vdelta._io.video.lookup import ColourLookup
@@ -98,7 +99,8 @@ def test_alpha_is_kept(suffix, tmp_path):
     alpha = np.tri(48, 64, dtype=np.uint8) * 255
     frames = [np.dstack([frame, alpha]) for frame in drifting(2)]
     source = write_video(tmp_path / "in.mkv", frames, "ffv1", pix_fmt="bgra")
-    found = frames_of(copy([source], tmp_path / f"out{suffix}"))
+    with pytest.warns(VDeltaWarning, match="pixel format") if suffix == ".webm" else nullcontext():
+        found = frames_of(copy([source], tmp_path / f"out{suffix}"))
     assert np.abs(found[:, 3] * 255 - alpha).mean() < 1
 
 
@@ -108,7 +110,7 @@ def test_joined_videos_follow_one_another_with_their_sound(tmp_path):
     assert [frame.time for frame in decode(out)] == pytest.approx(np.arange(16) * 0.04)
     (first, _), sound = sound_of(parts[1])[1], sound_of(out)
     assert [float(time) for data, time in sound if data == first] == pytest.approx([0, 0.32])
-    with pytest.raises(ValueError, match=r"sound of .*0\.mp4 \(aac\) cannot be copied"):
+    with pytest.warns(VDeltaWarning, match=r"sound of .*0\.mp4 cannot be copied.* as opus"):
         copy(parts, tmp_path / "out.webm")
 
 

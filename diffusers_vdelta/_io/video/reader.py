@@ -1,10 +1,11 @@
 """Decode a video file, frame by frame."""
 
-import re
+import math
+from collections import Counter
 from collections.abc import Generator, Iterator, Sequence
 from contextlib import closing, contextmanager
 from fractions import Fraction
-from itertools import pairwise
+from itertools import islice, pairwise
 from pathlib import Path
 
 import av
@@ -14,6 +15,15 @@ from av.container import InputContainer
 from av.video.stream import VideoStream
 
 from ..media import DEFAULT_FPS, Details, Media, check_frames
+from .details import (
+    chroma_location,
+    container_details,
+    frame_details,
+    logged,
+    track_tags,
+    user_tags,
+)
+from .endings import is_cut_off
 from .planes import WEIGHTS, PixelFormat
 
 MAX_PIXELS = 8192 * 4608
@@ -24,30 +34,7 @@ _OPTIONS = {
     "protocol_whitelist": "file",
     "max_pixels": str(2 * MAX_PIXELS),
 }
-# Tags that every muxer sets for itself.
-_OWN_TAGS = re.compile(
-    r"encoder|major_brand|minor_version|compatible_brands|software|duration|handler_name|"
-    r"vendor_id|alpha_mode|bps.*|number_of_.*|_statistics.*",
-    re.IGNORECASE,
-)
-
-
-def user_tags(tags: dict[str, str]) -> dict[str, str]:
-    return {key: value for key, value in tags.items() if not _OWN_TAGS.fullmatch(key)}
-
-
-@contextmanager
-def _logged_errors() -> Iterator[list[tuple[int, str, str]]]:
-    """Demuxers pass over damage, and only log it. PyAV's settings are put back afterwards."""
-    level, skips = av.logging.get_level(), av.logging.get_skip_repeated()
-    av.logging.set_level(av.logging.ERROR)
-    av.logging.set_skip_repeated(False)
-    try:
-        with av.logging.Capture() as logs:
-            yield logs
-    finally:
-        av.logging.set_level(level)
-        av.logging.set_skip_repeated(skips)
+_LEAD_IN = Fraction(1, 20)  # seconds by which a codec may start the sound early
 
 
 class Video(Media):
@@ -63,19 +50,23 @@ class Video(Media):
             self.time_base = stream.time_base or Fraction(1, 90000)
             self.rate = stream.average_rate or stream.guessed_rate or DEFAULT_FPS
             self.pixel_aspect, self.tags = stream.sample_aspect_ratio, user_tags(container.metadata)
-            self._details: Details = {(f'tag "{key.lower()}"', None) for key in self.tags}
-            for other in container.streams:
-                if other is not stream:
-                    number = sum(s.type == other.type for s in [*container.streams][: other.index])
-                    name = "sound" if other.type == "audio" else f"extra {other.type} track"
-                    self._details.add((name, number))
-            self._details |= {("chapters", None)} if container.chapters() else set()
+            self.track_tags, self.disposition = track_tags(stream), stream.disposition
+            self._details = container_details(container, stream)
+            others = (*container.streams.audio, *container.streams.subtitles)
+            starts = [
+                max(one.start_time * one.time_base, Fraction(0))
+                for one in others
+                if one.start_time is not None and one.time_base
+            ]
             self._packets = self._count_packets(container, stream)
         self._stored: tuple[int, int, str] | None = None
         with closing(self._decode()) as frames:
-            self._describe(next(frames))
+            self._describe(first := next(frames))
+        # A recording's clock may start at any time. `times` count from its first sound or frame.
+        self.start = (first.pts or 0) * self.time_base
+        self._origin = min([self.start, *(one for one in starts if one < self.start - _LEAD_IN)])
 
-    def _damaged(self, cause: object) -> ValueError:
+    def damaged(self, cause: object) -> ValueError:
         return ValueError(
             f"{self.path} is truncated or damaged, or is no video ({str(cause).strip()}). Copy or "
             "export it again."
@@ -88,12 +79,12 @@ class Video(Media):
             with av.open(name, options=dict(_OPTIONS), metadata_errors="replace") as container:
                 yield container
         except av.FFmpegError as error:
-            raise self._damaged(error.strerror) from error
+            raise self.damaged(error.strerror) from error
 
     def _stream(self, container: InputContainer) -> VideoStream:
         stream = container.streams.best("video")
         if not isinstance(stream, VideoStream) or stream.codec_context is None:
-            raise self._damaged("PyAV finds no frames that it can decode")
+            raise self.damaged("PyAV finds no frames that it can decode")
         if not 0 < stream.width * stream.height <= MAX_PIXELS:
             size = f"{stream.width}×{stream.height}," if stream.width else "damaged, or"
             raise ValueError(
@@ -104,20 +95,38 @@ class Video(Media):
         return stream
 
     def _count_packets(self, container: InputContainer, stream: VideoStream) -> int:
-        """Check that the whole file is there, which takes no decoding."""
-        count = 0
-        with _logged_errors() as errors:
+        """Check that the whole file is there, and see how it starts, which takes no decoding."""
+        count, has_key, key_stamp = 0, False, -math.inf
+        self._skipped = 0  # packets before the first key frame, as in a cut broadcast
+        self._starts_open = False  # whether frames after that one refer to frames before it
+        with logged(av.logging.ERROR) as errors:  # demuxers pass over damage, and only log it
             for packet in container.demux():
                 if packet.is_corrupt:
-                    raise self._damaged("a packet is incomplete")
-                count += packet.size > 0 and packet.stream.index == stream.index
+                    raise self.damaged("a packet is incomplete")
+                if not packet.size or packet.stream is not stream:
+                    continue
+                if packet.is_keyframe and not has_key:
+                    has_key, self._skipped = True, count
+                    key_stamp = -math.inf if packet.pts is None else packet.pts
+                    if self._skipped:
+                        errors.clear()
+                self._starts_open |= packet.pts is not None and packet.pts < key_stamp
+                count, last = count + 1, packet
                 check_frames(count, self.path)
         if errors:
-            raise self._damaged(errors[0][2])
-        listed = len(stream.index_entries) if "mp4" in container.format.name else 0
+            raise self.damaged(errors[0][2])
+        name = container.format.name
+        listed = len(stream.index_entries) if "mp4" in name else 0
+        listed = (stream.duration or 0) if name == "mxf" else listed
         if count < max(listed, 1):
-            raise self._damaged(f"it has {count} of {listed} frames" if count else "no frames")
-        return count
+            raise self.damaged(f"it has {count} of {listed} frames" if count else "no frames")
+        has_rest = name == "yuv4mpegpipe" and (last.pos or 0) + last.size < (container.size or 0)
+        if has_rest or is_cut_off(self.path, name):
+            raise self.damaged("its end is missing")
+        if self._skipped:
+            self._details.add(("start, which cannot be decoded", None))
+        self._last_stamp = None if last.is_discard else last.pts
+        return count - self._skipped
 
     def _describe(self, first: av.VideoFrame) -> None:
         if first.color_trc in _HDR:
@@ -137,7 +146,10 @@ class Video(Media):
         self.colour_tags = (first.color_range, first.color_primaries, first.color_trc)
         self.stored_size = (first.height, first.width)
         self._stored = (*self.stored_size, first.format.name)
-        self._details |= {("interlacing", None)} if first.interlaced_frame else set()
+        self.chroma_location = (
+            chroma_location(first) if self.format.subsampling == "420" else "left"
+        )
+        self._details |= frame_details(first, self.pixel_aspect)
         matrix = first.side_data.get("DISPLAYMATRIX")
         self.display_matrix = np.frombuffer(bytes(matrix), np.int32).tolist() if matrix else None
         self.size = self.upright(np.empty(self.stored_size, bool)).shape
@@ -163,16 +175,18 @@ class Video(Media):
             if tags.get("alpha_mode") == "1" and self.codec in ("vp8", "vp9"):
                 name = "libvpx" if self.codec == "vp8" else "libvpx-vp9"  # only these read alpha
                 decoder = av.CodecContext.create(name, "r")
+            # H.264 would stop at a reference to a frame that was cut off. It still marks damage.
+            is_strict = not (self._starts_open and self.codec == "h264")
             decoder.options = {
-                "err_detect": "crccheck+explode",
+                "err_detect": "crccheck" + "+explode" * is_strict,
                 "max_pixels": _OPTIONS["max_pixels"],
             }
             decoder.thread_type = "AUTO"
             assert isinstance(decoder, av.VideoCodecContext)
-            for packet in container.demux(stream):
+            for packet in islice(container.demux(stream), self._skipped, None):
                 for frame in decoder.decode(packet):
                     if frame.is_corrupt:
-                        raise self._damaged(f"frame {len(stamps)} cannot be decoded")
+                        raise self.damaged(f"frame {len(stamps)} cannot be decoded")
                     if self._stored not in (None, (frame.height, frame.width, frame.format.name)):
                         raise ValueError(
                             f"{self.path} changes its size or format at frame {len(stamps)}. "
@@ -182,15 +196,23 @@ class Video(Media):
                     duration = frame.duration or 0
                     yield frame
         if not stamps or (self._times and len(self._times) != len(stamps) + 1):
-            raise self._damaged(f"it ends after {len(stamps)} frames")
+            raise self.damaged(f"it ends after {len(stamps)} frames")
+        # PyAV hides an error in the last frames. A packet of interlaced video may be half a frame.
+        is_packet = self.codec in ("h264", "hevc") and not frame.interlaced_frame
+        if is_packet and self._last_stamp not in (None, *stamps):
+            raise self.damaged("its last frame cannot be decoded")
         self._times = self._times or self._to_times(stamps, duration)
 
     def _to_times(self, stamps: list[int | None], last_duration: int) -> list[Fraction]:
-        """Frames whose timestamps are missing or repeated are spaced evenly."""
-        times = sorted(stamp * self.time_base for stamp in stamps if stamp is not None)
-        if len(times) < len(stamps) or any(a == b for a, b in pairwise(times)):
-            return [index / self.rate for index in range(len(stamps) + 1)]
-        return [*times, times[-1] + (max(last_duration, 0) * self.time_base or 1 / self.rate)]
+        """Frames with one timestamp share its time. Without a clock, all are evenly spaced."""
+        known = [stamp * self.time_base for stamp in stamps if stamp is not None]
+        counts, lead = Counter(sorted(known)), self.start - self._origin
+        if len(known) < len(stamps) or (len(counts) < len(known) and known != sorted(known)):
+            return [lead + index / self.rate for index in range(len(stamps) + 1)]
+        step = max(last_duration, 0) * self.time_base or 1 / self.rate
+        edges = [*counts, max(known) + counts[max(known)] * step]
+        times = [a + (b - a) * i / counts[a] for a, b in pairwise(edges) for i in range(counts[a])]
+        return [lead + time - edges[0] for time in (*times, edges[-1])]
 
     @property
     def times(self) -> Sequence[Fraction]:

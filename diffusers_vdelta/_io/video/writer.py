@@ -15,9 +15,9 @@ from av.video.stream import VideoStream
 
 from ..._warnings import warn
 from ..media import QUALITIES, Media, WriteOptions, Writer
-from .planes import BT601, BT709, FULL, LIMITED, UNSPECIFIED, PixelFormat
+from .planes import BT601, BT709, FULL, LIMITED, UNSPECIFIED, WEIGHTS, PixelFormat
 from .reader import Video
-from .tracks import Tracks
+from .tracks import Clip, add_tracks
 
 _CONTAINERS = {".mp4": "mp4", ".m4v": "mp4", ".mov": "mov", ".mkv": "matroska", ".webm": "webm"}
 _CRF = (16, 10, 4)  # for each quality, on the scale of x264
@@ -37,13 +37,24 @@ class _Encoding(NamedTuple):
     packed: str | None = None  # the format that the codec takes, if it is another
 
 
+def _marks(video: Video, form: PixelFormat) -> dict[str, object]:
+    """What holds for all frames of a file, if `video` is stored in `form`."""
+    return {
+        "pixel format": (form.is_rgb, form.name.startswith("gray"), form.subsampling),
+        "colour range": form.is_rgb or form.is_full_range,
+        "colour matrix": WEIGHTS[form.matrix],
+        "primaries and transfer curve": video.colour_tags[1:],
+        "chroma location": video.chroma_location,
+        "pixel aspect": video.pixel_aspect or 1,
+    }
+
+
 class VideoWriter(Writer):
     def __init__(self, path: Path, sources: Sequence[Media], options: WriteOptions):
         super().__init__(path, sources, options)
         self._container = _CONTAINERS[self.suffix]
         self._like = sources[0] if isinstance(sources[0], Video) else None
-        videos = [source for source in sources if isinstance(source, Video)]
-        self._tracks = Tracks(videos, path, self._container)
+        self._videos = [source for source in sources if isinstance(source, Video)]
         self._depth = max(source.bits for source in sources)
         self.has_alpha &= self._container != "mp4"
         stored = self._pixel_format(self._encoding(0))[0]
@@ -53,45 +64,54 @@ class VideoWriter(Writer):
     def _encoding(self, quality: int) -> _Encoding:
         """The source's depth and subsampling, in the most usual codec that has them."""
         container, like, alpha = self._container, self._like, "a" * self.has_alpha
-        deep = "10le" * (self._depth > 8)
-        if self.options.lossless:
+        formats = [video.format for video in self._videos]
+        is_rgb = any(one.is_rgb for one in formats) and not (alpha and container == "webm")
+        if self.options.lossless or is_rgb:
             return self._lossless_encoding()
-        subsampling = like.format.subsampling if like and not like.format.is_rgb else "420"
+        subsampling = max((one.subsampling for one in formats), default="420")
         is_odd = any(side % 2 for side in self.size) and container != "webm"  # H.264 has no such
         if is_odd or quality == QUALITIES - 1 or subsampling not in ("420", "422"):
             subsampling = "444"
         codec, crf = like.codec if like else "", _CRF[quality]
         if container == "webm":
             options = {"crf": str(crf + 4), "b": "0", "cpu-used": "4", "row-mt": "1"}
-            planar = "yuva420p" if alpha else f"yuv{subsampling}p{deep}"
-            has_it = planar in {one.name for one in av.Codec("libvpx-vp9", "w").video_formats or ()}
-            return _Encoding("libvpx-vp9", planar if has_it else f"yuv{subsampling}p", options)
+            layout = "yuva420p" if alpha else f"yuv{subsampling}p"
+            return self._at_depth("libvpx-vp9", layout, options)
         if container == "mov" and (alpha or codec == "prores"):
             is_444 = alpha or subsampling == "444"
             planar = f"yuv{alpha}444p10le" if is_444 else "yuv422p10le"
             return _Encoding("prores_ks", planar, {"profile": "4444" if is_444 else "hq"})
         if container == "matroska" and (alpha or codec == "ffv1"):
-            return _Encoding("ffv1", f"yuv{alpha}{subsampling}p{deep}", {})
+            return self._at_depth("ffv1", f"yuv{alpha}{subsampling}p", {})
         options = {"crf": str(crf), "preset": "veryfast"}
         if codec == "hevc" and min(self.size) >= 64:  # x265 refuses smaller frames
             options["x265-params"] = _QUIET_X265
-            return _Encoding("libx265", f"yuv{subsampling}p{deep}", options)
+            return self._at_depth("libx265", f"yuv{subsampling}p", options)
         options["x264-params"] = _X264_KEEPS_COLOUR
-        return _Encoding("libx264", f"yuv{subsampling}p{deep}", options)
+        return self._at_depth("libx264", f"yuv{subsampling}p", options)
+
+    def _at_depth(self, codec: str, layout: str, options: dict[str, str]) -> _Encoding:
+        """In the least depth that holds the sources, or else in the most that the codec has."""
+        known = {one.name for one in av.Codec(codec, "w").video_formats or ()}
+        names = [
+            layout + depth for depth in ("", "10le", "12le", "16le") if layout + depth in known
+        ]
+        enough = (name for name in names if PixelFormat(name).bits >= self._depth)
+        return _Encoding(codec, next(enough, names[-1]), options)
 
     def _lossless_encoding(self) -> _Encoding:
         """In RGB, since the way through YCbCr rounds."""
-        alpha, deep = "a" * self.has_alpha, "10le" if self._depth <= 10 else "12le"
+        alpha = "a" * self.has_alpha
         if self._container == "matroska" and self._depth > 8:
-            return _Encoding("ffv1", f"gbr{alpha}p{deep}", {})
+            return self._at_depth("ffv1", f"gbr{alpha}p", {})
         if self._container == "matroska":
             return _Encoding("ffv1", f"gbr{alpha}p", {}, "bgra" if alpha else "bgr0")
         if self._container == "webm":
-            return _Encoding("libvpx-vp9", "gbrp", {"lossless": "1", "cpu-used": "4"})
+            return self._at_depth("libvpx-vp9", "gbrp", {"lossless": "1", "cpu-used": "4"})
         if alpha:
             return _Encoding("png", "gbrap", {}, "rgba")
         if self._depth > 8 and min(self.size) >= 64:
-            return _Encoding("libx265", f"gbrp{deep}", {"x265-params": f"{_QUIET_X265}:lossless=1"})
+            return self._at_depth("libx265", "gbrp", {"x265-params": f"{_QUIET_X265}:lossless=1"})
         return _Encoding("libx264rgb", "gbrp", {"qp": "0", "preset": "veryfast"}, "rgb24")
 
     def _pixel_format(self, encoding: _Encoding) -> tuple[PixelFormat, int]:
@@ -137,12 +157,17 @@ class VideoWriter(Writer):
         codec.color_primaries, codec.color_trc = like.colour_tags[1:] if like else (BT709, BT709)
         if like:
             stream.set_display_matrix(like.display_matrix)
+            stream.metadata.update(like.track_tags)
+            stream.disposition = like.disposition
+            if pixel_format.subsampling == "420" and like.chroma_location != "left":
+                codec.options["chroma_sample_location"] = like.chroma_location
             if like.pixel_aspect:
                 codec.sample_aspect_ratio = like.pixel_aspect
         return stream, pixel_format
 
     def write(self, path: Path, frames: Iterable[np.ndarray], quality: int) -> None:
-        tags, options = self._like.tags if self._like else {}, {}
+        tags = {key: value for one in self._videos[::-1] for key, value in one.tags.items()}
+        options = {}
         if self._container in ("mp4", "mov"):
             has_own_names = bool({key.lower() for key in tags} - _MP4_TAGS)
             options["movflags"] = "+faststart" + "+use_metadata_tags" * has_own_names
@@ -155,9 +180,6 @@ class VideoWriter(Writer):
             name = str(path.absolute())
             with av.open(name, "w", self._container, container_options=options) as output:
                 output.metadata.update(tags)
-                if self._like and len(self.sources) == 1:
-                    with self._like.open() as source:
-                        output.set_chapters(source.chapters())
                 self._encode(output, frames, self._encoding(quality))
         except av.FFmpegError as error:
             raise OSError(error.errno, error.strerror) from error
@@ -166,13 +188,31 @@ class VideoWriter(Writer):
                 f"{self.path} needed full-size chroma (4:4:4), which some players cannot show.",
                 self.path,
             )
+        if self._like:
+            self._warn_of_changes(self._like, self._pixel_format(self._encoding(0))[0])
+
+    def _warn_of_changes(self, like: Video, form: PixelFormat) -> None:
+        """Clips that differ cannot all keep their marks, and not every codec has every format."""
+        stored, is_asked = _marks(like, form), self.options.lossless
+        own = [_marks(video, form if is_asked else video.format) for video in self._videos]
+        if names := [name for name in stored if any(one[name] != stored[name] for one in own)]:
+            lost = ", ".join(names)
+            warn(f"{self.path} is {form.name}, and does not keep the source's {lost}.", self.path)
+
+    def _clips(self, times: list[Fraction]) -> list[Clip]:
+        edges = [times[first] for first in accumulate(map(len, self.sources), initial=0)]
+        limits: list[Fraction | float] = [-math.inf, *edges[1:-1], math.inf]
+        return [
+            Clip(source, edges[i] - source.start, edges[i + 1], limits[i], limits[i + 1])
+            for i, source in enumerate(self.sources)
+            if isinstance(source, Video)
+        ]
 
     def _encode(
         self, output: OutputContainer, frames: Iterable[np.ndarray], encoding: _Encoding
     ) -> None:
         times = self.times
         stream, pixel_format = self._add_video(output, encoding, times)
-        self._tracks.add_to(output)
         codec, base = stream.codec_context, stream.codec_context.time_base
         assert base is not None
         stamps = [round(time / base) for time in times]
@@ -183,10 +223,7 @@ class VideoWriter(Writer):
                 packet.duration = durations.get(packet.pts or 0, 0)
                 output.mux(packet)
 
-        firsts = accumulate(map(len, self.sources), initial=0)
-        starts = zip(self.sources, firsts, strict=False)
-        videos = [(one, times[first]) for one, first in starts if isinstance(one, Video)]
-        with closing(self._tracks.packets(videos)) as others:
+        with closing(add_tracks(output, self._clips(times))) as others:
             for pixels, stamp in zip(frames, stamps[:-1], strict=True):
                 frame = pixel_format.write(self._like.as_stored(pixels) if self._like else pixels)
                 frame.pts, frame.time_base = stamp, base
