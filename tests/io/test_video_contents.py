@@ -9,6 +9,7 @@ import pytest
 from av.stream import Disposition
 
 from diffusers_vdelta import _progress
+from diffusers_vdelta._cli.outputs import signature_of
 from diffusers_vdelta._io.formats import open_media
 from diffusers_vdelta._io.image_files import image_files
 from tests.io.clips import decode, drifting, shown, sound_of, write_video
@@ -244,6 +245,16 @@ def test_subtitles_and_attachments_are_kept_or_named(tmp_path):
         assert [one.pts for one in file.demux(subtitles=0) if one.size] == [100, 500]
     lost = {"subtitle track", "subtitle language", "subtitle disposition"}
     assert copied(paths, tmp_path / "out.mp4")[1] == lost | {'attachment "workflow.json"'}
+
+
+def test_a_large_attachment_does_not_hide_the_signature(tmp_path):
+    def add(file):
+        file.add_attachment("a.ttf", "font/ttf", bytes(100_000))
+
+    source = record(tmp_path / "in.mkv", None, prepare=add)
+    out = copy([source], tmp_path / "out.mkv", signature="vdelta enforce")
+    assert signature_of(out) == "vdelta enforce"
+    assert not open_media(out).tags
 
 
 @pytest.mark.parametrize("suffix", [".mp4", ".mov", ".mkv", ".webm"])

@@ -176,6 +176,8 @@ class VideoWriter(Writer):
             )  # or it rounds
         else:
             options["avoid_negative_ts"] = "disabled"  # or the sound's lead-in shifts every frame
+            if self.options.signature:  # near the start, ahead of attachments and long tags
+                tags["encoding_tool"] = self.options.signature
         try:
             name = str(path.absolute())
             with av.open(name, "w", self._container, container_options=options) as output:
