@@ -84,7 +84,6 @@ class Media(ABC):
 class WriteOptions:
     lossless: bool = False
     fps: Fraction | None = None  # for frames that have no times of their own
-    signature: str = ""  # stored in the file, to tell it from the user's own
 
 
 class Writer(ABC):

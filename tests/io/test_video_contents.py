@@ -9,9 +9,9 @@ import pytest
 from av.stream import Disposition
 
 from diffusers_vdelta import _progress
-from diffusers_vdelta._cli.outputs import signature_of
 from diffusers_vdelta._io.formats import open_media
 from diffusers_vdelta._io.image_files import image_files
+from diffusers_vdelta._io.signatures import sign, signature_of
 from tests.io.clips import decode, drifting, shown, sound_of, write_video
 from tests.io.test_video import copy, frames_of
 
@@ -252,7 +252,7 @@ def test_a_large_attachment_does_not_hide_the_signature(tmp_path):
         file.add_attachment("a.ttf", "font/ttf", bytes(100_000))
 
     source = record(tmp_path / "in.mkv", None, prepare=add)
-    out = copy([source], tmp_path / "out.mkv", signature="vdelta enforce")
+    sign(out := copy([source], tmp_path / "out.mkv"), "vdelta enforce")
     assert signature_of(out) == "vdelta enforce"
     assert not open_media(out).tags
 

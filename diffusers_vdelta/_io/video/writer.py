@@ -149,8 +149,6 @@ class VideoWriter(Writer):
         codec.time_base = stream.time_base = Fraction(1, self._ticks)
         if encoding.codec == "libx265":
             codec.codec_tag = "hvc1" if self._container != "matroska" else "\0\0\0\0"  # for Apple
-        if self.options.signature:
-            stream.metadata["handler_name"] = self.options.signature
 
         pixel_format, codec.color_range = self._pixel_format(encoding)
         codec.colorspace = pixel_format.matrix
@@ -176,8 +174,6 @@ class VideoWriter(Writer):
             )  # or it rounds
         else:
             options["avoid_negative_ts"] = "disabled"  # or the sound's lead-in shifts every frame
-            if self.options.signature:  # near the start, ahead of attachments and long tags
-                tags["encoding_tool"] = self.options.signature
         try:
             name = str(path.absolute())
             with av.open(name, "w", self._container, container_options=options) as output:
