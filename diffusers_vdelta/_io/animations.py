@@ -78,8 +78,8 @@ class Animation(Media):
 
     @property
     def details(self) -> Details:
-        repeats = self.loop not in (None, 1)
-        return super().details | ({("loop count", self.loop)} if repeats else set())
+        usual = (None, 0, 1) if self.is_for_video else (None, 1)  # a player decides on looping
+        return super().details | (set() if self.loop in usual else {("loop count", self.loop)})
 
     def close(self) -> None:
         if self._image is not None:
@@ -98,7 +98,7 @@ class AnimationWriter(Writer):
     def __init__(self, path: Path, sources: Sequence[Media], options: WriteOptions):
         super().__init__(path, sources, options)
         if options.lossless and self.suffix == ".gif":
-            raise ValueError(f"{path} cannot be lossless. Name a .png or .webp file.", self.path)
+            raise ValueError(f"{path} cannot be lossless. Name a .png or .webp file.")
         self.is_exact |= self.suffix.endswith("png")
 
     def _delays(self, per_second: int, shortest: int = 1) -> list[int]:

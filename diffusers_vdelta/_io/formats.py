@@ -83,6 +83,8 @@ def open_all(paths: Sequence[Path], times: Sequence[Sequence[Fraction]] = ()) ->
 def writer_for(path: Path, sources: Sequence[Media], options: WriteOptions) -> Writer:
     """By the suffix of `path`."""
     suffix, is_one = path.suffix.lower(), len(sources) == 1 and sources[0].expected_length == 1
+    for source in sources:
+        source.is_for_video = suffix in VIDEO_OUTPUTS
     if suffix in VIDEO_OUTPUTS:
         require_pyav(path)
         from .video.writer import VideoWriter

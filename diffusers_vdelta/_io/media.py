@@ -19,6 +19,8 @@ DEFAULT_FPS, MAX_FPS = Fraction(16), 1000
 QUALITIES = 3  # a lossy writer has this many settings, from 0 for the usual one
 
 Details = set[tuple[str, Hashable]]  # pairs of a name for the user and a value
+# A video is not printed, and the only colour tags that `Metadata` keeps are those of sRGB.
+_MOOT_IN_VIDEO = ("DPI", "colour profile", "gAMA chunk", "cHRM chunk", "sRGB chunk", "cICP chunk")
 
 
 def check_frames(count: int, path: Path) -> None:
@@ -39,6 +41,7 @@ class Media(ABC):
     debands = False
     is_banded = False  # whether that makes a difference
     loop: int | None = 0  # how often an animation plays: 0 for ever, None if it does not say
+    is_for_video = False  # whether it is being saved as one, where some details mean nothing
 
     @property
     @abstractmethod
@@ -74,7 +77,8 @@ class Media(ABC):
     @property
     def details(self) -> Details:
         """What the file holds besides its pixels. Those that a copy lacks were lost."""
-        return self.metadata.details
+        moot = _MOOT_IN_VIDEO if self.is_for_video else ()
+        return {(name, value) for name, value in self.metadata.details if name not in moot}
 
     def close(self) -> None:  # noqa: B027
         """Let go of the file. Reading opens it again."""

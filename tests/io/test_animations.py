@@ -72,6 +72,11 @@ def test_a_gif_counts_its_repeats_and_the_others_their_plays(in_gif, in_others, 
     assert source.details == other.details
 
 
+def test_a_gif_cannot_be_lossless(tmp_path):
+    with pytest.raises(ValueError, match=r"a\.gif cannot be lossless\. Name .* file\.$"):
+        writer_for(tmp_path / "a.gif", [InMemory(drifting(1)[0])], WriteOptions(lossless=True))
+
+
 def test_a_gif_is_timed_as_browsers_play_it(tmp_path):
     source = open_media(save_animation(tmp_path / "in.gif", drifting(4), duration=[0, 10, 20, 30]))
     assert played(copied(source, tmp_path / "out.png"))[1] == [100, 100, 20, 30]

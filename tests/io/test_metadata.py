@@ -149,7 +149,17 @@ def test_an_animation_keeps_its_profile_or_names_it(copy, tmp_path):
     source = png(tmp_path / "in.png", count=2, icc_profile=SRGB, loop=2)
     assert (copy(source, "out.webp"), copy(source, "out.gif")) == (set(), {"colour profile"})
     assert Image.open("out.webp").info["icc_profile"] == SRGB
-    assert copy(source, "out.mp4") == {"colour profile", "loop count"}
+    assert copy(source, "out.mp4") == {"loop count"}
+
+
+def test_a_video_is_not_said_to_lack_what_means_nothing_in_it(copy, tmp_path):
+    tags = [(b"sRGB", b"\0"), (b"gAMA", struct.pack(">I", 45455))]
+    png(tmp_path / "a.png", tags, dpi=(96, 96))
+    save_animation(tmp_path / "a.gif", FRAMES, loop=0)
+    for name in ("a.png", "a.gif", still("a.jpg", icc_profile=SRGB, dpi=(72, 72))):
+        assert copy(name, "out.mp4") == set()
+    linear = png(tmp_path / "linear.png", [(b"gAMA", struct.pack(">I", 100_000))])
+    assert copy(linear, "out.mp4") == {CONVERTED}
 
 
 def test_what_no_result_holds_is_named(copy, tmp_path):
