@@ -4,21 +4,15 @@ from codecs import BOM_UTF8
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
+from .._io.ends import peek
 from .._io.files import same_file
-
-
-def _start(path: Path, size: int = 256) -> bytes:
-    if not path.is_file():
-        return b""
-    with path.open("rb") as file:
-        return file.read(size)
 
 
 def is_report(path: Path, columns: Sequence[str]) -> bool:
     """Whether it is a table that starts with these columns, or one of Matplotlib's figures."""
     if path.suffix == ".csv":
-        return _start(path).removeprefix(BOM_UTF8).startswith(",".join(columns).encode())
-    return b"Matplotlib v" in _start(path, 1 << 24)
+        return peek(path, 256).removeprefix(BOM_UTF8).startswith(",".join(columns).encode())
+    return b"Matplotlib v" in peek(path, 1 << 24)
 
 
 def foreign(path: Path) -> ValueError:

@@ -16,6 +16,7 @@ import numpy as np
 from PIL import GifImagePlugin, Image
 
 from .._warnings import warn
+from .ends import is_cut_off
 from .image_files import explained, file_metadata
 from .media import Details, Media, WriteOptions, Writer, check_frames, to_frame, to_samples
 from .metadata import Metadata
@@ -50,7 +51,7 @@ class Animation(Media):
                 self._delays.append(delay if is_obeyed else _BROWSER_DELAY)
                 if image.has_transparency_data and not self.has_alpha:
                     self.has_alpha = np.asarray(image.convert("RGBA"))[..., 3].min().item() < 255
-            if image.format == "GIF" and not _has_trailer(path):
+            if image.format == "GIF" and is_cut_off(path, "gif"):
                 raise ValueError("it is truncated")
             self.size = pillow_samples(image).shown().shape[:2]
 
@@ -85,13 +86,6 @@ class Animation(Media):
         if self._image is not None:
             self._image.close()
         self._image = None
-
-
-def _has_trailer(path: Path) -> bool:
-    """Pillow takes a GIF that was cut off between two frames for a shorter one."""
-    with path.open("rb") as file:
-        file.seek(max(0, path.stat().st_size - 4096))
-        return file.read().rstrip(b"\0\r\n ").endswith(b";")
 
 
 class AnimationWriter(Writer):

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
+from .ends import peek
 from .files import PathLike
 from .metadata import Metadata
 from .pillow import pillow_samples
@@ -35,14 +36,13 @@ _VIDEO = re.compile(
 _TEXT = re.compile(rb"[^\0-\x08\x0e-\x1f\xff]+")
 _TIFF = re.compile(rb"II[*+]\0|MM\0[*+]")
 _HEIF = re.compile(rb"....ftyp(hei[cxms]|hev[cxms]|m[is]f1)(?!.*avif)", re.DOTALL)
-_OTHERS = re.compile(rb"\x89PNG|\xff\xd8\xff|GIF8[79]a|RIFF....WEBP|....ftypavif", re.DOTALL)
+_OTHERS = rb"\x89PNG|\xff\xd8\xff|GIF8[79]a|RIFF....WEBP|....ftypavif"
+_PICTURE = re.compile(b"|".join([_TIFF.pattern, _HEIF.pattern, _OTHERS]), re.DOTALL)
 
 
 def _start(path: Path) -> bytes:
     with suppress(OSError):  # the decoder will report it
-        if path.is_file():
-            with path.open("rb") as file:
-                return file.read(32)
+        return peek(path, 32)
     return b""
 
 
@@ -55,17 +55,12 @@ def _has_video_name(path: Path) -> bool:
 def is_video(path: Path) -> bool:
     """By its first bytes, since a downloaded ".gif" is often an MP4, or else by its name."""
     start = _start(path)
-    if any(kind.match(start) for kind in (_TIFF, _HEIF, _OTHERS)):
-        return False
-    return _has_video_name(path) or bool(_VIDEO.match(start))
+    return not _PICTURE.match(start) and (_has_video_name(path) or bool(_VIDEO.match(start)))
 
 
 def _is_picture(path: Path) -> bool:
     """By its name or, since downloads often lack a suffix, by its first bytes."""
-    if path.suffix.lower() in _SUFFIXES:
-        return True
-    start = _start(path)
-    return any(kind.match(start) for kind in (_TIFF, _HEIF, _OTHERS))
+    return path.suffix.lower() in _SUFFIXES or bool(_PICTURE.match(_start(path)))
 
 
 def image_files(path: PathLike, videos: bool = False) -> Iterator[Path]:

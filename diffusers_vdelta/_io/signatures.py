@@ -9,6 +9,7 @@ import struct
 from pathlib import Path
 from typing import BinaryIO
 
+from .ends import peek
 from .png import chunk
 
 EDITED = "edited"  # stands for a signature that no longer fits its file
@@ -76,15 +77,11 @@ def sign(path: Path, signature: str) -> None:
 
 def signature_of(path: Path) -> str:
     """What a file was signed with, or `EDITED`, or "" if it has no signature."""
-    if not path.is_file():
-        return ""
+    start, end = peek(path, 1 << 21), peek(path, -256)
+    if not (found := _SIGNED.search(start[:128] + end) or _SIGNED.search(start)):
+        found = _EARLIER.search(start + end)
+        return found[1].decode() if found else ""
+    length = len(_record(start, 0, found[0])[0])
+    _, at = _record(start, path.stat().st_size - length, found[0])
     with path.open("rb") as file:
-        start, size = file.read(1 << 21), file.seek(0, 2)
-        file.seek(max(0, size - 256))
-        end = file.read()
-        if found := _SIGNED.search(start[:128] + end) or _SIGNED.search(start):
-            length = len(_record(start, size, found[0])[0])
-            _, at = _record(start, size - length, found[0])
-            return found[1].decode() if _digest(file, at, length) == found[2] else EDITED
-    found = _EARLIER.search(start + end)
-    return found[1].decode() if found else ""
+        return found[1].decode() if _digest(file, at, length) == found[2] else EDITED

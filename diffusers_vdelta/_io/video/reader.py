@@ -14,6 +14,7 @@ import numpy as np
 from av.container import InputContainer
 from av.video.stream import VideoStream
 
+from ..ends import is_cut_off
 from ..media import DEFAULT_FPS, Details, Media, check_frames
 from .details import (
     chroma_location,
@@ -23,7 +24,6 @@ from .details import (
     track_tags,
     user_tags,
 )
-from .endings import is_cut_off
 from .planes import WEIGHTS, PixelFormat
 
 MAX_PIXELS = 8192 * 4608
