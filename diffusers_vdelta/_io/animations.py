@@ -119,8 +119,7 @@ class AnimationWriter(Writer):
         if self.suffix == ".webp":
             self._write_webp(path, samples, -1 if self.is_exact else quality, min(plays, 65535))
         else:
-            options = metadata.save_options("PNG")
-            write_png(path, samples, options, metadata.png_chunks, delays, plays)
+            write_png(path, samples, metadata.png_chunks, delays, plays)
 
     def _write_gif(
         self, path: Path, frames: Iterator[np.ndarray], quality: int, plays: int

@@ -1,5 +1,6 @@
 """What a picture says about itself, and the options that save it."""
 
+import io
 import re
 import struct
 from collections.abc import Hashable
@@ -14,7 +15,7 @@ from PIL.PngImagePlugin import PngInfo
 
 from .colour import is_srgb
 from .pillow import chunks_of, conversion
-from .png import Chunks
+from .png import Chunks, read_chunks
 
 _XMP_KEY = "XML:com.adobe.xmp"
 _XMP_ORIENTATION = re.compile(rb'(tiff:Orientation(?:=["\']|>))\d')
@@ -125,12 +126,6 @@ class Metadata:
                 self.uncopied.append(f"{_decoded(name)} chunk")
 
     @property
-    def png_chunks(self) -> Chunks:
-        """What a PNG holds besides the `save_options`."""
-        shape = [(b"pHYs", struct.pack(">IIx", *self.aspect))] if self.aspect else []
-        return self.chunks + shape
-
-    @property
     def details(self) -> set[tuple[str, Hashable]]:
         """See `Media.details`."""
         tags, text = _loaded(self.exif), dict(self.text)
@@ -156,41 +151,51 @@ class Metadata:
         more = {"aspect": self.aspect, "png_chunks": self.chunks}
         return {key: value for key, value in (self.text | pairs | more).items() if value}
 
+    @property
+    def png_chunks(self) -> Chunks:
+        """All of it. Pillow makes the usual chunks, for a picture of one pixel."""
+        text = PngInfo()
+        for key, value in self.text.items():
+            text.add_text(key, value)
+        if self.xmp:
+            text.add_itxt(_XMP_KEY, self.xmp.decode(errors="replace"))
+        small, dpi = io.BytesIO(), not self.aspect and self.dpi
+        image = Image.new("L", (1, 1))
+        image.save(small, "PNG", pnginfo=text, exif=self.exif, icc_profile=self.profile, dpi=dpi)
+        _, *made = read_chunks(small, b"IDAT")
+        shape = [(b"pHYs", struct.pack(">IIx", *self.aspect))] if self.aspect else []
+        return self.chunks + shape + made
+
+    @property
+    def tiff_tags(self) -> Image.Exif:
+        tags = _loaded(self.exif_for("TIFF"))
+        for tag in set(tags) - {*_DESCRIPTIVE, *_RESOLUTION, IFD.Exif, IFD.GPSInfo}:
+            del tags[tag]
+        others = {Base.XMLPacket: self.xmp, Base.InterColorProfile: self.profile}
+        tags.update({tag: data for tag, data in others.items() if data})
+        return _writable(tags)
+
     def save_options(self, image_format: str) -> dict[str, object]:
         """Keywords for `Image.save`. A format passes over those that it cannot store."""
-        options: dict[str, object] = {"dpi": self.dpi, "icc_profile": self.profile}
-        if image_format == "PNG":
-            text = PngInfo()
-            for key, value in self.text.items():
-                text.add_text(key, value)
-            if self.xmp:
-                text.add_itxt(_XMP_KEY, self.xmp.decode(errors="replace"))
-            options |= {"pnginfo": text, "exif": self.exif, "dpi": not self.aspect and self.dpi}
-        else:
-            comment, exif = self.text.get("comment", "").encode(), self.exif_for(image_format)
-            options |= {"exif": exif, "xmp": self.xmp, "comment": comment}
-            if image_format == "TIFF":  # whose writer would read the bytes, and write them again
-                options["exif"] = _writable(_loaded(exif))
-        return {key: value for key, value in options.items() if value}
+        comment, exif = self.text.get("comment", "").encode(), self.exif_for(image_format)
+        options = {"dpi": self.dpi, "icc_profile": self.profile, "exif": exif, "xmp": self.xmp}
+        return {key: value for key, value in (options | {"comment": comment}).items() if value}
 
     def exif_for(self, image_format: str) -> bytes:
-        """With what this format has no other place for."""
-        tags, is_changed = _loaded(self.exif), False
-        own = _loaded(self.exif).get_ifd(IFD.Exif).get(Base.UserComment, b"")
+        """With what this format has no other place for. The same bytes if that is nothing."""
+        tags, inner = _loaded(self.exif), _loaded(self.exif).get_ifd(IFD.Exif)
+        more: dict[int, object] = {}
+        own = inner.get(Base.UserComment, b"")
         is_free = isinstance(own, bytes) and not own[8:].strip(b"\0 ")  # cameras leave it blank
         if is_free and (parameters := self.text.get("parameters")):
             comment = _UNICODE + parameters.encode("utf-16-be")  # for the Stable Diffusion web UI
-            tags[IFD.Exif] = {**tags.get_ifd(IFD.Exif), Base.UserComment: comment}
-            is_changed = True
-        if self.dpi and image_format not in ("JPEG", "TIFF"):
-            tags.update(zip(_RESOLUTION, (*self.dpi, 2), strict=True))
-            is_changed = True
-        if image_format == "TIFF":
-            for tag in [tag for tag in tags if tag not in (*_DESCRIPTIVE, IFD.Exif, IFD.GPSInfo)]:
-                del tags[tag]
-            tags.update({Base.XMLPacket: self.xmp} if self.xmp else {})
-            is_changed = True
-        return _writable(tags).tobytes() if is_changed else self.exif
+            more[IFD.Exif] = {**inner, Base.UserComment: comment}
+        if self.dpi and image_format != "JPEG":
+            more.update(zip(_RESOLUTION, (*self.dpi, 2), strict=True))
+        if all(tags.get(tag) == value for tag, value in more.items()):
+            return self.exif
+        tags.update(more)
+        return _writable(tags).tobytes()
 
 
 def _decoded(text: bytes) -> str:

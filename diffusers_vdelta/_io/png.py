@@ -3,7 +3,7 @@
 import io
 import struct
 import zlib
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from fractions import Fraction
 from itertools import count
 from pathlib import Path
@@ -30,15 +30,6 @@ def read_chunks(file: BinaryIO, until: bytes = b"IEND") -> Iterator[tuple[bytes,
         file.seek(4, 1)
 
 
-def _header(samples: np.ndarray, options: Mapping[str, object], chunks: Chunks) -> bytes:
-    """All that comes before the pixels. Pillow makes chunks of the `options`."""
-    height, width, channels = samples.shape
-    Image.new("L", (1, 1)).save(small := io.BytesIO(), "PNG", **options)
-    _, *made = read_chunks(small, b"IDAT")
-    fields = struct.pack(">IIBB3x", width, height, 8 * samples.itemsize, _COLOUR_TYPES[channels])
-    return _MAGIC + b"".join(chunk(*one) for one in [(b"IHDR", fields), *chunks, *made])
-
-
 def _compressed(samples: np.ndarray) -> bytes:
     if samples.itemsize == 1:  # Pillow chooses a filter for each row
         image = Image.fromarray(samples[..., 0] if samples.shape[2] == 1 else samples)
@@ -53,12 +44,11 @@ def _compressed(samples: np.ndarray) -> bytes:
 def write_png(
     path: Path,
     frames: Iterable[np.ndarray],
-    options: Mapping[str, object],
     chunks: Chunks,
     delays: Sequence[Fraction] = (),
     plays: int = 0,
 ) -> None:
-    """`frames` are (H, W, C) uint8 or uint16, and `options` those of `Image.save`.
+    """`frames` are (H, W, C) uint8 or uint16, and `chunks` go before their pixels.
 
     With `delays`, in seconds, it is an animation, which `plays` so many times or, at 0, for ever.
     """
@@ -66,7 +56,9 @@ def write_png(
     with path.open("wb") as file:
         for index, samples in enumerate(frames):
             if not index:
-                file.write(_header(samples, options, chunks))
+                depth, kind = 8 * samples.itemsize, _COLOUR_TYPES[samples.shape[2]]
+                header = struct.pack(">IIBB3x", *samples.shape[1::-1], depth, kind)
+                file.writelines([_MAGIC, chunk(b"IHDR", header), *(chunk(*one) for one in chunks)])
                 file.write(chunk(b"acTL", struct.pack(">II", len(delays), plays)) * bool(delays))
             if delays:
                 delay = delays[index].limit_denominator(

@@ -7,8 +7,8 @@ from functools import cached_property
 from pathlib import Path
 
 import numpy as np
-import tifffile
 from PIL import Image
+from PIL.ExifTags import Base
 
 from .image_files import decode_file, file_metadata
 from .media import Media, WriteOptions, Writer, to_frame, to_samples
@@ -92,14 +92,14 @@ class StillWriter(Writer):
             self._save(path, samples, Metadata(), quality)
 
     def _save(self, path: Path, samples: np.ndarray, metadata: Metadata, quality: int) -> None:
+        if self._format == "PNG":
+            return write_png(path, [samples], metadata.png_chunks)
+        if self._format == "TIFF":
+            return _write_tiff(path, samples, metadata.tiff_tags)
         options = metadata.save_options(self._format)
         if self._format in LOSSY:
             blurs_alpha = self.has_alpha and self._format in ("AVIF", "HEIF")
             options |= LOSSY[self._format][-1 if self.is_exact or blurs_alpha else quality]
-        if self._format == "PNG":
-            return write_png(path, [samples], options, metadata.png_chunks)
-        if self.bits > 8 and samples.shape[2] > 1:
-            return _write_deep_tiff(path, samples, metadata)
         image = Image.fromarray(samples[..., 0] if samples.shape[2] == 1 else samples)
         if self._format != "HEIF":
             return image.save(path, self._format, **options)
@@ -110,27 +110,18 @@ class StillWriter(Writer):
         pillow_heif.from_pillow(image).save(path, **options)
 
 
-def _write_deep_tiff(path: Path, samples: np.ndarray, metadata: Metadata) -> None:
-    """Of EXIF, tifffile writes only the top level, which has the author and the copyright."""
-    exif = Image.Exif()
-    exif.load(metadata.exif)
-    tags: list[tuple[int, str, int, bytes, bool]] = [
-        (tag, "s", 0, text.encode("latin-1"), True)  # as Pillow has decoded it
-        for tag, text in exif.items()
-        if isinstance(text, str)
-    ]
-    for tag, data in ((700, metadata.xmp), (34675, metadata.profile)):
-        tags += [(tag, "B", len(data), data, True)] if data else []
-    named = {tag[0]: tag[3] for tag in tags if tag[0] in (270, 305)}  # they have own arguments
-    tifffile.imwrite(
-        path,
-        samples,
-        photometric="rgb" if samples.shape[2] > 2 else "minisblack",
-        planarconfig="contig",
-        extrasamples=["unassalpha"] * (samples.shape[2] in (2, 4)),
-        resolution=metadata.dpi,
-        description=named.get(270),
-        software=named.get(305, False),
-        metadata=None,
-        extratags=[tag for tag in tags if tag[0] not in named],
-    )
+def _write_tiff(path: Path, samples: np.ndarray, tags: Image.Exif) -> None:
+    """Pillow cannot write deep colour, nor tifffile EXIF. But EXIF is a TIFF without pixels."""
+    height, width, channels = samples.shape
+    tags[Base.ImageWidth], tags[Base.ImageLength], tags[Base.RowsPerStrip] = width, height, height
+    tags[Base.SamplesPerPixel], tags[Base.Compression] = channels, 1
+    tags[Base.PhotometricInterpretation] = 2 if channels > 2 else 1
+    tags[Base.BitsPerSample] = (8 * samples.itemsize,) * channels
+    tags[Base.SampleFormat] = (3 if samples.dtype.kind == "f" else 1,) * channels
+    if channels in (2, 4):
+        tags[Base.ExtraSamples] = 2  # alpha, not premultiplied
+    tags[Base.StripOffsets], tags[Base.StripByteCounts] = 0, samples.nbytes  # from the tags' end
+    tags.endian = "<"
+    with path.open("wb") as file:
+        file.write(tags.tobytes().removeprefix(b"Exif\0\0"))
+        file.write(samples.astype(samples.dtype.newbyteorder("<"), copy=False).data)

@@ -125,6 +125,25 @@ def test_exif_text_beyond_ascii(out, copy, tmp_path):
     assert (lost, name in (tmp_path / out).read_bytes()) == (set(), True)
 
 
+@pytest.mark.parametrize("dtype", ["u1", "u2", "f4"])
+@pytest.mark.parametrize("channels", [1, 2, 3, 4])
+def test_a_tiff_of_any_depth_holds_all_of_exif(dtype, channels, tmp_path):
+    pixels = np.dstack([*FRAMES])[..., :channels]
+    pixels = (pixels / 255 if dtype == "f4" else pixels).astype(dtype)
+    options = {"extrasamples": [2]} if channels in (2, 4) else {}
+    kind = "rgb" if channels > 2 else "minisblack"
+    tifffile.imwrite(tmp_path / "in.tif", pixels.squeeze(), photometric=kind, **options)
+    source, exif = open_media(tmp_path / "in.tif"), Image.Exif()
+    exif.update({Base.Artist: "me", IFD.Exif: {Base.FNumber: 2.0}, IFD.GPSInfo: {1: "N"}})
+    source.metadata = Metadata({"parameters": "a fox"}, exif.tobytes(), b"<x/>", (300, 300))
+    out = copied(source, tmp_path / "out.tif")
+    assert open_media(out).details >= source.details
+    with tifffile.TiffFile(out) as file:
+        assert np.array_equal(file.asarray(), pixels.squeeze())
+        assert file.pages[0].tags["GPSTag"].value == {"GPSLatitudeRef": "N"}
+        assert list(file.pages[0].extrasamples) == options.get("extrasamples", [])
+
+
 def test_every_comment_is_kept_and_other_blocks_are_named(copy, tmp_path):
     gif = save_animation(tmp_path / "in.gif", FRAMES, comment="first", loop=0)
     gif.write_bytes(gif.read_bytes()[:-1] + b"!\xfe\4caf\xe9\0!\xff\x0bXMP DataXMP\1a\0;")
@@ -167,9 +186,7 @@ def test_what_no_result_holds_is_named(copy, tmp_path):
     assert copy("in.tif", "out.tif") == {"TIFF tag 33550"}
     save_animation(tmp_path / "in.png", np.stack(drifting(3)), default_image=True)
     assert copy("in.png", "out.png") == {"picture for viewers without animation"}
-    write_png(
-        tmp_path / "in.png", [257 * x.astype("u2") for x in FRAMES], {}, [], [Fraction(1)] * 2
-    )
+    write_png(tmp_path / "in.png", [257 * x.astype("u2") for x in FRAMES], [], [Fraction(1)] * 2)
     assert copy("in.png", "out.png") == {"16 bits"}
     body = (tmp_path / still("in.webp")).read_bytes()[8:] + b"flow\3\0\0\0{ }\0"
     (tmp_path / "in.webp").write_bytes(b"RIFF" + struct.pack("<I", len(body)) + body)
