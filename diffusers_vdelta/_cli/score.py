@@ -9,10 +9,10 @@ from pathlib import Path
 
 import torch
 
-from .._io.files import strict_json, together, write_csv
+from .._io.files import naming, strict_json, together, write_csv
 from .._io.formats import is_clip, open_all, pictures_in
 from .._io.image_files import image_files
-from .._io.images import ImageLike, Strips, read_strips
+from .._io.images import ImageLike, Strips
 from .._io.media import Media
 from .._logging.log import METRICS
 from .._progress import progress
@@ -50,27 +50,19 @@ def _frames(sources: list[Media]) -> Iterator[tuple[Path, int, Strips]]:
         with closing(source):
             for index in progress(range(len(source)), "Scoring", "frame"):
                 frame = torch.from_numpy(source.frame(index))[None]
-                yield source.path, index, read_strips(frame, keep_alpha=True)
+                yield source.path, index, Strips(frame, keep_alpha=True)
 
 
 def _score(files: list[Path], target: Target, totals: Totals, numbered: bool) -> Iterator[Row]:
     """One image, or the frames of one clip, each with the metrics of the window around it."""
-    windows = None
-    if len(files) == 1 and not is_clip(files[0]):
-        each = target.each_frame(1, 1)
-        images: Iterator[tuple[Path, int, Strips]] = iter(
-            [(files[0], 0, read_strips(files[0], keep_alpha=True))]
-        )
-    else:
-        sources = open_all(files)
-        length = sum(map(len, sources))
-        each, images = target.each_frame(length, length), _frames(sources)
-        windows = measure_media(sources, target) if target.window > 1 else None
+    sources = open_all(files) if len(files) > 1 or is_clip(files[0]) else []
+    length = sum(map(len, sources)) or 1
+    each = target.each_frame(length, length)
+    images = _frames(sources) if sources else [(files[0], 0, Strips(files[0], keep_alpha=True))]
+    windows = measure_media(sources, target) if sources and target.window > 1 else None
     for i, (path, index, image) in enumerate(images):
-        try:
+        with naming(path, []):
             parts = readings(image, each[i])
-        except ValueError as error:
-            raise ValueError(f"{path}: {error}") from error
         row: Row = {"file": str(path)} | ({"frame": index} if numbered else {})
         row |= values_of(parts, [v[i] for v in windows] if windows else None)
         totals.add(row, parts, is_next_frame=i > 0)
@@ -101,7 +93,7 @@ def _rows(work: list[list[Path]], target: Target, totals: Totals, as_json: bool)
 def _prepared(image: ImageLike, options: Preprocessing) -> Strips:
     if options != Preprocessing():
         image = torch.cat([x for _, x in Picture(image, options)], 2)
-    return read_strips(image, keep_alpha=True)
+    return Strips(image, keep_alpha=True)
 
 
 def _reference_images(args: Namespace) -> Iterator[tuple[Strips, bool]]:

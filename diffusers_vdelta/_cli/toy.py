@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 
 from .._io.files import together, write_csv
-from .._io.images import read_strips
+from .._io.images import Strips
 from .._io.samples import check_pixels
 from .._logging.figures import save
 from ..toy import ToyPipeline, ToyScheduler, compare
@@ -25,7 +25,7 @@ def _picture(path: Path, size: int | None) -> Tensor:
     """In grey, (H, W), with a longer side of `size`. By default it is only ever shrunk."""
     if path.is_dir():
         raise ValueError(f"{path} is a folder. The toy takes one picture as --reference.")
-    x = torch.cat([strip.double().mean(1, keepdim=True) for _, strip in read_strips(path)], 2)
+    x = torch.cat([strip.double().mean(1, keepdim=True) for _, strip in Strips(path)], 2)
     if not x.any():
         raise ValueError(f"{path} is all black, so it has no light to share out. Use another.")
     scale = (size or min(_SIZE, max(x.shape))) / max(x.shape)

@@ -8,7 +8,6 @@ import io
 import struct
 from collections.abc import Iterable, Iterator, Sequence
 from fractions import Fraction
-from functools import cached_property
 from itertools import accumulate, pairwise
 from pathlib import Path
 
@@ -17,9 +16,8 @@ from PIL import GifImagePlugin, Image
 
 from .._warnings import warn
 from .ends import is_cut_off
-from .image_files import explained, file_metadata
+from .image_files import explained
 from .media import Details, Media, WriteOptions, Writer, check_frames, to_frame, to_samples
-from .metadata import Metadata
 from .pillow import pillow_samples
 from .png import write_png
 from .samples import check_pixels
@@ -39,7 +37,7 @@ class Animation(Media):
             self._first = int(bool(image.info.get("default_image")))  # not a part of the animation
             count = getattr(image, "n_frames", 1)
             check_frames(count, path)
-            self.loop, self._delays = image.info.get("loop"), []
+            self.loop, delays = image.info.get("loop"), []
             if self.loop and image.format == "GIF":  # which does not count the first time
                 self.loop += 1
             for index in range(self._first, count):
@@ -48,17 +46,14 @@ class Animation(Media):
                 image.load()
                 delay = image.info.get("duration") or _BROWSER_DELAY
                 is_obeyed = delay >= _GIF_DELAY or image.format != "GIF"
-                self._delays.append(delay if is_obeyed else _BROWSER_DELAY)
+                delays.append(delay if is_obeyed else _BROWSER_DELAY)
                 if image.has_transparency_data and not self.has_alpha:
                     self.has_alpha = np.asarray(image.convert("RGBA"))[..., 3].min().item() < 255
             if image.format == "GIF" and is_cut_off(path, "gif"):
                 raise ValueError("it is truncated")
             self.size = pillow_samples(image).shown().shape[:2]
-
-    @cached_property
-    def times(self) -> Sequence[Fraction]:
-        seconds = (Fraction(delay / 1000).limit_denominator(65535) for delay in self._delays)
-        return list(accumulate(seconds, initial=Fraction(0)))
+        seconds = (Fraction(delay / 1000).limit_denominator(65535) for delay in delays)
+        self.times = list(accumulate(seconds, initial=Fraction(0)))
 
     def frame(self, index: int) -> np.ndarray:
         with explained(str(self.path)):
@@ -72,10 +67,6 @@ class Animation(Media):
         if self.has_alpha:
             parts.append(np.ones_like(colour[:1]) if alpha is None else alpha)
         return np.concatenate(parts)
-
-    @cached_property
-    def metadata(self) -> Metadata:
-        return file_metadata(self.path)
 
     @property
     def details(self) -> Details:
@@ -124,12 +115,12 @@ class AnimationWriter(Writer):
     def _write_gif(
         self, path: Path, frames: Iterator[np.ndarray], quality: int, plays: int
     ) -> None:
-        source, has_soft_edges = self.sources[0], False
+        comment, has_soft_edges = self.sources[0].metadata.text.get("comment"), False
+        repeats = None if plays == 1 or len(self.times) == 2 else max(plays - 1, 0)
+        info = {"loop": repeats, "comment": comment, "duration": _GIF_DELAY}  # so it is GIF89a
+        header, _ = GifImagePlugin.getheader(Image.new("P", self.size[::-1]), None, info)
         with path.open("wb") as file:
-            file.write(b"GIF89a" + struct.pack("<HH3x", *self.size[::-1]))
-            if plays != 1 and len(self.times) > 2:
-                file.write(b"!\xff\x0bNETSCAPE2.0\3\1" + struct.pack("<Hx", max(plays - 1, 0)))
-            file.write(_gif_comment(source.metadata.text.get("comment", "")))
+            file.writelines(header)
             options = {"disposal": 2, "transparency": 255} if self.has_alpha else {}
             for samples, delay in zip(frames, self._delays(100, _GIF_DELAY // 10), strict=True):
                 has_soft_edges |= bool((samples[..., 3:] % 255).any())
@@ -173,25 +164,15 @@ def _riff(name: bytes, data: bytes) -> bytes:
     return name + struct.pack("<I", len(data)) + data + bytes(len(data) % 2) if data else b""
 
 
-def _gif_comment(text: str) -> bytes:
-    data = text.encode()
-    parts = [data[i : i + 255] for i in range(0, len(data), 255)]
-    return b"!\xfe" + b"".join(bytes([len(p)]) + p for p in parts) + b"\0" if data else b""
-
-
 def _with_palette(samples: np.ndarray, dither: bool) -> Image.Image:
     """The colours are exact if they are few enough. With alpha, index 255 is transparent."""
     colours, has_alpha = samples[..., :3], samples.shape[2] == 4
     shown = samples[..., 3] >= 128 if has_alpha else np.ones(samples.shape[:2], bool)
-    found, inverse = np.unique(colours[shown] @ np.array([1 << 16, 1 << 8, 1]), return_inverse=True)
-    indices = np.full(shown.shape, 255, np.uint8)
-    if len(found) <= 256 - has_alpha:
-        palette, indices[shown] = (found[:, None] >> [16, 8, 0]).astype("u1").tobytes(), inverse
-    else:
-        image = Image.fromarray(colours[shown][None]).quantize(256 - has_alpha)
-        palette, indices[shown] = bytes(image.getpalette() or ()), np.asarray(image)[0]
-        if dither:
-            indices[shown] = np.asarray(Image.fromarray(colours).quantize(palette=image))[shown]
+    row, count = Image.fromarray(colours[shown][None]), 256 - has_alpha
+    reduced, indices = row.quantize(count), np.full(shown.shape, 255, np.uint8)
+    indices[shown] = np.asarray(reduced).ravel()
+    if dither and row.getcolors(count) is None:
+        indices[shown] = np.asarray(Image.fromarray(colours).quantize(palette=reduced))[shown]
     image = Image.fromarray(indices)
-    image.putpalette(palette[:768].ljust(768, b"\0"))
+    image.putpalette(bytes(reduced.getpalette() or ()).ljust(768, b"\0"))
     return image

@@ -4,7 +4,6 @@ import io
 import struct
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 from PIL import Image, ImageCms
@@ -144,18 +143,13 @@ def is_srgb(profile: bytes) -> bool:
     return space.unless_srgb() is None if space else b"sRGB" in profile[:1024].replace(b"\0", b"")
 
 
-@cache
-def _srgb() -> ImageCms.ImageCmsProfile:
-    return ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB"))
-
-
 def from_profile(profile: bytes | None, mode: str, dtype: np.dtype) -> Convert | None:
     """For samples of the mode "L", "RGB" or "CMYK". CMYK always needs converting."""
     if profile and dtype != np.uint8 and mode != "CMYK" and (space := _icc_space(profile, mode)):
         return space.unless_srgb()
     try:
         source = ImageCms.ImageCmsProfile(io.BytesIO(profile or b""))
-        transform = ImageCms.buildTransform(source, _srgb(), mode, "RGB")
+        transform = ImageCms.buildTransform(source, ImageCms.createProfile("sRGB"), mode, "RGB")
     except (ImageCms.PyCMSError, OSError):  # viewers too ignore a broken or unfitting profile
         if mode != "CMYK":
             return None

@@ -6,7 +6,9 @@ import warnings
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from importlib import import_module
 from pathlib import Path
+from types import ModuleType
 
 import numpy as np
 from PIL import Image
@@ -117,14 +119,15 @@ def explained(name: str) -> Iterator[None]:
         ) from error
 
 
-def _open(path: Path, start: bytes) -> Image.Image:
-    if not _HEIF.match(start):
-        return Image.open(path)
-    try:  # by its class, so that the user's Pillow is left as it was
-        from pillow_heif import HeifImageFile
-    except ImportError as error:
-        raise ValueError("HEIC needs the package pillow-heif: pip install pillow-heif") from error
-    return HeifImageFile(str(path))
+def heif_plugin() -> ModuleType:
+    """It is not registered, so that the user's Pillow is left as it was."""
+    with suppress(ImportError):
+        return import_module("pillow_heif")
+    raise ValueError("HEIC needs the package pillow-heif: pip install pillow-heif")
+
+
+def _open(path: Path) -> Image.Image:
+    return heif_plugin().HeifImageFile(str(path)) if _HEIF.match(_start(path)) else Image.open(path)
 
 
 def decode_file(path: PathLike) -> np.ndarray:
@@ -138,12 +141,11 @@ def decode_file(path: PathLike) -> np.ndarray:
         warnings.simplefilter("ignore", Image.DecompressionBombWarning)
         if path.suffix.lower() in _RAW:  # it would open as a TIFF of its own thumbnail
             raise ValueError("it is a camera's raw file")
-        start = _start(path)
-        if _TIFF.match(start):
+        if _TIFF.match(_start(path)):
             from .tiff import decode_tiff
 
-            return decode_tiff(path, name, lambda: _open(path, start))
-        with _open(path, start) as image:
+            return decode_tiff(path)
+        with _open(path) as image:
             check_pixels(image.height, image.width, name)
             return pillow_samples(image).shown()
 
@@ -153,7 +155,7 @@ def file_metadata(path: Path) -> Metadata:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of damaged EXIF, or of many pixels
         try:
-            with _open(path, _start(path)) as image:
+            with _open(path) as image:
                 found = Metadata.of(image)
                 if image.format not in ("GIF", "PNG", "WEBP") and getattr(image, "n_frames", 1) > 1:
                     found.uncopied.append("further pages or frames")

@@ -32,7 +32,6 @@ class Batch:
     x: Tensor
     dtype: torch.dtype
     restore: Callable[[Tensor], Any]
-    transparent: float = 0.0  # the share of the picture that is transparent
     alpha: Tensor | None = None  # (B, 1, H, W), if it was kept and some pixel is not opaque
 
     @property
@@ -120,11 +119,11 @@ class Strips:
     def __init__(
         self,
         image: ImageLike,
-        background: Colour,
-        bounded: bool,
-        check: bool,
-        keep_alpha: bool,
+        background: Colour = None,
+        bounded: bool = True,
+        keep_alpha: bool = False,
         frame: int = 0,
+        check: bool = True,
     ):
         name = str(image) if isinstance(image, str | os.PathLike) else "The image"
         self._background = [] if keep_alpha else _colour(background)
@@ -207,15 +206,7 @@ def _raw(image: ImageLike, frame: int) -> tuple[Tensor, bool]:
     return raw, raw.ndim > 2 and _channels_last(raw.shape, isinstance(image, Tensor))
 
 
-def read_strips(
-    image: ImageLike,
-    background: Colour = None,
-    bounded: bool = True,
-    keep_alpha: bool = False,
-    frame: int = 0,
-) -> Strips:
-    """As `read`, for images that may be too large to hold as floats, or a `frame` of a video."""
-    return Strips(image, background, bounded, True, keep_alpha, frame)
+read_strips = Strips  # as `read`, for images too large to hold as floats, or a `frame` of a video
 
 
 def read(
@@ -230,7 +221,7 @@ def read(
     Transparency is laid over `background`, or white. With `keep_alpha`, colours stay as they are,
     and `restore` puts this image's alpha back.
     """
-    source = Strips(image, background, bounded, check, keep_alpha)
+    source = Strips(image, background, bounded, keep_alpha, check=check)
     x, alpha = source.rows(0, source.size[0]), source.alpha if keep_alpha else None
     axes, last, has_alpha = source.axes, source.channels_last, source.has_alpha
     is_array, is_tensor = isinstance(image, np.ndarray | Tensor), isinstance(image, Tensor)
@@ -247,7 +238,7 @@ def read(
             return y if is_tensor else y.numpy()
         return _pil_image(y.squeeze(-1).numpy(), image, source.dtype.itemsize > dtype.itemsize)
 
-    return Batch(x, dtype, restore, 0.0 if x.is_meta else source.transparent, alpha)
+    return Batch(x, dtype, restore, alpha)
 
 
 def _pil_image(

@@ -7,11 +7,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import cached_property
 from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 
+from .image_files import file_metadata
 from .metadata import Metadata
 
 MAX_FRAMES = 500_000
@@ -43,10 +45,10 @@ class Media(ABC):
     loop: int | None = 0  # how often an animation plays: 0 for ever, None if it does not say
     is_for_video = False  # whether it is being saved as one, where some details mean nothing
 
-    @property
-    @abstractmethod
+    @cached_property
     def times(self) -> Sequence[Fraction]:
-        """When each frame starts, and when the last one ends, in seconds."""
+        """When each frame starts, and when the last one ends, in seconds. A picture takes none."""
+        return [Fraction(0)] * 2
 
     @abstractmethod
     def frame(self, index: int) -> np.ndarray:
@@ -70,9 +72,9 @@ class Media(ABC):
             frame = self.frame(index)
             yield frame.reshape(len(frame), -1)[:, pixels]
 
-    @property
+    @cached_property
     def metadata(self) -> Metadata:
-        return Metadata()
+        return file_metadata(self.path)
 
     @property
     def details(self) -> Details:

@@ -2,7 +2,6 @@
 
 import struct
 from collections.abc import Iterable, Sequence
-from fractions import Fraction
 from functools import cached_property
 from pathlib import Path
 
@@ -10,7 +9,7 @@ import numpy as np
 from PIL import Image
 from PIL.ExifTags import Base
 
-from .image_files import decode_file, file_metadata
+from .image_files import decode_file, heif_plugin
 from .media import Media, WriteOptions, Writer, to_frame, to_samples
 from .metadata import Metadata
 from .png import write_png
@@ -37,8 +36,7 @@ class Still(Media):
 
     def __init__(self, path: Path):
         self.path = path
-        self._samples: np.ndarray | None = None
-        samples = self._decoded()
+        samples = self._samples
         if samples.dtype.kind != "f" and samples.dtype not in (np.uint8, np.uint16):
             raise ValueError(
                 f"{path} is {samples.dtype}, which has no agreed white. Convert it to 8 or 16 bits."
@@ -49,24 +47,15 @@ class Still(Media):
         self.size, self.bits = (height, width), min(8 * samples.itemsize, 32)
         self.has_alpha, self.channels = channels in (2, 4), 1 if channels < 3 else 3
 
-    def _decoded(self) -> np.ndarray:
-        if self._samples is None:
-            self._samples = decode_file(self.path)
-        return self._samples
-
-    @property
-    def times(self) -> Sequence[Fraction]:
-        return (Fraction(0), Fraction(0))
+    @cached_property
+    def _samples(self) -> np.ndarray:
+        return decode_file(self.path)
 
     def frame(self, index: int) -> np.ndarray:
-        return to_frame(self._decoded())
-
-    @cached_property
-    def metadata(self) -> Metadata:
-        return file_metadata(self.path)
+        return to_frame(self._samples)
 
     def close(self) -> None:
-        self._samples = None
+        vars(self).pop("_samples", None)
 
 
 class StillWriter(Writer):
@@ -101,13 +90,9 @@ class StillWriter(Writer):
             blurs_alpha = self.has_alpha and self._format in ("AVIF", "HEIF")
             options |= LOSSY[self._format][-1 if self.is_exact or blurs_alpha else quality]
         image = Image.fromarray(samples[..., 0] if samples.shape[2] == 1 else samples)
-        if self._format != "HEIF":
-            return image.save(path, self._format, **options)
-        try:
-            import pillow_heif
-        except ImportError as error:
-            raise OSError("HEIC needs the package pillow-heif: pip install pillow-heif") from error
-        pillow_heif.from_pillow(image).save(path, **options)
+        if self._format == "HEIF":
+            return heif_plugin().from_pillow(image).save(path, **options)
+        image.save(path, self._format, **options)
 
 
 def _write_tiff(path: Path, samples: np.ndarray, tags: Image.Exif) -> None:

@@ -1,6 +1,5 @@
 """Decode TIFF files with tifffile: Pillow cannot open some kinds, and misreads others."""
 
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +7,6 @@ import tifffile
 from PIL import Image
 
 from .colour import Convert, from_profile, stored, white_of
-from .files import PathLike
 from .metadata import Metadata
 from .pillow import pillow_samples
 from .samples import Samples, check_pixels
@@ -86,21 +84,21 @@ def _check(page: tifffile.TiffPage, kind: str) -> None:
         raise ValueError("uncompressed YCbCr with subsampled colour is not supported")
 
 
-def tiff_metadata(path: PathLike) -> Metadata:
+def tiff_metadata(path: Path) -> Metadata:
     """For a TIFF whose pixels Pillow cannot open. It can still read the tags."""
     image, tags = Image.new("L", (1, 1)), Image.Exif()
-    with Path(path).open("rb") as file:
+    with path.open("rb") as file:
         tags.load_from_fp(file)
         image.format, image.getexif = "TIFF", lambda: tags  # type: ignore[method-assign]
         image.info = {"icc_profile": tags.get(34675), "xmp": tags.get(700)}
         return Metadata.of(image)
 
 
-def decode_tiff(path: PathLike, name: str, open_image: Callable[[], Image.Image]) -> np.ndarray:
+def decode_tiff(path: Path) -> np.ndarray:
     """The first page. tifffile reads it if it has the codec; Pillow has LZW and JPEG."""
     with tifffile.TiffFile(path) as file:
         page = file.pages[0]
-        check_pixels(page.imagelength, page.imagewidth, name)
+        check_pixels(page.imagelength, page.imagewidth, str(path))
         number = _FORMATS.get(page.sampleformat, "")
         kind = f"{page.bitspersample}-bit {number}{_name(page.photometric)} TIFF"
         _check(page, kind)
@@ -120,7 +118,7 @@ def decode_tiff(path: PathLike, name: str, open_image: Callable[[], Image.Image]
         if is_planar and (page.photometric not in (2, 5) or page.compression == 1):
             raise ValueError(problem)  # Pillow would mix up the planes
     try:
-        with open_image() as image:
+        with Image.open(path) as image:
             return pillow_samples(image).shown()
     except (OSError, SyntaxError) as error:
         raise ValueError(problem) from error

@@ -72,6 +72,16 @@ def test_a_gif_counts_its_repeats_and_the_others_their_plays(in_gif, in_others, 
     assert source.details == other.details
 
 
+def test_a_gif_keeps_255_colours_exactly_and_a_frame_may_be_empty(tmp_path):
+    colours = np.random.default_rng(0).integers(100, 112, (15, 17, 3))
+    frames = np.stack([np.dstack([colours, np.full((15, 17), a)]) for a in (255, 0, 255)])
+    source, out = InMemory(frames.astype("u1")), tmp_path / "a.gif"
+    writer_for(out, [source], WriteOptions()).write(out, map(source.frame, range(3)), 2)
+    found = played(out)[0]
+    assert np.array_equal(found[::2], frames[::2])
+    assert not found[1, ..., 3].any()
+
+
 def test_a_gif_cannot_be_lossless(tmp_path):
     with pytest.raises(ValueError, match=r"a\.gif cannot be lossless\. Name .* file\.$"):
         writer_for(tmp_path / "a.gif", [InMemory(drifting(1)[0])], WriteOptions(lossless=True))

@@ -156,7 +156,7 @@ def test_background(background, expected):
     batch = read(page, background=background)
     assert (batch.x[0, :, -1, 0] * 255).tolist() == pytest.approx(expected)
     assert (batch.x[0, :, 0, 0] * 255).tolist() == pytest.approx([90] * len(expected))
-    assert batch.transparent == 0.75
+    assert read_strips(page, background=background).transparent == 0.75
 
 
 @pytest.mark.parametrize("background", ["beige-ish", 0.5, (1, 2), (0, 0, 300), "#00000000"])

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Generator, Iterator, Sequence
 from contextlib import closing, contextmanager
 from fractions import Fraction
+from functools import cached_property
 from itertools import islice, pairwise
 from pathlib import Path
 
@@ -16,6 +17,7 @@ from av.video.stream import VideoStream
 
 from ..ends import is_cut_off
 from ..media import DEFAULT_FPS, Details, Media, check_frames
+from ..metadata import Metadata
 from .details import (
     chroma_location,
     container_details,
@@ -41,7 +43,7 @@ class Video(Media):
     """`times` can be given for a file that was just written, which saves decoding it for them."""
 
     def __init__(self, path: Path, times: Sequence[Fraction] | None = None):
-        self.path, self._times = path, times
+        self.path, self._times, self.metadata = path, times, Metadata()
         self._cursor: Generator[av.VideoFrame, None, None] | None = None
         self._position = 0
         with self.open() as container:
@@ -214,7 +216,7 @@ class Video(Media):
         times = [a + (b - a) * i / counts[a] for a, b in pairwise(edges) for i in range(counts[a])]
         return [lead + time - edges[0] for time in (*times, edges[-1])]
 
-    @property
+    @cached_property
     def times(self) -> Sequence[Fraction]:
         """Packets need not be frames, so the video is decoded for them."""
         if self._times is None:
