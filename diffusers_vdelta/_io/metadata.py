@@ -36,7 +36,7 @@ _OWN_CHUNKS = (
     *(b"VP8 ", b"VP8L", b"VP8X", b"ALPH", b"ANIM", b"ANMF", b"ICCP", b"EXIF", b"XMP ", b"ISFT"),
 )
 _OWN_BLOCKS = (b"NETSCAPE2.0", b"ANIMEXTS1.0", b"VDELTA  1.0", b"ImageMagick")  # of a GIF
-_OWN_SEGMENTS = ("COM", "APP0", "APP1", "APP2", "APP13", "APP14")  # of a JPEG
+_OWN_SEGMENTS = re.compile(rb"JF|AVI1|Exif|ICC_PROFILE|MPF|Photoshop|Adobe|vdelta |" + _JPEG_XMP)
 _EARLIER_MARK = re.compile(r"vdelta (generate|enforce( [0-9a-f]{16})?)")
 _DAMAGED = (OSError, ValueError, TypeError, LookupError, SyntaxError, struct.error)
 
@@ -217,12 +217,23 @@ def _writable(tags: Image.Exif) -> Image.Exif:
     return tags
 
 
+def _unturned(exif: bytes) -> bytes:
+    """Without the orientation and the thumbnail that needs it. No other value is moved."""
+    order, number = ("<", b"\x12\1") if exif.startswith(b"II") else (">", b"\1\x12")
+    (start,) = struct.unpack_from(f"{order}I", exif, 4)
+    end = start + 6 + 12 * struct.unpack_from(f"{order}H", exif, start)[0]
+    entries = (exif[at : at + 12] for at in range(start + 2, end - 4, 12))
+    kept = [entry for entry in entries if not entry.startswith(number)]
+    table = struct.pack(f"{order}H", len(kept)) + b"".join(kept)
+    return exif[:start] + table.ljust(end - start, b"\0") + exif[end:]
+
+
 def _upright_exif(image: Image.Image) -> bytes:
-    """The same bytes if they can stay, since a camera's own notes break when they are moved."""
+    """The same bytes if there are any, since a camera's own notes break when they are moved."""
     tags, raw = image.getexif(), image.info.get("exif")
-    if isinstance(raw, bytes) and raw and tags.get(Base.Orientation, 1) == 1:
+    if isinstance(raw, bytes) and (raw := raw.removeprefix(b"Exif\0\0")):
         tags.get_ifd(IFD.Exif)
-        return raw if raw.startswith(b"Exif\0\0") else b"Exif\0\0" + raw
+        return b"Exif\0\0" + (raw if tags.get(Base.Orientation, 1) == 1 else _unturned(raw))
     kept = Image.Exif()
     for tag, value in tags.items():
         if tag in (IFD.Exif, IFD.GPSInfo):
@@ -240,7 +251,7 @@ def _uncopied(image: Image.Image, chunks: Chunks) -> list[str]:
     names = [
         f"{name} segment"
         for name, data in getattr(image, "applist", ())
-        if name not in _OWN_SEGMENTS and not data.startswith(b"vdelta ")
+        if name != "COM" and not _OWN_SEGMENTS.match(data)
     ]
     extensions = (data[:11] for name, data in chunks if name == b"\xff")
     names += [f"{_decoded(name)} block" for name in extensions if name not in _OWN_BLOCKS]

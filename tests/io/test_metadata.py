@@ -144,6 +144,26 @@ def test_a_tiff_of_any_depth_holds_all_of_exif(dtype, channels, tmp_path):
         assert list(file.pages[0].extrasamples) == options.get("extrasamples", [])
 
 
+@pytest.mark.parametrize("order", "<>")
+@pytest.mark.parametrize("out", ["out.jpg", "out.png", "out.webp"])
+def test_the_notes_of_a_turned_camera_stay_at_their_offset(order, out, copy):
+    exif, note = Image.Exif(), b"points into the EXIF around it"
+    exif.update({Base.Orientation: 6, Base.Make: "Acme", IFD.Exif: {Base.MakerNote: note}})
+    exif.update({Base.XResolution: 72, Base.YResolution: 72, Base.ResolutionUnit: 2})
+    exif.endian = order
+    assert copy(still("in.jpg", exif=exif), out) == set()
+    with Image.open(out) as image:
+        assert Base.Orientation not in image.getexif()
+        assert image.info["exif"].endswith(exif.tobytes()[-len(note) - 40 :])
+        assert len(image.info["exif"].removeprefix(b"Exif\0\0")) == len(exif.tobytes()) - 6
+
+
+def test_the_rest_of_a_long_xmp_packet_is_named(copy):
+    rest = b"http://ns.adobe.com/xmp/extension/\0a depth map"
+    still("in.jpg", extra=b"\xff\xe1" + struct.pack(">H", len(rest) + 2) + rest)
+    assert copy("in.jpg", "out.jpg") == {"APP1 segment"}
+
+
 def test_every_comment_is_kept_and_other_blocks_are_named(copy, tmp_path):
     gif = save_animation(tmp_path / "in.gif", FRAMES, comment="first", loop=0)
     gif.write_bytes(gif.read_bytes()[:-1] + b"!\xfe\4caf\xe9\0!\xff\x0bXMP DataXMP\1a\0;")
