@@ -94,13 +94,29 @@ def test_sound_stays_with_its_picture_across_joins(name, suffix, tmp_path):
     assert not lost
 
 
-def test_joined_pcm_keeps_every_sample(tmp_path):
-    paths = [record(tmp_path / f"{i}.mov", **PCM) for i in range(2)]
+@pytest.mark.parametrize("layout", ["mono", "2.1", "quad", "5.1(side)"])
+@pytest.mark.parametrize("sound", ["pcm_s16le", "pcm_s24le", "pcm_f32le"])
+def test_joined_pcm_keeps_every_sample(sound, layout, tmp_path):
+    paths = [record(tmp_path / f"{i}.mov", sound, layout=layout) for i in range(2)]
     out, source = (
         b"".join(data for data, _ in sound_of(path))
         for path in (copy(paths, tmp_path / "out.mov"), paths[0])
     )
     assert out == 2 * source
+
+
+@pytest.mark.parametrize("suffix", [".mp4", ".webm"])
+@pytest.mark.parametrize("layout", ["2.1", "quad", "4.0", "5.0", "6.1", "7.1"])
+def test_surround_sound_can_be_encoded_again(layout, suffix, tmp_path):
+    source = record(tmp_path / "in.mov", layout=layout, **PCM)
+    assert not copied([source, source], out := tmp_path / f"out{suffix}")[1]
+    assert tones(out) == pytest.approx([TONE, 0.4 + TONE], abs=0.013)
+
+
+def test_sound_that_was_trimmed_away_does_not_come_back(tmp_path):
+    source = record(tmp_path / "in.mp4", seconds=1.4, clock=-1, count=35)
+    assert sound_of(source)[0][1] < -0.9
+    assert -0.1 < sound_of(copy([source], tmp_path / "out.mkv"))[0][1] <= 0
 
 
 @pytest.mark.parametrize("suffix", [".mp4", ".mov", ".mkv", ".webm"])
@@ -245,6 +261,21 @@ def test_subtitles_and_attachments_are_kept_or_named(tmp_path):
         assert [one.pts for one in file.demux(subtitles=0) if one.size] == [100, 500]
     lost = {"subtitle track", "subtitle language", "subtitle disposition"}
     assert copied(paths, tmp_path / "out.mp4")[1] == lost | {'attachment "workflow.json"'}
+
+
+def test_a_style_of_subtitles_that_only_a_later_clip_has_is_named(tmp_path):
+    def styled(size):
+        def add(file):
+            with av.open(str(text)) as own:
+                file.add_stream_from_template(own.streams[0])
+
+        text = tmp_path / f"{size}.ass"
+        text.write_text(f"[Script Info]\n[V4+ Styles]\nStyle: Default,Arial,{size}\n[Events]\n")
+        return record(tmp_path / f"{size}.mkv", None, prepare=add)
+
+    small, large, out = styled(16), styled(40), tmp_path / "out.mkv"
+    assert copied([small, small], out)[1] == set()
+    assert copied([small, large], out)[1] == {"subtitle style"}
 
 
 def test_a_large_attachment_does_not_hide_the_signature(tmp_path):

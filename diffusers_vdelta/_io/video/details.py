@@ -77,8 +77,10 @@ def container_details(container: InputContainer, picture: Stream) -> Details:
         if isinstance(stream, AttachmentStream):
             details.add((f'attachment "{stream.name}"', hash(stream.data)))
         elif kind in ("picture", "sound", "subtitle"):
-            own = {*track_tags(stream).items(), *(("disposition", flag) for flag in _flags(stream))}
-            own |= {("track", "")} if kind != "picture" else set()
+            own: Details = {("disposition", flag) for flag in _flags(stream)}
+            own.update(track_tags(stream).items(), [("track", "")] * (kind != "picture"))
+            header = stream.codec_context and stream.codec_context.extradata
+            own |= {("style", line) for line in re.findall(rb"(?m)^Style:.*", header or b"")}
             details |= {(f"{kind} {key}", (numbers[kind], value)) for key, value in own}
         elif stream.discard != Discard.all:  # an .mp4 holds its chapters in such a track
             is_cover = Disposition.attached_pic in stream.disposition

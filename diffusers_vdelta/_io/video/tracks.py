@@ -45,13 +45,15 @@ class _Form(NamedTuple):
     channels: int = 0
     frame_size: int = 0  # samples in a packet, or 0 if that varies
     is_lossy: bool = False
+    layout: str = ""
 
     @classmethod
     def of(cls, stream: Stream) -> "_Form":
         own = stream.codec_context
         if not isinstance(own, av.AudioCodecContext):
             return cls(own.name if own else "")
-        return cls(own.name, own.extradata, own.rate, own.channels, own.frame_size, own.codec.lossy)
+        packets = (own.name, own.extradata, own.rate, own.channels, own.frame_size)
+        return cls(*packets, own.codec.lossy, own.layout.name)
 
 
 def _streams(container: InputContainer) -> dict[_Key, Stream]:
@@ -123,6 +125,8 @@ class _Track:
                 if packet.pts is None or not packet.size:
                     continue
                 time, form = packet.pts * packet.time_base + clip.shift, self._forms[clip.video]
+                if packet.is_discard and time < -_PADDING:  # trimmed away; an .mkv would play it
+                    continue
                 if clip.earliest <= time + Fraction(form.frame_size, 2 * form.rate) < clip.latest:
                     yield time, packet
 
@@ -147,16 +151,20 @@ class _Track:
         """With the highest rate and the most channels. Lossless sound stays so where it can."""
         forms, container = self._forms.values(), output.format.name
         name = "libopus" if container == "webm" else "aac"
+        widest = max(forms, key=lambda form: form.channels)
+        layout = {3: "3.0", 4: "quad"}.get(widest.channels, f"{widest.channels}c")  # as Opus needs
         if container in ("mov", "matroska") and not any(form.is_lossy for form in forms):
-            is_plain = all(form.codec.startswith(("pcm_s16", "pcm_u8")) for form in forms)
-            name = "pcm_s16le" if is_plain else "pcm_s24le"
+            name = "pcm_s16le"
+            if not all(form.codec.startswith(("pcm_s16", "pcm_u8")) for form in forms):
+                name = "pcm_f32le" if any("pcm_f" in form.codec for form in forms) else "pcm_s24le"
+            layout = layout if widest.layout.endswith("channels") else widest.layout
         codec, path = av.Codec(name, "w"), next(iter(self._forms)).path
         if codec.lossy:
             as_what = codec.canonical_name
             warn(f"The sound of {path} cannot be copied, and is encoded again as {as_what}.", path)
-        rate, channels = max(form.rate for form in forms), max(form.channels for form in forms)
+        rate, bit_rate = max(form.rate for form in forms), _BIT_RATE * widest.channels
         rate = rate if rate in (codec.audio_rates or [rate]) else 48000
-        stream = output.add_stream(name, rate, layout=f"{channels}c", bit_rate=_BIT_RATE * channels)
+        stream = output.add_stream(name, rate, layout=layout, bit_rate=bit_rate)
         assert isinstance(stream, AudioStream)
         return stream
 
