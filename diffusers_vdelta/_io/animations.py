@@ -168,10 +168,10 @@ def _with_palette(samples: np.ndarray, dither: bool) -> Image.Image:
     """The colours are exact if they are few enough. With alpha, index 255 is transparent."""
     colours, has_alpha = samples[..., :3], samples.shape[2] == 4
     shown = samples[..., 3] >= 128 if has_alpha else np.ones(samples.shape[:2], bool)
-    row, count = Image.fromarray(colours[shown][None]), 256 - has_alpha
-    reduced, indices = row.quantize(count), np.full(shown.shape, 255, np.uint8)
+    row = Image.fromarray(colours.reshape(1, -1, 3).compress(shown.ravel(), 1))
+    reduced, indices = row.quantize(256 - has_alpha), np.full(shown.shape, 255, np.uint8)
     indices[shown] = np.asarray(reduced).ravel()
-    if dither and row.getcolors(count) is None:
+    if dither and row.getcolors(256 - has_alpha) is None:
         indices[shown] = np.asarray(Image.fromarray(colours).quantize(palette=reduced))[shown]
     image = Image.fromarray(indices)
     image.putpalette(bytes(reduced.getpalette() or ()).ljust(768, b"\0"))
