@@ -53,8 +53,9 @@ def record(
 def tones(path):
     """Their starts after the first frame, if the samples are played in a row."""
     with av.open(str(path)) as file:
-        frames, floats = list(file.decode(audio=0)), av.AudioResampler("fltp")
+        frames, floats = list(file.decode(audio=0)), av.AudioResampler("flt")
     samples = np.hstack([one.to_ndarray() for frame in frames for one in floats.resample(frame)])
+    samples = samples.reshape(-1, frames[0].layout.nb_channels).T
     times = np.flatnonzero(np.abs(samples).max(0) > 0.12) / frames[0].rate
     return times[np.diff(times, prepend=-1) > 0.1] + frames[0].time - decode(path)[0].time
 
@@ -103,6 +104,8 @@ def test_joined_pcm_keeps_every_sample(sound, layout, tmp_path):
         for path in (copy(paths, tmp_path / "out.mov"), paths[0])
     )
     assert out == 2 * source
+    with av.open(str(paths[0])) as first, av.open(str(tmp_path / "out.mov")) as joined:
+        assert joined.streams.audio[0].layout.name == first.streams.audio[0].layout.name
 
 
 @pytest.mark.parametrize("suffix", [".mp4", ".webm"])

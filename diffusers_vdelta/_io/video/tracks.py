@@ -150,10 +150,11 @@ class _Track:
     def _add_encoder(self, output: OutputContainer) -> AudioStream:
         """With the highest rate and the most channels. Lossless sound stays so where it can."""
         forms, container = self._forms.values(), output.format.name
-        name = "libopus" if container == "webm" else "aac"
         widest = max(forms, key=lambda form: form.channels)
-        layout = {3: "3.0", 4: "quad"}.get(widest.channels, f"{widest.channels}c")  # as Opus needs
-        if container in ("mov", "matroska") and not any(form.is_lossy for form in forms):
+        name, layout = "aac", f"{widest.channels}c"
+        if container == "webm":
+            name, layout = "libopus", {"3c": "3.0", "4c": "quad"}.get(layout, layout)
+        elif container in ("mov", "matroska") and not any(form.is_lossy for form in forms):
             name = "pcm_s16le"
             if not all(form.codec.startswith(("pcm_s16", "pcm_u8")) for form in forms):
                 name = "pcm_f32le" if any("pcm_f" in form.codec for form in forms) else "pcm_s24le"
@@ -180,17 +181,18 @@ class _Track:
         """As floats in the layout and at the rate of `like`. A broadcast may change its own."""
         frames = self._decoded(clip)
         for _, run in groupby(frames, lambda one: (one.rate, one.layout.name, one.format.name)):
-            resampler = av.AudioResampler("fltp", like.layout, like.rate)
+            # Not planar: PyAV 17 crashes on eight planes.
+            resampler = av.AudioResampler("flt", like.layout, like.rate)
             for frame in chain(run, [None]):
                 yield from resampler.resample(frame)
 
     def _samples(self, like: AudioStream) -> Iterator[np.ndarray]:
-        """Blocks (channels, n) from time 0 on, cut and filled with silence to stay in step."""
+        """Blocks (n, channels) from time 0 on, cut and filled with silence to stay in step."""
         rate, done = like.rate, 0
 
         def silence(until: int) -> Iterator[np.ndarray]:
             for start in range(done, until, rate):
-                yield np.zeros((like.channels, min(rate, until - start)), np.float32)
+                yield np.zeros((min(rate, until - start), like.channels), np.float32)
 
         for clip in self._clips:
             first, last = done, round(clip.end * rate)
@@ -201,7 +203,9 @@ class _Track:
                 stop = round(min(at + frame.samples, clip.latest * rate))
                 if stop > max(at, done):
                     yield from silence(at)
-                    yield frame.to_ndarray()[:, max(done - at, 0) : stop - at]
+                    yield frame.to_ndarray().reshape(frame.samples, -1)[
+                        max(done - at, 0) : stop - at
+                    ]
                     done = stop
             yield from silence(last)
             done = max(done, last)
@@ -209,7 +213,7 @@ class _Track:
     def _encoded(self, stream: AudioStream) -> Iterator[_Timed]:
         done, base = 0, Fraction(1, stream.rate)
         for block in self._samples(stream):
-            frame = av.AudioFrame.from_ndarray(block.copy(), "fltp", stream.layout.name)
+            frame = av.AudioFrame.from_ndarray(block.reshape(1, -1), "flt", stream.layout.name)
             frame.rate, frame.pts, frame.time_base = stream.rate, done, base
             yield from ((done * base, packet) for packet in stream.encode(frame))
             done += frame.samples
