@@ -5,8 +5,9 @@ non-blocking copy late and does not keep it alive, so every copy here blocks: up
 a run, not once a step.
 """
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+import ctypes
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 
 import torch
 from torch import Tensor
@@ -37,6 +38,23 @@ def rng_snapshot() -> Callable[[], None]:
             set_state(state)
 
     return restore
+
+
+@contextmanager
+def on_one_core() -> Iterator[None]:
+    """Leave the other cores to a codec. Between small operations, torch's idle threads would spin.
+
+    OpenMP's own setting holds for this thread alone, unlike `torch.set_num_threads`.
+    """
+    threads = torch.get_num_threads()
+    limit: Callable[[int], object] = lambda count: None  # noqa: E731
+    with suppress(AttributeError, OSError, TypeError):  # where it is out of reach, nothing is set
+        limit = ctypes.CDLL(None).omp_set_num_threads
+    limit(1)
+    try:
+        yield
+    finally:
+        limit(threads)
 
 
 def exact(x: Tensor) -> Tensor:

@@ -104,6 +104,10 @@ class HeldWarnings:
         before, _, after = message.partition(name) if name else (message, "", "")
         self.messages.append(Message(before, after, self.names.get(name, ()), file))
 
+    @property
+    def has_miss(self) -> bool:
+        return any(one.is_miss for one in self.messages)
+
     def without_misses(self) -> "HeldWarnings":
         """For an attempt whose result the caller has checked itself."""
         return replace(self, messages=[one for one in self.messages if not one.is_miss])

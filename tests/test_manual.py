@@ -38,7 +38,7 @@ STAND_INS = [
     ("stable-diffusion", "sd", "StableDiffusionPipeline"),
 ]
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*exact copies")
+pytestmark = pytest.mark.filterwarnings("ignore:.*exact copies", "ignore:The colours are corrected")
 
 
 def stand_in(cls, name):
@@ -82,7 +82,7 @@ def a_users_folder(tmp_path, monkeypatch):
     monkeypatch.setenv("HF_HUB_OFFLINE", "1")
     monkeypatch.setattr("huggingface_hub.constants.HF_HUB_OFFLINE", True)
     torch.manual_seed(0)
-    for name, seed in (("sketch.png", 0), ("photo.png", 1)):
+    for name, seed in (("sketch.png", 0), ("photo.png", 1), ("edited.png", 1)):
         Image.fromarray((picture(seed=seed)[0].permute(1, 2, 0) * 255).byte().numpy()).save(name)
     Image.fromarray(np.tri(32, dtype=bool)).save("mask.png")
     write_video("clip.mp4", drifting(4))

@@ -5,6 +5,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import diffusers_vdelta
 
 
@@ -44,6 +46,19 @@ import diffusers_vdelta.toy
 print(state() == before, "matplotlib" in sys.modules)
 """
     assert python(code) == "True False\n"
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it counts threads in /proc")
+def test_importing_starts_no_threads_that_a_fork_would_wait_for():
+    code = """
+import os, torch
+torch.set_num_threads(2)
+from diffusers import DDPMPipeline
+before = len(os.listdir("/proc/self/task"))
+from diffusers_vdelta import *
+print(len(os.listdir("/proc/self/task")) - before)
+"""
+    assert python(code) == "0\n"
 
 
 def test_the_embedded_model_is_small_and_keeps_its_notice():

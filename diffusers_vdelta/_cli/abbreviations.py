@@ -15,13 +15,14 @@ _RELEASES = {
         "renoise",
         f"{_MORE_TARGET} variant scheduler negative-prompt guidance-scale image mask set guide "
         "sheet",
+        "format",
     ],
     "toy": [
         "help size blocks pattern kernel steps delta beta sigma alpha noise seed out overwrite"
     ],
-    "score": [f"{_TARGET} json csv heatmap check", _MORE_TARGET],
-    "enforce": [f"{_TARGET} {_MORE_TARGET} out"],
-    "target": [f"{_TARGET} {_MORE_TARGET} out preview"],
+    "score": [f"{_TARGET} json csv heatmap check", _MORE_TARGET, "frame"],
+    "enforce": [f"{_TARGET} {_MORE_TARGET} out", "frame lossless fps"],
+    "target": [f"{_TARGET} {_MORE_TARGET} out preview", "frame"],
 }
 
 

@@ -7,11 +7,11 @@ from tqdm import tqdm
 
 # The library's advice names keywords, and here it must name flags.
 _AS_FLAGS = {
-    r"\b(invert|guide|lossless)=True": r"--\1",
+    r"\b(invert|guide|lossless|exact)=True": r"--\1",
     r"\btones=\(([\d.]+), ([\d.]+)\)": r"--tones \1,\2",
     r"\bcrop=\((\d+), (\d+)\)( to from_image)?": r"--crop \1x\2",
     r"""\b(background|channels|exposure)=["'](\w+)["']""": r"--\1 \2",
-    r"\b(bins|brightness|delta|exposure|renoise)=(?=[\d.])": r"--\1 ",
+    r"\b(bins|brightness|delta|exposure|frame|renoise)=(?=[\d.])": r"--\1 ",
     r"\b(ignore|blocks|tries|fps)=(?=[.,]| |$)": r"--\1",
     r"\blog\.sheet\(\)": "--sheet FILE",
 }

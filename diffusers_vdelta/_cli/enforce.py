@@ -11,8 +11,9 @@ from .._io.image_files import has_media_suffix, is_video
 from .._io.media import WriteOptions
 from .._io.signatures import EDITED, signature_of
 from .._progress import progress
-from .._targets.files.saving import OutsideBandError, enforce_media, measure_media
+from .._targets.files.saving import OutsideBandError, Saved, enforce_media, measure_media
 from .._targets.printing import rounded_json
+from .._targets.storage import without_thumbnails
 from .._targets.target import Target
 from .console import report, say
 from .outputs import check_outputs
@@ -70,24 +71,37 @@ def _may_replace(path: Path, out: Path) -> bool:
     return found.startswith("vdelta enforce") or (path == out and found != EDITED)
 
 
-def _enforce(job: Job, target: Target, options: WriteOptions, kept: set[Path]) -> None:
+def _enforce(job: Job, target: Target, args: Namespace, kept: set[Path]) -> Saved:
     files, outs = job
     name = files[0] if len(files) == 1 else f"The clip of {files[0]} to {files[-1].name}"
-    sources = open_all(files)
+    sources, options = open_all(files), WriteOptions(bool(args.lossless), args.fps)
     with naming(name, [*files, *outs]):
         are_pictures = all(source.expected_length == 1 for source in sources)
         before = measure_media(sources, target).max_deviation.max() if are_pictures else None
-        after = enforce_media(sources, outs, target, options, kept)
-    start = f"{len(after)} frames, largest deviation"
+        saved = enforce_media(sources, outs, target, options, kept, args.exact, args.lut)
+    start = f"{len(saved.max_deviation)} frames, largest deviation"
     if before is not None:
         start = f"largest deviation {before:.5f},"
-    say(f"{name}: {start} now {after.max():.5f}")
+    say(f"{name}: {start} now {saved.max_deviation.max():.5f}")
+    return saved
+
+
+def _check_lut(args: Namespace, jobs: list[Job], is_done: bool) -> None:
+    if args.lut.suffix.lower() != ".cube":
+        raise ValueError(f"--lut writes a .cube file. End {args.lut} in .cube.")
+    if len(jobs) > 1:
+        raise ValueError(
+            f"One table cannot hold the corrections of {len(jobs)} files. With --lut, give one "
+            "picture or one clip."
+        )
+    check_outputs([args.lut], args.overwrite or is_done)
 
 
 def run(args: Namespace) -> int:
     target = target_from(args)
     jobs = _jobs(args, target)
-    settings = rounded_json([target.to_dict(), args.lossless, str(args.fps)])
+    bands = without_thumbnails(target.to_dict())
+    settings = rounded_json([bands, args.lossless, str(args.fps)] + ["exact"] * args.exact)
     inputs = [*(file for files, _ in jobs for file in files), *inputs_of(args)]
     outs = [out for _, own in jobs for out in own]
     check_outputs(outs, True, inputs, lambda path: _may_replace(path, args.out))
@@ -97,18 +111,24 @@ def run(args: Namespace) -> int:
             signature = _signature(files, settings)
             check_outputs([out for out in existing if signature_of(out) != signature], False)
             kept.update(existing)
+    waiting = [job for job in jobs if not kept.issuperset(job[1])]
+    if args.lut:
+        _check_lut(args, jobs, not waiting)
+        waiting = waiting if args.lut.exists() else jobs
     sweep((out.parent for out in outs), set(outs).__contains__)
 
-    saved, status = 0, 0
-    waiting = [job for job in jobs if not kept.issuperset(job[1])]
+    saved, status, are_in_band = 0, 0, True
     for job in progress(waiting, "Enforcing", "file" if len(jobs) == len(outs) else "clip"):
         try:
             with signing(_signature(job[0], settings)):
-                _enforce(job, target, WriteOptions(bool(args.lossless), args.fps), kept)
-            saved += len(set(job[1]) - kept)
+                result = _enforce(job, target, args, kept)
+            saved, are_in_band = saved + len(set(job[1]) - kept), are_in_band and result.is_in_band
+            if result.lut_fault:
+                raise ValueError(f"No table was saved to {args.lut}: {result.lut_fault}")
         except (ValueError, OSError) as error:
             report("error", error)
             status = max(status, 1 if isinstance(error, OutsideBandError) else 2)
     earlier = f"; {len(kept)} were there already" if kept else ""
-    say(f"Wrote {saved} of {len(outs)} files, within the band, to {args.out}{earlier}")
+    band = ", within the band," * are_in_band
+    say(f"Wrote {saved} of {len(outs)} files{band} to {args.out}{earlier}")
     return status

@@ -52,6 +52,12 @@ def _add_target(command: argparse.ArgumentParser) -> None:
         help="of a video as the reference: 0 (default), -1, ... or all",
     )
     add(
+        "--follow",
+        action="store_true",
+        default=None,
+        help="hold each frame to the same frame of the reference video",
+    )
+    add(
         "--kind",
         choices=("blocks", "histogram", "both"),
         help="hold where the light is (default), the tones and colours, or both",
@@ -157,6 +163,12 @@ def _add_enforce(command: argparse.ArgumentParser) -> None:
     _add_target(command)
     command.add_argument(
         "--out", type=Path, required=True, help="a folder, or one picture or video"
+    )
+    command.add_argument(
+        "--exact", action="store_true", help="reach every band, even if that harms the picture"
+    )
+    command.add_argument(
+        "--lut", type=Path, metavar="FILE.cube", help="also save the correction as a 3D table"
     )
     _add_encoding(command)
     _add_overwrite(command)

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from .._io.files import read_json
+from .._targets.storage import without_thumbnails
 from .._targets.target import Target
 
 VERSION = 3
@@ -45,6 +46,7 @@ def resumed(saved: Settings | None, settings: Settings) -> Settings:
         settings = {**settings, "renoise": settings["renoise"] or 0.0}
     with suppress(ValueError):
         saved = {**saved, "version": VERSION, "target": Target.from_dict(saved["target"]).to_dict()}
-    if changed := [key for key, value in settings.items() if not _same(saved.get(key), value)]:
+    pairs = {key: without_thumbnails([saved.get(key), value]) for key, value in settings.items()}
+    if changed := [key for key, (old, new) in pairs.items() if not _same(old, new)]:
         raise ValueError(f"made with another {', '.join(changed)}")
     return settings

@@ -3,12 +3,14 @@
 import re
 from argparse import Namespace
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from .._io.formats import is_clip
 from .._io.grids import is_grid_file
 from .._io.image_files import image_files
+from .._io.images import ImageLike
 from .._progress import progress
 from .._targets import storage
 from .._targets.block.target import BlockTarget
@@ -50,25 +52,20 @@ class _Flags:
 
 
 def _from_pictures(
-    kind: type[BlockTarget | HistogramTarget], path: Path, options: dict[str, Any]
+    kind: type[BlockTarget | HistogramTarget], source: ImageLike, options: dict[str, Any]
 ) -> Target:
-    if path.is_dir():
-        pictures = progress(list(image_files(path)), "Reading the reference")
+    if isinstance(source, Path) and source.is_dir():
+        pictures = progress(list(image_files(source)), "Reading the reference")
         return kind.from_images(pictures, **options)
     if options.get("frame") == "all":
-        return kind.from_images(path, **{k: v for k, v in options.items() if k != "frame"})
-    return kind.from_image(path, **options)
+        return kind.from_images(source, **{k: v for k, v in options.items() if k != "frame"})
+    return kind.from_image(source, **options)
 
 
-def _from_reference(path: Path, flags: _Flags) -> Target:
-    if is_grid_file(path):
-        return BlockTarget.from_masses(path, **flags.take(*_GRID))
+def _of_kind(source: ImageLike, flags: _Flags, frame: dict[str, Any]) -> Target:
     kind = flags.take("kind").get("kind", "blocks")
-    frame = flags.take("frame") if is_clip(path) else {}
-    if is_clip(path) and not frame:
-        report("note", f"The reference is the first frame of {path}. --frame picks another.")
     if kind == "blocks":
-        return _from_pictures(BlockTarget, path, flags.take(*_BLOCKS) | frame)
+        return _from_pictures(BlockTarget, source, flags.take(*_BLOCKS) | frame)
     if flags.take("invert", "tones", "crop"):
         raise ValueError(
             "--invert, --tones and --crop are for --kind blocks. Edit the picture itself."
@@ -76,11 +73,27 @@ def _from_reference(path: Path, flags: _Flags) -> Target:
     options = flags.take(*_HISTOGRAM) | frame
     own = flags.take("bin_delta") or (flags.take("delta") if kind == "histogram" else {})
     histogram = _from_pictures(
-        HistogramTarget, path, options | {"delta": next(iter(own.values()), None)}
+        HistogramTarget, source, options | {"delta": next(iter(own.values()), None)}
     )
     if kind == "histogram":
         return histogram
-    return histogram & _from_pictures(BlockTarget, path, flags.take(*_BLOCKS) | frame)
+    return histogram & _from_pictures(BlockTarget, source, flags.take(*_BLOCKS) | frame)
+
+
+def _from_reference(path: Path, flags: _Flags) -> Target:
+    if is_grid_file(path):
+        return BlockTarget.from_masses(path, **flags.take(*_GRID))
+    frame = flags.take("frame") if is_clip(path) else {}
+    if is_clip(path) and not frame:
+        report("note", f"The reference is the first frame of {path}. --frame picks another.")
+    return _of_kind(path, flags, frame)
+
+
+def _following(args: Namespace, flags: _Flags) -> Target:
+    if args.reference is None or args.frame is not None:
+        raise ValueError("--follow takes every frame of a video. Name it with --reference alone.")
+    make = partial(_of_kind, flags=flags, frame={})
+    return ClipTarget.following(args.reference, make, args.window or 1)
 
 
 def _is_saved(path: Path) -> bool:
@@ -103,8 +116,10 @@ def _keyframes(args: Namespace, flags: _Flags) -> dict[int, Target]:
 
 def target_from(args: Namespace, any_kind: bool = False) -> Target:
     flags, path = _Flags(args), args.target or args.reference
-    if args.keyframe:
-        target: Target = ClipTarget(_keyframes(args, flags), args.window or 1)
+    if args.follow:
+        target = _following(args, flags)
+    elif args.keyframe:
+        target = ClipTarget(_keyframes(args, flags), args.window or 1)
     elif args.target and (not is_grid_file(path) or storage.is_json(path)):
         flags.refuse_unused("goes with --reference; a --target has its own.")
         target = Target.load(path)
@@ -122,7 +137,7 @@ def target_from(args: Namespace, any_kind: bool = False) -> Target:
         raise ValueError(
             f"{path} describes the {target.reads}. This command takes targets on pixels."
         )
-    if args.window and not args.keyframe:
+    if args.window and not (args.keyframe or args.follow):
         if target.is_clip:
             raise ValueError(f"{path} is a clip's target, with a --window of its own.")
         target = ClipTarget(target, args.window)

@@ -206,9 +206,6 @@ def _raw(image: ImageLike, frame: int) -> tuple[Tensor, bool]:
     return raw, raw.ndim > 2 and _channels_last(raw.shape, isinstance(image, Tensor))
 
 
-read_strips = Strips  # as `read`, for images too large to hold as floats, or a `frame` of a video
-
-
 def read(
     image: ImageLike,
     bounded: bool = True,
@@ -227,6 +224,7 @@ def read(
     is_array, is_tensor = isinstance(image, np.ndarray | Tensor), isinstance(image, Tensor)
     pillow_has_8_bits = not is_array and (has_alpha or x.shape[1] > 1)
     dtype = torch.uint8 if source.dtype == torch.bool or pillow_has_8_bits else source.dtype
+    is_reduced = source.dtype.itemsize > dtype.itemsize  # `restore` must not keep `source` alive
 
     def restore(y: Tensor) -> Picture:
         if has_alpha:
@@ -236,7 +234,7 @@ def read(
         y = y.movedim(-3, -1).contiguous() if last else y
         if isinstance(image, np.ndarray | Tensor):
             return y if is_tensor else y.numpy()
-        return _pil_image(y.squeeze(-1).numpy(), image, source.dtype.itemsize > dtype.itemsize)
+        return _pil_image(y.squeeze(-1).numpy(), image, is_reduced)
 
     return Batch(x, dtype, restore, alpha)
 

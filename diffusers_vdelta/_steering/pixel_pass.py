@@ -9,7 +9,7 @@ from torch import Tensor
 from .._logging.log import VDeltaLog
 from .._maths.metrics import Metrics, concatenated
 from .._targets.constraint import Wraps
-from .._targets.frames import axes
+from .._targets.in_memory import axes
 from .._targets.passes import Stretch, stretches
 from .._targets.target import Targets
 from .._warnings import name_images, warn
@@ -49,11 +49,11 @@ def _correct(
         free = free[stretch.first : stretch.first + stretch.frames.length]
     source = stretch.frames.then(lambda x, _: x.clamp(0, 1))
     # One black frame is a part of its window, like any other.
-    is_lit = bool(stretch.clip) and any(x.any() for _, x in source)
+    is_lit = bool(stretch.windowed) and any(x.any() for _, x in source)
 
     def blacked_out(x: Tensor, part: slice) -> Tensor:
         found = (x.amax((1, 2, 3)) == 0) & (not is_lit)
-        if not stretch.clip and found.any():  # a fade may ask for black
+        if not stretch.windowed and found.any():  # a fade may ask for black
             found &= ~stretch.bind(part, x).measure(x).in_band
         return found.view(-1, 1, 1, 1)
 

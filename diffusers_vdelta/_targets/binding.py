@@ -186,5 +186,7 @@ class _WithAlpha(BoundTarget):
     def project(self, x: Tensor, level: float = math.inf) -> Tensor:
         return torch.cat([self._visible(x).project(x[:, :-1], level), x[:, -1:]], 1)
 
-    def finish(self, x: Tensor, store: Store | None, free: Tensor | None = None) -> Tensor:
-        return torch.cat([self._visible(x).finish(x[:, :-1], store, free), x[:, -1:]], 1)
+    def finish(
+        self, x: Tensor, store: Store | None, free: Tensor | None = None, is_exact: bool = True
+    ) -> Tensor:
+        return torch.cat([self._visible(x).finish(x[:, :-1], store, free, is_exact), x[:, -1:]], 1)

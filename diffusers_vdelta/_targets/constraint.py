@@ -12,7 +12,7 @@ from .._device import full_precision, upload
 from .._maths.metrics import Metrics, Note, mass_metrics
 from .._maths.solver import solve
 from .._warnings import name_images, numbered, warn
-from .lazy_frames import LazyFrames
+from .frames import Clip
 from .mask import Mask
 from .windows import Windows
 
@@ -53,6 +53,7 @@ class Constraint:
     transparent: Mask | None = None  # the images' empty pixels, which `statistics` sees as white
     windows = Windows()  # the band holds for the mean over each of these runs of frames
 
+    _may_stop_short = False  # whether its correction heeds `Clip.is_exact`
     _is_checked = False
     _saves_copies = False  # for the gradient, since `statistics` overwrites what that needs
 
@@ -164,7 +165,7 @@ class Constraint:
         before, after = self.observe(x).detach(), self.observe(y).detach()
         return lambda: (self.metrics(before), self.metrics(after))
 
-    def correct_frames(self, frames: LazyFrames, first: bool = True) -> LazyFrames:
+    def correct_frames(self, frames: Clip, first: bool = True) -> Clip:
         """`correct` for images that are read a few at a time. Those in the band stay as they are.
 
         `first` is False if it has corrected them before, and another band has moved them since.
@@ -190,7 +191,7 @@ class Constraint:
     def project(self, x: Tensor) -> Tensor:
         """The paper's Π_δ, or as near to it as the kind can come."""
         if self.has_correction:
-            x = self.correct_frames(LazyFrames.of(x, lambda same: same)).whole()
+            x = self.correct_frames(Clip.of(x, lambda same: same)).whole()
         for _ in range(_PROJECTION_STEPS):
             if (inside := self.accepts(self.observe(x))).all():
                 return x
@@ -363,13 +364,13 @@ class _EachFrame(Constraint):
     def observe(self, x: Tensor, frames: slice = slice(None)) -> Tensor:
         return self._by_run(lambda one, at: one.observe(x[at]), frames)
 
-    def correct_frames(self, frames: LazyFrames, first: bool = True) -> LazyFrames:
+    def correct_frames(self, frames: Clip, first: bool = True) -> Clip:
         """Each frame by itself: if all of them are in the band, so is every mean of them."""
         if self.accepts(torch.cat([self.observe(x, part) for part, x in frames])).all():
             return frames
 
         def change(x: Tensor, part: slice) -> Tensor:
-            chunk = LazyFrames.of(x, frames.store, frames.free_at(part))
+            chunk = frames.holding(x, part)
             return self._by_run(
                 lambda one, at: one.correct_frames(chunk.cut(at.start, at.stop), first).whole(),
                 part,

@@ -13,7 +13,8 @@ from .._maths.metrics import Metrics, Note, concatenated, join
 from .._maths.rounding import Store
 from .._warnings import gathered, held, name_images, numbered, release, warn
 from .constraint import Constraint
-from .lazy_frames import LazyFrames
+from .forced import warn_of_stopping
+from .frames import Clip
 
 _TURNS = 24  # at most, of correcting for several bands in turn
 _PROJECTION_TURNS = 200  # each ends on a band's edge, so these draw nearer more slowly
@@ -100,7 +101,7 @@ class Bands:
         release([(said.without_misses(), None)])  # a later turn may have made up for those
         return x
 
-    def correct(self, frames: LazyFrames, broken: Tensor, first: bool = True) -> LazyFrames:
+    def correct(self, frames: Clip, broken: Tensor, first: bool = True) -> Clip:
         """`finish` without the rounding and the check. `broken` marks the images with a NaN."""
         if not self._exact or broken.all():
             return frames
@@ -108,7 +109,7 @@ class Bands:
             return Bands(self._exact)._alternate(frames, broken, first)
         return self._exact[0].correct_frames(frames, first)
 
-    def finish(self, frames: LazyFrames) -> Iterator[tuple[slice, Tensor]]:
+    def finish(self, frames: Clip) -> Iterator[tuple[slice, Tensor]]:
         """Yield the images chunk by chunk, corrected and as they will be stored. Then warn of
         those that are outside a band.
 
@@ -116,15 +117,19 @@ class Bands:
         """
         broken = torch.cat([x.sum((1, 2, 3)).isnan().cpu() for _, x in frames])
         broken = broken.any().expand_as(broken) if self.is_windowed else broken
-        bounded = self.constraints[0].bounded
-        corrected, chunks = self.correct(frames, broken), []
-        for part, y in corrected.stored() if self._exact and bounded else corrected:
+        yield from self.verified(self.correct(frames, broken), broken)
+
+    def verified(self, frames: Clip, broken: Tensor) -> Iterator[tuple[slice, Tensor]]:
+        """`finish`, for images that have been corrected."""
+        bounded, chunks = self.constraints[0].bounded, []
+        for part, y in frames.stored() if self._exact and bounded else frames:
             chunks.append([self.observe(form, part) for form in frames.forms(y, bounded)])
             yield part, y
-        forms = [self._missed(form, frames) for form in zip(*chunks, strict=True)]
-        self._warn((forms[0] | forms[-1]) & ~broken, frames)
+        forms = [*zip(*chunks, strict=True)]
+        missed = [self._missed(form, frames) for form in forms]
+        self._warn((missed[0] | missed[-1]) & ~broken, frames, forms[-1])
 
-    def _missed(self, chunks: Sequence[Observed], frames: LazyFrames) -> Tensor:
+    def _missed(self, chunks: Sequence[Observed], frames: Clip) -> Tensor:
         """(constraints, images) on the host: where an image that may change is not accepted."""
         missed = []
         for one, seen in self._whole(chunks):
@@ -132,7 +137,7 @@ class Bands:
             missed.append(~one.accepts(seen).cpu() & can_move)
         return torch.stack(missed)
 
-    def _alternate(self, frames: LazyFrames, broken: Tensor, first: bool) -> LazyFrames:
+    def _alternate(self, frames: Clip, broken: Tensor, first: bool) -> Clip:
         """Correct for each band in turn until all hold. Failing that, the last one does."""
         *others, last = self.constraints
         is_clip = self.is_windowed or frames.is_sample
@@ -164,11 +169,15 @@ class Bands:
                 break
         return result if is_clip else last.correct_frames(result.stored(), first=False)
 
-    def _warn(self, missed: Tensor, frames: LazyFrames) -> None:
+    def _warn(self, missed: Tensor, frames: Clip, chunks: Sequence[Observed]) -> None:
         def named(images: Tensor) -> str:
             return name_images(images.nonzero().flatten().tolist())
 
-        for one, images in zip(self.constraints, missed, strict=True):
+        for (one, seen), images in zip(self._whole(chunks), missed, strict=True):
+            if images.any() and one._may_stop_short and not frames.is_exact:
+                deviation = one.metrics(seen).max_deviation.cpu()[images].max()
+                warn_of_stopping(named(images), deviation, one.delta.min(), len(self._exact) > 1)
+                continue
             if images.any() and one in self._exact[:-1]:
                 last = self._exact[-1].name
                 both = "the joined targets" if one.name == last else f"{one.name} and {last}"
@@ -264,11 +273,14 @@ class BoundTarget:
         """The paper's Π_δ, with no smoothing and no upper bound."""
         return self._joined(self._each(partial(Bands.project, level=level), x))
 
-    def finish(self, x: Tensor, store: Store | None, free: Tensor | None = None) -> Tensor:
+    def finish(
+        self, x: Tensor, store: Store | None, free: Tensor | None = None, is_exact: bool = True
+    ) -> Tensor:
         """`x` in the band as `store` rounds it and in 8 bits, or else a warning that says why."""
 
         def finish(bands: Bands, images: Tensor, mask: Tensor | None) -> Tensor:
-            chunks = [y for _, y in bands.finish(LazyFrames.of(images, store, mask))]
+            frames = replace(Clip.of(images, store, mask), is_exact=is_exact)
+            chunks = [y for _, y in bands.finish(frames)]
             return chunks[0] if len(chunks) == 1 else torch.cat(chunks)
 
         return self._joined(self._each(finish, x, free))

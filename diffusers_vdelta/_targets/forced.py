@@ -1,17 +1,19 @@
-"""The warning for a last correction that has done most of the work."""
+"""The warnings for a last correction that has done most of the work, or has stopped short."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import torch
 from torch import Tensor
 
-from .._warnings import name_images, warn
+from .._warnings import held, is_trial, name_images, release, warn
 
 # An image is forced if its mean change is above both a share of its brightness and a fixed level.
 _FORCED, _VISIBLE = 0.25, 0.04
 # In a run, a smaller change counts too, if steering left this share of the way to the band.
 # V_δ is about the square of that way. Runs that follow the target need up to 3 levels (0.012).
 _LEFT, _NOTICEABLE = 0.25, 0.02
+_CURE = "exact=True forces it in"
 
 
 def effect(x: Tensor, y: Tensor) -> Tensor:
@@ -55,3 +57,24 @@ def warn_if_left_far(effects: Tensor, distances: Tensor, at_start: Callable[[], 
             f"{255 * _NOTICEABLE:.0f} of 255 levels, so it may look retouched. Use a larger delta, "
             "more steps, or with a VAE more vae_calls. log.sheet() shows what changed."
         )
+
+
+def warn_of_stopping(images: str, deviation: Tensor, delta: Tensor, is_joined: bool) -> None:
+    joined = ' If joined targets cannot both be held, give the blocks exposure="free".' * is_joined
+    warn(
+        f"The colours are corrected, which leaves {images} outside the histogram's band: a bin's "
+        f"share is up to {deviation:.3f} from the reference's, where delta is {delta:.3g}. That is "
+        "usual if the content differs, or if many pixels tie at one colour. Going further could "
+        f"harm the picture; {_CURE}.{joined}"
+    )
+
+
+@contextmanager
+def watching_force() -> Iterator[list[Tensor]]:
+    """Warn of the images whose `effect`s are put in the list, unless they have stopped short."""
+    effects: list[Tensor] = []
+    with held(is_trial()) as said:
+        yield effects
+    release([(said, None)])
+    if not any(_CURE in one.after for one in said.messages):
+        warn_if_forced(torch.stack(effects, 1))

@@ -1,119 +1,172 @@
-"""A user's images of one size as a `LazyFrames`, and the corrected ones back in the same form."""
+"""Images of one size that are read a few at a time, so that a long clip is never all floats."""
 
+import functools
 import math
-import os
-from collections.abc import Callable, Iterable
-from functools import partial
-from typing import Any
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import Literal
 
 import numpy as np
 import torch
-from PIL import Image
 from torch import Tensor
 
-from .._io.formats import pictures_in
-from .._io.images import Batch, ImageLike, as_tensor, read
-from .lazy_frames import LazyFrames
+from .._maths.rounding import Store, to_8_bits
 from .mask import Mask
 
+_CHUNK_PIXELS = 1 << 19
+_CACHED_PIXELS = 1 << 21  # changes to so many pixels, or to one image, are worked out only once
 
-def axes(value: object) -> int:
-    """Of an array or tensor; 0 for anything else."""
-    return value.ndim if isinstance(value, np.ndarray | Tensor) else 0
-
-
-def each_image(images: ImageLike | Iterable[ImageLike]) -> Iterable[ImageLike]:
-    """The items of a folder, a video, a batch or an iterable."""
-    if isinstance(images, str | os.PathLike):
-        return pictures_in(images)
-    if isinstance(images, np.ndarray | Tensor):
-        grey_stack = images.ndim == 3 and min(images.shape[0], images.shape[2]) > 4
-        return [*as_tensor(images)] if grey_stack else [images]
-    return [images] if isinstance(images, Image.Image) else images
+Change = Callable[[Tensor, slice], Tensor]  # of the images that the slice names
+# What a change can be applied to: images of the size that it was made for, the same images at any
+# size, or any colours at all, since it maps each pixel by its colour alone.
+Scope = Literal["this size", "any size", "colours"]
 
 
-class Frames:
-    """`source` is one image, a list of them, or an array whose last three axes are an image.
+def spread_pixels(height: int, width: int, count: int, seed: int = 0) -> Tensor:
+    """Flat indices (h, w): one pixel from each of about `count` cells, out of step with any
+    texture. A picture that has few more gives them all."""
+    step = math.sqrt(height * width / count)
+    if step < 1.5:
+        return torch.arange(height * width).view(height, width)
+    shape = max(1, round(height / step)), max(1, round(width / step))
+    rows, columns = np.indices(shape) + np.random.default_rng(seed).random((2, *shape))
+    rows, columns = (rows * height / shape[0]).astype(int), (columns * width / shape[1]).astype(int)
+    return torch.from_numpy(rows * width + columns)
 
-    Alpha is kept apart, and put back on the results. Nothing is held as floats but the part
-    that is being worked on. If `source` is a NumPy array that its owner can `spare`, results that
-    come in parts are written into it.
-    """
 
-    def __init__(self, source: Any, bounded: bool = True, check: bool = True, spare: bool = False):
-        self._source = source
-        self._open = partial(read, bounded=bounded, check=check, keep_alpha=True)
-        self._is_array = axes(source) >= 4 and 0 not in source.shape
-        if self._is_array:
-            self._items = source.reshape(-1, *source.shape[-3:])
-        else:
-            self._items = source if isinstance(source, list | tuple) else [source]
-        if not len(self._items):
-            raise ValueError("The list of images is empty.")
-        self._first = self._open(self._items[:1] if self._is_array else self._items[0])
-        self._has_alpha = self._is_array and math.prod(source.shape[-3:]) > self._first.x.numel()
-        self._spare = spare and isinstance(source, np.ndarray) and source.flags.writeable
-        self._restores: dict[int, Callable[[Tensor], Any]] = {}
-        self._masks: dict[int, Mask | None] = {}
-        self._results: Any = None if self._is_array else [None] * len(self._items)
-        self.lazy = LazyFrames(len(self._items), self._first.x, self._read, self._first.store)
+@dataclass(frozen=True)
+class Clip:
+    """Iterating gives `(part, x)`: a slice of the images, and their values (n, C, H, W)."""
 
-    def _read(self, part: slice) -> Tensor:
-        if self._is_array:
-            batch = self._first if part.stop == 1 else self._open(self._items[part])
-            self._masks |= enumerate(Mask.transparent(batch.alpha, len(batch.x)), part.start)
-            return batch.x
-        images = [self._frame(i).x for i in range(part.start, part.stop)]
-        return images[0] if len(images) == 1 else torch.cat(images)
+    length: int
+    like: Tensor  # (1, C, H, W), with the dtype and device of what `read` gives
+    read: Callable[[slice], Tensor]
+    store: Store | None = None  # None stands for 8 bits
+    free: Tensor | None = None  # (length or 1, 1, H or 1, W or 1)
+    transparent: Callable[[slice], list[Mask | None]] = lambda part: []  # of each of those images
+    is_exact: bool = True  # whether a band must be reached even where that harms the picture
+    # A few pixels of each frame of a video. A correction of these should change slowly along the
+    # clip and have a wide `Scope`: its `changes` are then applied to the frames themselves.
+    is_sample: bool = False
+    changes: tuple[tuple[Change, Scope], ...] = ()
+    joins: tuple[int, ...] = ()  # the frames that start a new shot, or a new clip of a chain
+    start: int = 0  # the number of its first frame, in the clip that it was cut from
+    # What a correction knows of frames, by number. It is handed on from segment to segment.
+    known: dict[int, Tensor] = field(default_factory=dict)
 
-    def transparent(self, start: int, part: slice) -> list[Mask | None]:
-        """The empty pixels of each of those images, counted from `start`."""
-        indices = range(start + part.start, start + part.stop)
-        if self._is_array and not self._has_alpha:
-            return [None] * len(indices)
-        for i in indices:
-            if i not in self._masks:
-                self._read(slice(i, i + 1))
-        return [self._masks[i] for i in indices]
+    @classmethod
+    def of(cls, x: Tensor, store: Store | None = None, free: Tensor | None = None) -> "Clip":
+        return cls(len(x), x[:1], x.__getitem__, store, free)
 
-    def _frame(self, i: int) -> Batch:
-        batch, first = self._open(self._items[i]) if i else self._first, self._first
-        if len(batch.x) != 1:
-            raise ValueError(f"Frame {i} is a batch of {len(batch.x)}. Give each frame by itself.")
-        if batch.x.shape != first.x.shape or batch.dtype != first.dtype:
-            own, usual = (f"{b.dtype} of shape {tuple(b.x.shape[1:])}" for b in (batch, first))
-            raise ValueError(
-                f"Frame {i} is {own}, and frame 0 is {usual} (channels, height, width). The frames "
-                "of a clip must be alike: convert or resize them."
-            )
-        self._restores[i], self._masks[i] = batch.restore, Mask.transparent(batch.alpha)[0]
-        return batch
+    def holding(self, x: Tensor, part: slice) -> "Clip":
+        """The images `x`, which stand for that part, with its settings."""
+        return replace(Clip.of(x, self.store, self.free_at(part)), is_exact=self.is_exact)
 
-    def put(self, start: int, part: slice, y: Tensor) -> None:
-        """Keep `y` as the results for those images, counted from `start`."""
-        start += part.start
-        if not self._is_array:
-            for i, image in enumerate(y.split(1), start):
-                self._results[i] = self._restores[i](image)
-            return
-        own = self._open(self._items[start : start + len(y)]) if self._has_alpha else self._first
-        restored = own.restore(y)
-        if len(y) == len(self._items):
-            self._results = restored
-            return
-        if self._results is None:
-            self._results = self._room(restored)
-        self._results[start : start + len(y)] = restored
+    def cut(self, start: int, stop: int) -> "Clip":
+        def moved(part: slice) -> slice:
+            return slice(start + part.start, start + part.stop)
 
-    def _room(self, restored: Any) -> Any:
-        shape = (len(self._items), *restored.shape[1:])
-        if isinstance(restored, Tensor):
-            return restored.new_empty(shape)
-        fits = (self._items.shape, self._items.dtype) == (shape, restored.dtype)
-        return self._items if self._spare and fits else np.empty(shape, restored.dtype)
+        return replace(
+            self,
+            length=stop - start,
+            read=lambda part: self.read(moved(part)),
+            free=self.free if self.free is None or len(self.free) == 1 else self.free[start:stop],
+            transparent=lambda part: self.transparent(moved(part)),
+            changes=(),
+            start=self.start + start,
+            joins=tuple(join - start for join in self.joins if start < join < stop),
+        )
 
-    def result(self) -> Any:
-        if self._is_array:
-            return self._results.reshape(*self._source.shape[:-3], *self._results.shape[1:])
-        is_list = isinstance(self._source, list | tuple)
-        return type(self._source)(self._results) if is_list else self._results[0]
+    def at(self, pixels: Tensor) -> "Clip":
+        """The same images, at their `spread_pixels` alone."""
+        if pixels.shape == self.like.shape[2:]:
+            return self
+        index = pixels.flatten().to(self.like.device)
+
+        def read(part: slice) -> Tensor:
+            few = [
+                x.flatten(0, 1).flatten(1).index_select(1, index)
+                for _, x in self.cut(part.start, part.stop)
+            ]
+            return torch.cat(few).view(part.stop - part.start, -1, *pixels.shape)
+
+        return Clip(self.length, self.like[..., :1, :1].expand(-1, -1, *pixels.shape), read)
+
+    def parts(self) -> Iterator[slice]:
+        step = max(1, _CHUNK_PIXELS // (self.like.shape[2] * self.like.shape[3]))
+        return (slice(i, min(i + step, self.length)) for i in range(0, self.length, step))
+
+    def __iter__(self) -> Iterator[tuple[slice, Tensor]]:
+        return ((part, self.read(part)) for part in self.parts())
+
+    def collect(self, read: Callable[[Tensor, slice], list[Tensor]]) -> list[Tensor]:
+        """What is `read` of each part, with a row for each image.
+
+        Room is made once: small results kept between large parts would leave memory in pieces.
+        """
+        found: list[Tensor] = []
+        for part, x in self:
+            rows = read(x, part)
+            found = found or [one.new_empty(self.length, *one.shape[1:]) for one in rows]
+            for whole, one in zip(found, rows, strict=True):
+                whole[part] = one
+        return found
+
+    def free_at(self, part: slice) -> Tensor | None:
+        """(n, 1, H, W): how far each pixel of those images may change."""
+        if self.free is None:
+            return None
+        free = self.free.expand(self.length, -1, -1, -1)[part].to(self.like)
+        return free.expand(-1, -1, *self.like.shape[2:])
+
+    @property
+    def movable(self) -> Tensor:
+        """(length,) on the CPU: whether each image has a pixel that may change."""
+        if self.free is None:
+            return torch.ones(self.length, dtype=torch.bool)
+        return (self.free.flatten(1).amax(1) > 0).cpu().expand(self.length)
+
+    @property
+    def is_masked(self) -> Tensor:
+        """(length,) on the CPU: whether each image has a pixel that is not wholly free."""
+        if self.free is None:
+            return torch.zeros(self.length, dtype=torch.bool)
+        return (self.free.flatten(1).amin(1) < 1).cpu().expand(self.length)
+
+    def keep(self, x: Tensor) -> Tensor:
+        """`x` as it will be stored."""
+        return (self.store or to_8_bits)(x)
+
+    def forms(self, x: Tensor, are_pixels: bool = True) -> Iterator[Tensor]:
+        """The forms in which `x` must be in the band: as stored and, for pixels, in 8 bits."""
+        yield (x := self.keep(x))
+        if are_pixels and self.store is not None:
+            yield to_8_bits(x)
+
+    def stored(self) -> "Clip":
+        """The same images, with their free pixels rounded as they will be stored."""
+        return replace(self.then(lambda x, _: self.keep(x), cache=False), changes=self.changes)
+
+    def where(self, chosen: Tensor, other: "Clip") -> "Clip":
+        """The same images, but those of `other` where `chosen`, (length,) on the CPU."""
+        if chosen.all() or not chosen.any():
+            return other if chosen.all() else self
+        mask = chosen.view(-1, 1, 1, 1).to(self.like.device)
+        return self.then(lambda x, part: torch.where(mask[part], other.read(part), x))
+
+    def then(self, change: Change, cache: bool = True, scope: Scope = "this size") -> "Clip":
+        """The same images after `change`, which is applied when they are read."""
+
+        def read(start: int, stop: int) -> Tensor:
+            x, free = self.read(slice(start, stop)), self.free_at(slice(start, stop))
+            y = change(x, slice(start, stop))
+            return y if free is None else torch.where(free > 0, y, x)
+
+        small = self.length == 1 or self.length * self.like[0, 0].numel() <= _CACHED_PIXELS
+        reader = functools.cache(read) if small and cache else read
+        changes = (*self.changes, (change, scope))
+        return replace(self, read=lambda part: reader(part.start, part.stop), changes=changes)
+
+    def whole(self) -> Tensor:
+        parts = [x for _, x in self]
+        return parts[0] if len(parts) == 1 else torch.cat(parts)

@@ -1,9 +1,10 @@
 """The public functions on masses and images."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
-from typing import Any, TypeVar, overload
+from typing import TYPE_CHECKING, Any, TypedDict, TypeVar, overload
 
 import numpy as np
 import torch
@@ -20,7 +21,7 @@ from .._maths.softplus import from_mass, to_mass
 from .._warnings import gathered, name_images, numbered, warn
 from .binding import bind_tracks, first, for_each, is_latent
 from .checks import Delta, Numbers, absolute_delta, check_delta, numbers
-from .clip.joins import find_joins
+from .clip.correction import correct_in_memory
 from .driver import BoundTarget
 from .files.paths import (
     enforce_to_files,
@@ -30,10 +31,13 @@ from .files.paths import (
     names_a_video,
     read_files,
 )
-from .forced import warn_if_forced
-from .lazy_frames import LazyFrames
+from .forced import watching_force
+from .frames import Clip
 from .passes import Stretch, has_clip, stretches
 from .target import Target, Targets, Track
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
 
 Array = TypeVar("Array", Tensor, np.ndarray)
 T = TypeVar("T")
@@ -161,7 +165,7 @@ def _read(images: Any, target: Targets, read: Callable[[Stretch], T]) -> list[T]
         return read_files(listed(images, is_clip), target, read)
     if is_latent(target):
         return _each_batch(
-            lambda z, own: read(Stretch(LazyFrames.of(to_mass(z.x)), _tracks(own, 1))),
+            lambda z, own: read(Stretch(Clip.of(to_mass(z.x)), _tracks(own, 1))),
             images,
             target,
         )
@@ -203,36 +207,32 @@ def shares(images: Images, target: Targets) -> Tensor:
     return torch.stack([row if len(row) else row.new_full((width,), torch.nan) for row in rows])
 
 
+class _Options(TypedDict, total=False):
+    lossless: bool
+    fps: Rate
+    exact: bool
+
+
 # What `enforce` returns. A path gives a picture or a list, depending on what the file holds.
 @overload
 def enforce(  # type: ignore[overload-overlap]  # a string is a sequence of strings too
-    images: Images, target: Targets, *, out: PathLike, lossless: bool = ..., fps: Rate = ...
+    images: Images, target: Targets, *, out: PathLike, **more: "Unpack[_Options]"
 ) -> Path: ...
 @overload
 def enforce(
-    images: Images,
-    target: Targets,
-    *,
-    out: Sequence[PathLike],
-    lossless: bool = ...,
-    fps: Rate = ...,
+    images: Images, target: Targets, *, out: Sequence[PathLike], **more: "Unpack[_Options]"
 ) -> list[Path]: ...
 @overload
 def enforce(
-    images: Image, target: Targets, *, out: None = ..., lossless: bool = ..., fps: Rate = ...
+    images: Image, target: Targets, *, out: None = ..., **more: "Unpack[_Options]"
 ) -> Image: ...
 @overload
 def enforce(
-    images: Pictures, target: Targets, *, out: None = ..., lossless: bool = ..., fps: Rate = ...
+    images: Pictures, target: Targets, *, out: None = ..., **more: "Unpack[_Options]"
 ) -> Pictures: ...
 @overload
 def enforce(
-    images: PathLike | Sequence[ImageLike | Sequence[ImageLike]],
-    target: Targets,
-    *,
-    out: None = ...,
-    lossless: bool = ...,
-    fps: Rate = ...,
+    images: Images, target: Targets, *, out: None = ..., **more: "Unpack[_Options]"
 ) -> Any: ...
 @torch.no_grad()
 @gathered()
@@ -243,6 +243,7 @@ def enforce(
     out: PathLike | Sequence[PathLike] | None = None,
     lossless: bool = False,
     fps: Rate = None,
+    exact: bool = False,
 ) -> Any:
     """Bring finished images into the band, smoothly and within range; the same type comes back.
 
@@ -250,36 +251,44 @@ def enforce(
     bits. Alpha is kept. A `VDeltaWarning` says why if the band cannot be reached, or if a picture
     had to be changed a great deal. The path of a video or a folder gives a list of PIL images.
 
+    For a histogram, it removes the drift, and goes on into the band only if that does no harm.
+    Otherwise a warning says how far off the result is. In a clip, frames that are black, white or
+    fading are left so, and named.
+
     Args:
         out: save the result to this picture or video, and return its path. The file keeps the
-            source's metadata, depth, timestamps and sound, and is read back: if it cannot be
-            brought into the band, a ValueError says why and nothing is saved, and a warning says
+            source's metadata, depth, timestamps and sound, and is read back: if it misses a band
+            that it must reach, a ValueError says why and `out` is not written, and a warning says
             if its exposure is off. Several inputs take a list of files, or one video to be joined
             in.
         lossless: with `out`, store every value of a video or a WebP exactly.
         fps: with `out`, the rate of a video that is made from pictures. The default is 16.
+        exact: reach every band, in every frame, even if that harms the picture.
     """
     if has_clip(target):
         warn_of_shell_order(images)
     if names_a_folder(images):
         images = listed(images, has_clip(target))
     if out is not None:
-        return enforce_to_files(images, target, out, lossless, fps)
+        return enforce_to_files(images, target, out, lossless, fps, exact)
     if lossless or fps is not None:
         raise ValueError("lossless and fps describe a file. Name one with out=.")
     if names_a_video(images):
-        return enforce_videos(images, target, enforce)
+        return enforce_videos(images, target, lambda clips, own: enforce(clips, own, exact=exact))
     if is_latent(target):
         results = _each_batch(_enforce_latents, images, target)
         return type(images)(results) if isinstance(images, list | tuple) else results[0]
     found, result = stretches(images, target, has_clip(target))
-    effects: list[Tensor] = []
-    for one in found:
-        joins = find_joins(one.frames, max(track.window for track in one.clips[0]))
-        for part, y in one.finish(joins.levelled(one.frames) if joins else one.frames):
-            effects += one.effects(part, y)
-            one.put(part, y)
-    warn_if_forced(torch.stack(effects, 1))
+    with watching_force() as effects:
+        for one in found:
+            one.frames = replace(one.frames, is_exact=exact)
+            if one.frames.length > len(one.clips):
+                with numbered(range(one.first, one.first + one.frames.length)):
+                    effects += correct_in_memory(one)
+                continue
+            for part, y in one.finish(one.frames):
+                effects += one.effects(part, y)
+                one.put(part, y)
     return result()
 
 

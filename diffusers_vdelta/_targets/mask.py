@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._io.image_files import check_pixels
-from .._io.images import ImageLike, read_strips
+from .._io.images import ImageLike, Strips
 from .._maths.resize import resize_labels
 from .checks import are_whole
 
@@ -52,7 +52,7 @@ class Mask:
             return source
         if isinstance(source, np.ndarray | Tensor) and _is_zeros_and_ones(source):
             source = source != 0
-        strips = read_strips(source)
+        strips = Strips(source)
         if strips.shape[0] != 1:
             name = source if isinstance(source, str | os.PathLike) else "The mask"
             raise ValueError(f"{name} is a batch of {strips.shape[0]}. Make a target for each.")

@@ -14,33 +14,29 @@ from .binding import as_list, bind_tracks, for_each
 from .constraint import Wraps
 from .driver import Bands, BoundTarget, Observed, Read
 from .forced import effect
-from .frames import Frames, axes
-from .lazy_frames import LazyFrames
-from .mask import Mask
+from .frames import Clip
+from .in_memory import UserImages, axes
 from .target import Target, Targets, Track
-
-
-def _opaque(part: slice) -> list[Mask | None]:
-    return []
 
 
 @dataclass
 class Stretch:
     """One clip, or some images of one size, with their targets."""
 
-    frames: LazyFrames
+    frames: Clip
     clips: list[list[Track]]  # `Target.tracks` of the one clip, or of each image
-    transparent: Callable[[slice], list[Mask | None]] = _opaque  # of each image of a chunk
     wraps: Wraps = (False, False)
     first: int = 0  # the number of its first image, among all that were given
     put: Callable[[slice, Tensor], None] = lambda part, y: None  # keeps the results of a chunk
+    results: Callable[[], Clip] | None = None  # reads those back
+    follows: bool = False  # whether each frame's target is that frame of another video
 
     @cached_property
-    def clip(self) -> Bands | None:
+    def windowed(self) -> Bands | None:
         """The bands of a clip with a window, whose frames cannot be judged one by one."""
         if all(track.window == 1 for track in self.clips[0]):
             return None
-        masks = [mask for part in self.frames.parts() for mask in self.transparent(part)]
+        masks = [mask for part in self.frames.parts() for mask in self.frames.transparent(part)]
         bands = bind_tracks(self.clips, self.frames.like, self.wraps, masks).groups[0][1]
         return bands if bands.is_windowed else None
 
@@ -61,20 +57,28 @@ class Stretch:
 
     def bind(self, part: slice, x: Tensor) -> BoundTarget:
         """For the frames `x`, each by itself."""
-        return bind_tracks(self._tracks(part), x, self.wraps, self.transparent(part))
+        return bind_tracks(self._tracks(part), x, self.wraps, self.frames.transparent(part))
 
     def _numbered(self, part: slice) -> AbstractContextManager[None]:
         """A clip's bands count its frames from the first, and other bands those of `part`."""
         return numbered(
-            range(self.first + (0 if self.clip else part.start), self.first + part.stop)
+            range(self.first + (0 if self.windowed else part.start), self.first + part.stop)
         )
 
     def observe(self, x: Tensor, part: slice) -> Observed:
         with self._numbered(part):
-            return self.clip.observe(x, part) if self.clip else [*self.bind(part, x).measure(x)]
+            return (
+                self.windowed.observe(x, part)
+                if self.windowed
+                else [*self.bind(part, x).measure(x)]
+            )
 
     def metrics(self, chunks: list[Observed]) -> Metrics:
-        return self.clip.metrics(chunks) if self.clip else concatenated(Metrics(*m) for m in chunks)
+        return (
+            self.windowed.metrics(chunks)
+            if self.windowed
+            else concatenated(Metrics(*m) for m in chunks)
+        )
 
     def measure(self) -> Metrics:
         """Read the frames once, in order."""
@@ -82,19 +86,19 @@ class Stretch:
 
     def rows(self, read: Read) -> list[Tensor]:
         """`measure`, for whatever is to be `read` of each frame."""
-        if self.clip:
-            return [*self.clip.rows([self.observe(x, part) for part, x in self.frames], read)]
+        if self.windowed:
+            return [*self.windowed.rows([self.frames.collect(self.observe)], read)]
         rows = []
         for part, x in self.frames:
             with self._numbered(part):
                 rows += self.bind(part, x).rows(x, read)
         return rows
 
-    def finish(self, frames: LazyFrames) -> Iterator[tuple[slice, Tensor]]:
+    def finish(self, frames: Clip) -> Iterator[tuple[slice, Tensor]]:
         """Yield `frames`, which stand for this stretch's, corrected and rounded as they will be
         stored, and warn of those that stay outside the band."""
-        if self.clip:
-            chunks = self.clip.finish(frames)
+        if self.windowed:
+            chunks = self.windowed.finish(frames)
             while True:
                 with self._numbered(slice(0, frames.length)):  # which must not last over a yield
                     if (chunk := next(chunks, None)) is None:
@@ -105,12 +109,12 @@ class Stretch:
             if free is not None and (free == 1).all():
                 free = None
             with self._numbered(part):
-                y = self.bind(part, x).finish(x, frames.store, free)
+                y = self.bind(part, x).finish(x, frames.store, free, frames.is_exact)
             yield part, self._restored(y, part)
 
     def _restored(self, y: Tensor, part: slice) -> Tensor:
         """`y` with the colours that its transparent pixels had."""
-        if not any(masks := self.transparent(part)):
+        if not any(masks := self.frames.transparent(part)):
             return y
         opaque = torch.zeros(y.shape[2:], dtype=torch.bool)
         hidden = torch.stack([mask.ignored if mask else opaque for mask in masks])[:, None]
@@ -118,7 +122,7 @@ class Stretch:
 
     def effects(self, part: slice, y: Tensor) -> Iterator[Tensor]:
         """What the correction to `y` did to the visible pixels of each image: `forced.effect`."""
-        masks = self.transparent(part) or [None] * len(y)
+        masks = self.frames.transparent(part) or [None] * len(y)
         for before, after, mask in zip(self.frames.read(part), y, masks, strict=True):
             shown = ~mask.ignored if mask and not mask.ignored.all() else slice(None)
             yield effect(before[:, shown], after[:, shown]).cpu().float()
@@ -135,31 +139,35 @@ def stretches(
 
     Lists of lists, and arrays with five axes, are videos, and a list of targets has one for each
     video. Anything else is so many images, or, if `one_clip`, the frames of one video.
-    `options` are those of `Frames`.
+    `options` are those of `UserImages`.
     """
     items = images if isinstance(images, list | tuple) else None
     if items is not None and not items:
         raise ValueError("The list of images is empty.")
     are_videos = axes(images) > 4 or bool(items and all(_is_video(one, one_clip) for one in items))
     split = items if are_videos or not one_clip else None
-    sources = [Frames(one, **options) for one in split or [images]]
+    sources = [UserImages(one, **options) for one in split or [images]]
     # Each stretch is a source, where it starts in that, and the lengths of its clips.
     if are_videos or one_clip:
         each = len(images) if axes(images) > 4 else 1  # type: ignore[arg-type]
-        lengths = [source.lazy.length // each for source in sources]
+        lengths = [source.clip.length // each for source in sources]
         plans = [
             (s, i * n, [n]) for s, n in zip(sources, lengths, strict=True) for i in range(each)
         ]
     else:
-        plans = [(source, 0, [1] * source.lazy.length) for source in sources]
+        plans = [(source, 0, [1] * source.clip.length) for source in sources]
     targets = iter(for_each(target, sum(len(lengths) for *_, lengths in plans)))
     found: list[Stretch] = []
     first = 0
     for source, start, lengths in plans:
-        frames = source.lazy.cut(start, start + sum(lengths))
-        clips = [next(targets).tracks(length, length) for length in lengths]
-        transparent, put = partial(source.transparent, start), partial(source.put, start)
-        found.append(Stretch(frames, clips, transparent, wraps, first, put))
+        frames = source.clip.cut(start, start + sum(lengths))
+        own = [next(targets) for _ in lengths]
+        clips = [one.tracks(length, length) for one, length in zip(own, lengths, strict=True)]
+        put, results = (
+            partial(source.put, start),
+            partial(source.results, start, start + sum(lengths)),
+        )
+        found.append(Stretch(frames, clips, wraps, first, put, results, own[0]._follows))
         first += frames.length
 
     def result() -> object:
@@ -170,7 +178,7 @@ def stretches(
 
 
 def measure_images(images: object, target: Targets, **options: bool) -> Metrics:
-    """The metrics of finished images or videos, with the `options` of `Frames`."""
+    """The metrics of finished images or videos, with the `options` of `UserImages`."""
     found, _ = stretches(images, target, has_clip(target), (False, False), **options)
     return concatenated(one.measure() for one in found)
 

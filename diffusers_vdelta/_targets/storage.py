@@ -36,6 +36,16 @@ def check_fields(data: Fields, names: Collection[str]) -> None:
         raise ValueError(f"the field {', and '.join(faults)}.")
 
 
+def without_thumbnails(data: Any) -> Any:
+    """A saved form with only its bands. A thumbnail helps to reach one, and does not change it."""
+    if isinstance(data, list):
+        return [*map(without_thumbnails, data)]
+    if not isinstance(data, dict):
+        return data
+    kept = {key: without_thumbnails(value) for key, value in data.items() if key != "thumbnail"}
+    return kept | {"version": 1} if "thumbnail" in data else kept
+
+
 def encode(value: object) -> object:
     """`value` as JSON. What JSON lacks becomes an object whose keys name the type."""
     if isinstance(value, np.generic):

@@ -82,6 +82,8 @@ class Target(metaclass=_Frozen):
     window = 1  # the band holds for the mean over so many frames
     is_clip = False  # whether a batch of images counts as the frames of one video
     has_keyframes = False  # whether it differs from frame to frame
+    _may_stop_short = False  # whether its correction heeds `Clip.is_exact`
+    _follows = False  # whether each frame's target is that frame of another video
     correction_order: ClassVar[int] = 0  # of joined targets, the highest is corrected last
     saved_format: ClassVar[str]  # by default, the module and the name of the class
     saved_version: ClassVar[int] = 1
@@ -298,7 +300,7 @@ class Target(metaclass=_Frozen):
     def _identity(self) -> Hashable:
         if "_key" not in vars(self):
             try:
-                state = self.to_fields()
+                state = storage.without_thumbnails(self.to_fields())
             except ValueError:
                 state = self._attributes
             vars(self)["_key"] = storage.comparable(state)
@@ -330,7 +332,7 @@ class Target(metaclass=_Frozen):
     def _printed(self, shown: Mapping[str, object]) -> str:
         """What is `shown` is cut short, so an id of the whole tells apart those that look alike."""
         try:
-            whole = self.to_fields()
+            whole = storage.without_thumbnails(self.to_fields())
         except ValueError:
             whole = {k: repr(storage.comparable(v)) for k, v in self._attributes.items()}
         fields = "".join(f"{name}={brief(value)}, " for name, value in shown.items())
@@ -412,6 +414,7 @@ class JointTarget(Target):
         self.window = max(part.window for part in parts)
         self.is_clip = any(part.is_clip for part in parts)
         self.has_keyframes = any(part.has_keyframes for part in parts)
+        self._follows = any(part._follows for part in parts)
 
     @property
     def parts(self) -> tuple[Target, ...]:

@@ -54,7 +54,7 @@ def test_make_score_and_enforce(flags, folder, capsys, monkeypatch):
     for name, values in measure([f"in/{name}" for name in FRAMES], target)._asdict().items():
         assert [rows[frame][name] for frame in FRAMES] == pytest.approx(values.tolist(), abs=1e-5)
 
-    assert vdelta("enforce in --target t.json --out fixed") == 0
+    assert vdelta("enforce in --target t.json --exact --out fixed") == 0
     assert measure([f"fixed/{name}" for name in FRAMES], target).in_band.all()
     assert vdelta("score fixed --target t.json --check") == 0
 
@@ -92,7 +92,7 @@ def test_enforce_replaces_only_its_own_results(folder, capsys):
 @pytest.mark.filterwarnings("default::diffusers_vdelta.VDeltaWarning")
 def test_enforce_saves_nothing_outside_the_band(folder):
     Image.new("RGB", (32, 32), "grey").save("flat.png")
-    assert vdelta("enforce flat.png --reference ref.png --kind histogram --out out") == 1
+    assert vdelta("enforce flat.png --reference ref.png --kind histogram --exact --out out") == 1
     assert not (folder / "out").exists()
 
 

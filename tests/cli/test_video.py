@@ -40,9 +40,9 @@ def test_a_drifting_video_is_cured_and_scored(capsys):
 @pytest.mark.parametrize("suffix", [".gif", ".webp", ".png"])
 def test_an_animation_keeps_its_frames(suffix, folder):
     save_animation(folder / f"in{suffix}", drifting(5), duration=[40, 80, 40, 120, 40])
-    assert vdelta(f"enforce in{suffix} {HOLD} --out out") == 0
+    assert vdelta(f"enforce in{suffix} {HOLD} --exact --out out") == 0
     before = contents(folder)
-    assert vdelta(f"enforce in{suffix} {HOLD} --out out") == 0
+    assert vdelta(f"enforce in{suffix} {HOLD} --exact --out out") == 0
     assert contents(folder) == before
     frames, delays = played(f"out/in{suffix}")
     assert (cast(frames) < 4, delays) == (True, [40, 80, 40, 120, 40])
@@ -84,7 +84,7 @@ def test_a_failure_is_one_line_and_leaves_no_file(name, status, folder, capfd):
     write_video("flat.mkv", [np.full((16, 16, 3), 128, np.uint8)] * 2)
     (folder / "cut.mkv").write_bytes(write_video(folder / "in.mkv", drifting()).read_bytes()[:-900])
     before = contents(folder)
-    assert vdelta(f"enforce {name} {HOLD} --lossless --out out/out.mp4") == status
+    assert vdelta(f"enforce {name} {HOLD} --lossless --exact --out out/out.mp4") == status
     (line,) = (
         line
         for line in capfd.readouterr().err.splitlines()

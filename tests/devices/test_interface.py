@@ -1,5 +1,7 @@
 """The public interface on CUDA and MPS, in each precision. `--device` runs it on a real one."""
 
+import warnings
+
 import diffusers as d
 import numpy as np
 import pytest
@@ -72,8 +74,13 @@ def test_measure_and_enforce(name, on):
     torch.testing.assert_close(
         found.max_deviation.cpu().double(), expected.max_deviation.double(), atol=1e-5, rtol=0
     )
-    y = v.enforce(x, target)
+    y = v.enforce(x, target, exact=True)
     assert (y.device, y.dtype, in_band(y, target)) == (x.device, x.dtype, True)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", v.VDeltaWarning)  # of stopping short
+        y, expected = v.enforce(x, target), v.enforce(x.cpu(), target)
+    assert (y.device, y.dtype) == (x.device, x.dtype)
+    assert (y.cpu().float() - expected.float()).abs().mean() < 1 / 255
 
 
 @pytest.mark.parametrize("name", ["both", "a list"])

@@ -10,7 +10,7 @@ import torch
 from PIL import Image, ImageCms
 
 from diffusers_vdelta import BlockTarget, measure
-from diffusers_vdelta._io.images import read, read_strips
+from diffusers_vdelta._io.images import Strips, read
 
 GREY = np.kron(np.arange(16).reshape(4, 4) * 15 + 20, np.ones((8, 16))).astype(np.uint8)
 RGB = np.dstack([GREY] * 3)
@@ -156,7 +156,7 @@ def test_background(background, expected):
     batch = read(page, background=background)
     assert (batch.x[0, :, -1, 0] * 255).tolist() == pytest.approx(expected)
     assert (batch.x[0, :, 0, 0] * 255).tolist() == pytest.approx([90] * len(expected))
-    assert read_strips(page, background=background).transparent == 0.75
+    assert Strips(page, background=background).transparent == 0.75
 
 
 @pytest.mark.parametrize("background", ["beige-ish", 0.5, (1, 2), (0, 0, 300), "#00000000"])
@@ -168,7 +168,7 @@ def test_bad_background(background):
 def test_strips_make_up_the_image(monkeypatch):
     monkeypatch.setattr("diffusers_vdelta._io.images.STRIP_PIXELS", 64 * 5)
     image = Image.fromarray(np.dstack([RGB, GREY[::-1]]))
-    strips = read_strips(image, "red")
+    strips = Strips(image, "red")
     tops, parts = zip(*strips, strict=True)
     assert (strips.size, tops) == (GREY.shape, tuple(range(0, 32, 5)))
     assert torch.equal(torch.cat(parts, 2), read(image, background="red").x)

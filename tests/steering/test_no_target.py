@@ -2,6 +2,7 @@
 
 import json
 import pickle
+from functools import partial
 
 import diffusers
 import numpy as np
@@ -91,7 +92,7 @@ def test_its_rows_are_zero_and_stay_out_of_the_means():
 
 @pytest.mark.parametrize("target", [SKY, HistogramTarget.from_image(photo(), 4, 0.05) & SKY])
 def test_finished_pictures(target):
-    for act in (enforce, project):
+    for act in (partial(enforce, exact=True), project):
         y = act(X, [None, target])
         assert torch.equal(y[0], X[0])
         assert torch.equal(y[1], act(X[1:], target)[0])

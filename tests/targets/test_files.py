@@ -22,7 +22,7 @@ from diffusers_vdelta._io import stills
 from diffusers_vdelta._io.formats import open_media
 from diffusers_vdelta._io.image_files import decode_file
 from diffusers_vdelta._io.video import writer
-from diffusers_vdelta._targets.files import frames, sampled, saving
+from diffusers_vdelta._targets.clip import correction, sample, steps
 from tests.io.clips import decode, drifting, scene, shown, to_bytes, write_video
 from tests.io.test_images import linear_light_profile
 
@@ -49,7 +49,7 @@ class Redness(Target):
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(frames, "SAMPLE_PIXELS", 1000)
+    monkeypatch.setattr(sample, "SAMPLE_PIXELS", 1000)
 
 
 def save_with_metadata(path, pixels=DRIFTED, **options):
@@ -156,6 +156,13 @@ def test_an_exposure_that_cannot_be_had_is_named_and_costs_a_video_no_players(co
     assert measure(out, dark & light).in_band.all()
 
 
+@pytest.mark.parametrize(("count", "named"), [(1, "image 0"), (3, "images 0, 1, 2")])
+def test_a_reference_of_other_proportions_names_only_the_frames_that_there_are(count, named):
+    tall = BlockTarget.from_image(FIRST.repeat(3, 0))
+    with pytest.warns(VDeltaWarning, match=rf"stretched.* in {named}\."):
+        enforce([DRIFTED] * count, tall, out="out.mp4")
+
+
 def test_a_forced_picture_warns():
     with pytest.warns(VDeltaWarning, match="mostly forced"):
         enforce(FIRST // 3, BLOCKS, out="out.png")
@@ -181,8 +188,8 @@ def test_every_kind_corrects_a_video(target):
 
 
 def test_a_long_video_is_fitted_in_segments_that_do_not_show(monkeypatch):
-    monkeypatch.setattr(sampled, "_SEGMENT", 8)
-    monkeypatch.setattr(sampled, "_FEW_PIXELS", 0)
+    monkeypatch.setattr(steps, "_SEGMENT", 8)
+    monkeypatch.setattr(steps, "_FEW_PIXELS", 0)
     video = [to_bytes(scene() * [1.1 + 0.003 * k, 1, 0.9]) for k in range(40)]
     out = enforce(write_video("in.mp4", video), ClipTarget(HISTOGRAM, 3), out="out.mp4")
     cast = shown(out).mean((1, 2)) - scene().mean((0, 1))
@@ -193,7 +200,7 @@ def test_a_long_video_is_fitted_in_segments_that_do_not_show(monkeypatch):
 def test_what_an_encoder_changes_is_made_up_for(monkeypatch):
     write = writer.PixelFormat.write
     monkeypatch.setattr(writer.PixelFormat, "write", lambda self, x: write(self, x * 0.96))
-    monkeypatch.setattr(saving, "_EXACT", [])
+    monkeypatch.setattr(correction, "_EVERY_PIXEL", [])
     out = enforce(write_video("in.mp4", drifting(4)), ClipTarget(HISTOGRAM, 3), out="out.mp4")
     assert measure(shown(out), ClipTarget(HISTOGRAM, 3)).in_band.all()
 
@@ -208,6 +215,28 @@ def test_a_band_too_narrow_for_lossy_encoding(tmp_path, monkeypatch):
     assert measure(
         shown(enforce(source, target, out="out.mp4", lossless=True)), target
     ).in_band.all()
+
+
+def test_the_best_attempt_at_a_long_clip_is_kept_beside_the_users_files(tmp_path, monkeypatch):
+    target = BlockTarget.from_image(FIRST, delta=1e-5, channels="each")
+    monkeypatch.setattr(writer, "_CRF", (30, 30, 30))
+    (tmp_path / "out.outside-band.mp4").write_text("mine")
+    with pytest.raises(ValueError, match=r"best attempt is out\.outside-band-2\.mp4"):
+        enforce(write_video("in.mp4", drifting(8)), target, out="out.mp4")
+    assert (tmp_path / "out.outside-band.mp4").read_text() == "mine"
+    assert not (tmp_path / "out.mp4").exists()
+    casts = shown(tmp_path / "out.outside-band-2.mp4").mean((1, 2)) - FIRST.mean((0, 1))
+    assert np.abs(casts).max() < 3
+
+
+def test_a_video_leaves_the_number_of_threads_as_it_was():
+    threads = torch.get_num_threads()
+    torch.set_num_threads(2)
+    try:
+        enforce(write_video("in.mp4", drifting(2)), BLOCKS, out="out.mp4")
+        assert torch.get_num_threads() == 2
+    finally:
+        torch.set_num_threads(threads)
 
 
 def test_ten_bits_are_kept_or_named():

@@ -13,7 +13,7 @@ from diffusers_vdelta import (
     measure,
 )
 from diffusers_vdelta._cli.readings import readings
-from diffusers_vdelta._io.images import read_strips
+from diffusers_vdelta._io.images import Strips
 from diffusers_vdelta._targets.binding import bind
 from tests.support import FIXTURES, drifted, photo, picture, seeded, to_tensor
 from tests.targets.test_target import WARM, Hues
@@ -43,7 +43,7 @@ def test_empty_pixels_do_not_count_and_stay_as_they_are(kind):
     assert np.array_equal(light[:, :14], cut_out(image, 255)[:, :14])
     assert np.array_equal(dark[..., 3], cut_out(image)[..., 3])
     assert measure(dark, target).in_band and not measure(cut_out(image), target).in_band
-    parts = readings(read_strips(cut_out(image), keep_alpha=True), target)
+    parts = readings(Strips(cut_out(image), keep_alpha=True), target)
     worst = max(part.metrics.max_deviation.item() for part in parts)
     assert worst == pytest.approx(measure(cut_out(image), target).max_deviation.item(), abs=1e-6)
 
@@ -65,10 +65,12 @@ def test_a_kind_of_ones_own_sees_empty_pixels_as_white():
 def test_each_frame_keeps_its_own_alpha(kind, lefts):
     clip = np.stack([cut_out(drifted(photo()), left=left) for left in lefts])
     target = ClipTarget(KINDS[kind](photo()), 2)
-    result = enforce(clip, target)
+    result = enforce(clip, target, exact=True)
     assert np.array_equal(result[..., 3], clip[..., 3])
     assert measure(result, target).in_band.all()
-    assert np.array_equal(enforce([Image.fromarray(frame) for frame in clip], target), result)
+    assert np.array_equal(
+        enforce([Image.fromarray(frame) for frame in clip], target, exact=True), result
+    )
 
 
 def test_a_wholly_transparent_image_is_left_alone():

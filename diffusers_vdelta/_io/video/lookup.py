@@ -33,10 +33,13 @@ class ColourLookup:
         coarse = torch.eye(_NODES // _COARSE + 1, dtype=torch.float32, device="cpu")
         self._between = interpolate(coarse[None], _NODES, mode="linear", align_corners=True)[0]
         self._graph, self._count = av.filter.Graph(), 0
-        self._width = width + -width % _VECTOR
+        # New memory for each frame would cost as much time as the lookup itself.
+        self._result = np.empty((3, height, width), np.float32)
+        sizes = (width + -width % _VECTOR, height), (_SIDE, _SIDE)
+        self._given = [av.VideoFrame(*size, _FORMAT) for size in sizes]
         self._inputs = [
             self._graph.add_buffer(width=w, height=h, format=_FORMAT, time_base=Fraction(1))
-            for h, w in ((height, self._width), (_SIDE, _SIDE))
+            for w, h in sizes
         ]
         lookup, self._output = self._graph.add("haldclut"), self._graph.add("buffersink")
         for index, source in enumerate(self._inputs):
@@ -64,11 +67,10 @@ class ColourLookup:
         return table.view(3, -1).index_copy_(1, index, fine).view(3, _SIDE, _SIDE)
 
     def apply(self, change: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
-        """Nearly `change(x)`, for one frame (1, 3, H, W) in [0, 1]."""
+        """Nearly `change(x)`, for one frame (1, 3, H, W) in [0, 1]. The next call reuses it."""
         frame = x[0].numpy()
         pictures = (frame, self._table(change, frame).numpy())
-        for source, values, width in zip(self._inputs, pictures, (self._width, _SIDE), strict=True):
-            given = av.VideoFrame(width, values.shape[1], _FORMAT)
+        for source, given, values in zip(self._inputs, self._given, pictures, strict=True):
             given.pts = self._count
             for plane, channel in zip(arrays(given, "<f4"), _PLANES, strict=True):
                 plane[:, : values.shape[2]], plane[:, values.shape[2] :] = values[channel], 0
@@ -77,4 +79,4 @@ class ColourLookup:
         mapped = self._output.pull()
         assert isinstance(mapped, av.VideoFrame)
         green, blue, red = (plane[:, : x.shape[3]] for plane in arrays(mapped, "<f4"))
-        return torch.from_numpy(np.stack([red, green, blue]))[None]
+        return torch.from_numpy(np.stack([red, green, blue], out=self._result))[None]

@@ -17,7 +17,7 @@ LIMITED, FULL = 1, 2
 # The weights of red and blue in luma. Where a file names no matrix, FFmpeg has used BT.601's.
 WEIGHTS = {BT709: (0.2126, 0.0722), 4: (0.30, 0.11), 7: (0.212, 0.087), 9: (0.2627, 0.0593)}
 WEIGHTS |= dict.fromkeys((0, UNSPECIFIED, 3, 5, BT601), (0.299, 0.114))
-_STRIP = 32  # rows that are converted together, so as to stay in the CPU's cache
+_STRIP = 64  # rows that are converted together, so as to stay in the CPU's cache
 _CELLS = 48  # along the short side, of the grid on which a value's surroundings are averaged
 _STEPS = {"420": (2, 2), "422": (1, 2), "440": (2, 1), "411": (1, 4), "410": (4, 4)}
 _PLANAR = re.compile(r"(?:yuv[aj]?(4\d\d)p|gbra?p|gray)(?:(\d+)le)?")

@@ -23,6 +23,7 @@ _CONTAINERS = {".mp4": "mp4", ".m4v": "mp4", ".mov": "mov", ".mkv": "matroska", 
 _CRF = (16, 10, 4)  # for each quality, on the scale of x264
 # By default x264 drops small changes of chroma, which are what a correction consists of.
 _X264_KEEPS_COLOUR = "chroma-qp-offset=-6:dct-decimate=0:fast-pskip=0"
+_X264_QUICK = "subme=1:weightp=0"  # half the time, for a tenth more bytes at the same error
 _QUIET_X265 = "log-level=none"
 _MP4_TAGS = {
     *("title", "artist", "album", "comment", "copyright", "date", "description", "genre"),
@@ -87,7 +88,7 @@ class VideoWriter(Writer):
         if codec == "hevc" and min(self.size) >= 64:  # x265 refuses smaller frames
             options["x265-params"] = _QUIET_X265
             return self._at_depth("libx265", f"yuv{subsampling}p", options)
-        options["x264-params"] = _X264_KEEPS_COLOUR
+        options["x264-params"] = f"{_X264_KEEPS_COLOUR}:{_X264_QUICK}"
         return self._at_depth("libx264", f"yuv{subsampling}p", options)
 
     def _at_depth(self, codec: str, layout: str, options: dict[str, str]) -> _Encoding:

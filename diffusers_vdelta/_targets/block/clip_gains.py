@@ -6,7 +6,7 @@ from torch.nn.functional import interpolate
 
 from ..._device import exact, upload
 from ..._maths.resize import resize_labels
-from ..lazy_frames import LazyFrames
+from ..frames import Clip
 from ..windows import Windows
 from .band import Band
 from .fit import Response
@@ -22,10 +22,10 @@ _PROBE = 0.05  # the loss of log gain by which slopes are measured
 _LEAST_SLOPE = 0.02  # of a mean pixel, so that a block that is out of range does not run away
 
 
-def correct_clip(frames: LazyFrames, band: Band, windows: Windows) -> LazyFrames | None:
+def correct_clip(frames: Clip, band: Band, windows: Windows) -> Clip | None:
     """The clip with every window in the band once it is stored; None if no smooth gains do that."""
 
-    def stored_sums(clip: LazyFrames) -> list[Tensor]:
+    def stored_sums(clip: Clip) -> list[Tensor]:
         rows = [[exact(band.sums(form)) for form in clip.forms(x)] for _, x in clip]
         return [torch.cat(column) for column in zip(*rows, strict=True)]
 
@@ -50,7 +50,7 @@ def correct_clip(frames: LazyFrames, band: Band, windows: Windows) -> LazyFrames
     return None
 
 
-def _weight(frames: LazyFrames, part: slice, band: Band) -> Tensor | None:
+def _weight(frames: Clip, part: slice, band: Band) -> Tensor | None:
     free = frames.free_at(part)
     return None if free is None else feather(free, band)
 
@@ -62,7 +62,7 @@ class Gains:
     dim the background whenever something bright passed.
     """
 
-    def __init__(self, frames: LazyFrames, band: Band, windows: Windows):
+    def __init__(self, frames: Clip, band: Band, windows: Windows):
         self._frames, self._band, self._windows = frames, band, windows
         coarse, greys, weights, sums = band.partition.coarse, [], [], []
         for part in frames.parts():

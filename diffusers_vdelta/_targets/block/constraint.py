@@ -9,7 +9,7 @@ from ..._device import exact, upload
 from ..._maths.metrics import Metrics, Note
 from ..._maths.solver import shares
 from ..constraint import Constraint
-from ..lazy_frames import LazyFrames
+from ..frames import Clip
 from ..windows import Windows
 from .advice import check_stretch
 from .band import Band, unevenness
@@ -108,7 +108,7 @@ class BlockConstraint(Constraint):
         """Of each frame by itself, which puts every window in the band too."""
         return self.band.project(x)
 
-    def correct_frames(self, frames: LazyFrames, first: bool = True) -> LazyFrames:
+    def correct_frames(self, frames: Clip, first: bool = True) -> Clip:
         if not self._is_stretch_checked:
             self._is_stretch_checked = True
             check_stretch(self._specs, frames.like.shape[2:])

@@ -8,7 +8,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ..._io.images import Colour, ImageLike, read_strips
+from ..._io.images import Colour, ImageLike, Strips
 from ..checks import numbers
 from ..mask import Mask
 
@@ -79,7 +79,7 @@ class Picture:
     """
 
     def __init__(self, image: ImageLike, options: Preprocessing, frame: int = 0):
-        self._open = partial(read_strips, image, options.background, frame=frame)
+        self._open = partial(Strips, image, options.background, frame=frame)
         self._strips, self._options = self._open(), options
         if options.ignore:
             options.ignore.check_fits(*self._strips.size)

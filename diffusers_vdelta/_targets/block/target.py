@@ -14,7 +14,7 @@ from ..._io.images import Colour, ImageLike, Strips, read_latents
 from ..._maths.metrics import error_bound
 from ..checks import Delta, Numbers
 from ..constraint import Constraint
-from ..frames import each_image
+from ..in_memory import each_image
 from ..mask import Mask
 from ..reading import Reading
 from ..storage import Fields, is_json

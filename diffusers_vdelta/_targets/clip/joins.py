@@ -3,6 +3,7 @@
 A windowed correction changes slowly, so it cannot undo a sudden step. Each step is therefore first
 spread over the frames around it, which turns it into the slow drift that the correction removes.
 What that leaves, as where one clip is more clipped, a correction may undo at the join itself.
+A flash is a step up and a step down, whose spreading cancels in all frames but its own.
 """
 
 import math
@@ -14,7 +15,8 @@ from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool2d
 
 from ..._device import exact, full_precision, upload
-from ..lazy_frames import Change, LazyFrames
+from ..._maths.transport import power, transport
+from ..frames import Change, Clip
 
 _PIXELS, _THUMBNAIL = 1 << 14, 24  # of a frame that are looked at; cells along each side
 _LEVEL = 1 / 255
@@ -31,18 +33,13 @@ def _few_pixels(x: Tensor) -> Tensor:
     return exact(x[..., ::step, ::step])
 
 
-def _power(matrix: Tensor, exponent: float) -> Tensor:
-    values, axes = torch.linalg.eigh(matrix)
-    return axes * values.clamp_min(1e-12)[..., None, :] ** exponent @ axes.mT
-
-
 def _moments(x: Tensor) -> Tensor:
     """(N, C, C + 1): the square root of the colours' covariance, and then their mean."""
     colours = _few_pixels(x).flatten(2).nan_to_num(0)
     mean = colours.mean(2, keepdim=True)
     centred = colours - mean
     covariance = centred @ centred.mT / colours.shape[2] + _GRAIN * torch.eye(x.shape[1])
-    return torch.cat([_power(covariance, 0.5), mean], 2)
+    return torch.cat([power(covariance, 0.5), mean], 2)
 
 
 def _running_median(values: Tensor, reach: int) -> Tensor:
@@ -57,8 +54,7 @@ def _size(change: Tensor) -> Tensor:
 
 def _transport(start: Tensor, end: Tensor) -> Tensor:
     """(C, C + 1): what the affine map between two sets of moments adds to a colour."""
-    root, inverse = start[:, :-1], torch.linalg.inv(start[:, :-1])
-    matrix = inverse @ _power(root @ end[:, :-1] @ end[:, :-1] @ root, 0.5) @ inverse
+    matrix = transport(start[:, :-1] @ start[:, :-1], end[:, :-1] @ end[:, :-1])
     return torch.cat([matrix - torch.eye(len(matrix)), end[:, -1:] - matrix @ start[:, -1:]], 1)
 
 
@@ -67,8 +63,8 @@ def _added(maps: Tensor, x: Tensor) -> Tensor:
         return torch.baddbmm(maps[..., -1:], maps[..., :-1], x.flatten(2)).view(x.shape)
 
 
-def _is_join(frames: Tensor, step: Tensor, size: Tensor) -> bool:
-    """Whether most of the picture took the step, which it does not if a thing came into view.
+def _kind_of_step(frames: Tensor, step: Tensor, size: Tensor, is_flash: bool) -> str:
+    """A "join" if most of the picture took the step, which it does not if a thing came into view.
 
     The step lies between the last two of `frames`. One before them shows what motion does.
     """
@@ -78,21 +74,23 @@ def _is_join(frames: Tensor, step: Tensor, size: Tensor) -> bool:
     taken = ((after - before - motion) * expected).sum(1) / expected.square().sum(1)
     likeness = torch.corrcoef(torch.cat([before, after]).flatten(1))[0, 1].nan_to_num(0).clamp(0)
     largest = _LARGEST_UNRELATED + likeness * (_LARGEST - _LARGEST_UNRELATED)
-    return bool(taken.nanmedian() > 0.5 and size < largest)
+    if size > largest and not (is_flash and likeness > 0.5):
+        return "cut"
+    return "join" if taken.nanmedian() > 0.5 else "motion"
 
 
 class Joins(NamedTuple):
-    starts: tuple[int, ...]  # the first frame after each step
+    starts: tuple[int, ...]  # the first frame after each join or cut
     level: Change  # the map of each frame's colours that spreads the steps out
 
-    def levelled(self, frames: LazyFrames) -> LazyFrames:
+    def levelled(self, frames: Clip) -> Clip:
         return replace(frames.then(self.level, cache=False), joins=self.starts)
 
 
-def find_joins(frames: LazyFrames, window: int) -> Joins | None:
+def find_joins(frames: Clip, window: int) -> Joins | None:
     if window < 2 or frames.length < 4:
         return None
-    moments = torch.cat([_moments(x) for _, x in frames])
+    (moments,) = frames.collect(lambda x, _: [_moments(x)])
     changes = moments.diff(dim=0)
     jumps = changes - _running_median(changes, 3)
     sizes = _size(jumps)
@@ -101,12 +99,13 @@ def find_joins(frames: LazyFrames, window: int) -> Joins | None:
     maps, index = torch.zeros_like(moments), torch.arange(frames.length).view(-1, 1, 1)
     starts = []
     for last in is_step.nonzero().flatten().tolist():  # the last frame before the step
-        if _size(jumps[max(last - 2, 0) : last + 3].sum(0)) < sizes[last] / 2:
-            continue  # a flash, which takes itself back
+        is_flash = bool(_size(jumps[max(last - 2, 0) : last + 3].sum(0)) < sizes[last] / 2)
         before, after = moments[last + 1] - jumps[last], moments[last + 1]
         forwards, backwards = _transport(before, after), _transport(after, before)
-        if _is_join(frames.read(slice(max(last - 1, 0), last + 2)), forwards, sizes[last]):
+        around = frames.read(slice(max(last - 1, 0), last + 2))
+        if (kind := _kind_of_step(around, forwards, sizes[last], is_flash)) != "motion":
             starts.append(last + 1)
+        if kind == "join":
             distance = (index - last - 0.5).abs() - 0.5
             weight = (1 - distance / (_RAMP * window)).clamp_min(0) / 2
             maps += weight * torch.where(index <= last, forwards, backwards)

@@ -1,12 +1,18 @@
 """`ClipTarget`: keyframes, and the number of frames whose mean is held."""
 
 import bisect
-from collections.abc import Mapping
+import os
+from collections.abc import Callable, Iterable, Mapping
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
+from ..._io.files import PathLike
+from ..._io.formats import pictures_in
+from ..._io.image_files import counting_order, image_files
+from ..._io.images import ImageLike, read
+from ..histogram.target import HistogramTarget
 from ..storage import Fields, check_fields
 from ..target import Target, Track
 
@@ -53,6 +59,14 @@ def _checked(keyframes: object) -> dict[int, Target]:
     return {int(index): given[index] for index in sorted(given, key=lambda i: (i < 0, i))}
 
 
+def _made(make: Callable[[ImageLike], Target], frame: ImageLike) -> Target:
+    """A black frame has no light to share out, so it may count as one grey level."""
+    try:
+        return make(frame)
+    except ValueError:
+        return make(read(frame).x.clamp_min(1 / 255))
+
+
 class ClipTarget(Target):
     """A target for a video. Immutable.
 
@@ -64,6 +78,7 @@ class ClipTarget(Target):
     """
 
     saved_format = "diffusers-vdelta clip target"
+    saved_version = 2
     is_clip = True
 
     def __init__(self, keyframes: Target | Mapping[int, Target], window: int = 1):
@@ -73,6 +88,24 @@ class ClipTarget(Target):
         self.has_keyframes = len(self._keyframes) > 1
         self.has_gradient, self.min_size = self._first.has_gradient, self._first.min_size
         self.steers_until = self._first.steers_until
+
+    @classmethod
+    def following(
+        cls,
+        video: PathLike | Iterable[ImageLike],
+        make: Callable[[ImageLike], Target] = HistogramTarget.from_image,
+        window: int = 1,
+    ) -> "ClipTarget":
+        """Hold each frame to the target that `make` gives for the same frame of `video`.
+
+        `video` is a file, a folder of frames, or the frames. Its cuts and fades are followed.
+        """
+        if isinstance(video, str | os.PathLike):
+            files = sorted(image_files(video), key=counting_order)
+            video = (frame for file in files for frame in pictures_in(file))
+        target = cls({i: _made(make, frame) for i, frame in enumerate(video)}, window)
+        target._follows = True
+        return target
 
     @property
     def _first(self) -> Target:
@@ -87,6 +120,11 @@ class ClipTarget(Target):
         return dict(self._keyframes)
 
     def _placed(self, length: int) -> dict[int, Target]:
+        if self._follows and length != len(self._keyframes):
+            raise ValueError(
+                f"The clip has {length} frame(s), and the video that it is to follow has "
+                f"{len(self._keyframes)}. Cut them to the same frames."
+            )
         placed: dict[int, Target] = {}
         for index, one in self._keyframes.items():
             if not -length <= index < length:
@@ -129,11 +167,12 @@ class ClipTarget(Target):
 
     def to_fields(self) -> Fields:
         keyframes = [{"frame": i, "target": one.to_dict()} for i, one in self._keyframes.items()]
-        return {"window": self.window, "keyframes": keyframes}
+        more = {"follows": True} if self._follows else {"version": 1}
+        return {"window": self.window, "keyframes": keyframes, **more}
 
     @classmethod
     def from_fields(cls, data: Fields) -> "ClipTarget":
-        check_fields(data, ["keyframes", "window"])
+        check_fields(data, ["keyframes", "window"] + ["follows"] * (data.get("version", 1) > 1))
         keys = data["keyframes"]
         if not isinstance(keys, list) or not all(
             isinstance(key, dict) and key.keys() == {"frame", "target"} and _is_whole(key["frame"])
@@ -142,7 +181,11 @@ class ClipTarget(Target):
             raise ValueError('"keyframes" must be a list of objects with a "frame" and a "target".')
         if len({key["frame"] for key in keys}) < len(keys):
             raise ValueError('"keyframes" names a frame twice.')
-        return cls({key["frame"]: Target.from_dict(key["target"]) for key in keys}, data["window"])
+        target = cls(
+            {key["frame"]: Target.from_dict(key["target"]) for key in keys}, data["window"]
+        )
+        target._follows = data.get("follows") is True
+        return target
 
     def draw(self, axis: "Axes") -> None:
         self._first.draw(axis)
@@ -152,7 +195,9 @@ class ClipTarget(Target):
         self._first.draw_deviation(axis, x)
 
     def __reduce__(self) -> tuple[object, ...]:
-        return type(self), (self._keyframes, self.window)
+        return type(self), (self._keyframes, self.window), {"_follows": self._follows}
 
     def __repr__(self) -> str:
+        if self._follows:
+            return self._printed({"following": len(self._keyframes), "window": self.window})
         return f"ClipTarget({self._keyframes!r}, window={self.window})"

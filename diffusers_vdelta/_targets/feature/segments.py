@@ -15,7 +15,7 @@ from torch.nn.functional import one_hot
 from ..._device import upload
 from ..._io.files import PathLike
 from ..._io.images import ImageLike, read, working
-from ..frames import each_image
+from ..in_memory import each_image
 from .colours import CELLS, ColourModel
 from .resize import Size, resize, within
 

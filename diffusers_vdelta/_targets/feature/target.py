@@ -9,7 +9,7 @@ from torch import Tensor
 from ..._io.images import ImageLike, read, working
 from ..checks import DEFAULT_TOLERANCE, Delta, Numbers, numbers
 from ..constraint import Constraint
-from ..frames import each_image
+from ..in_memory import each_image
 from ..storage import Fields
 from ..target import Target
 from .constraint import FeatureConstraint

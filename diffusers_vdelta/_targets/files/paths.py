@@ -114,6 +114,7 @@ def enforce_to_files(
     out: PathLike | Sequence[PathLike],
     lossless: bool,
     fps: float | Fraction | None,
+    exact: bool,
 ) -> Path | list[Path]:
     is_one = isinstance(out, str | os.PathLike)
     outs = [Path(out)] if isinstance(out, str | os.PathLike) else [Path(one) for one in out]
@@ -135,5 +136,6 @@ def enforce_to_files(
     waiting, options, start = iter(outs), WriteOptions(lossless, rate), 0
     for sources, own in _clips(images, target, joined):
         with numbered(range(start, sys.maxsize)):
-            start += len(enforce_media(sources, [*islice(waiting, len(sources))], own, options))
+            paths = [*islice(waiting, len(sources))]
+            start += len(enforce_media(sources, paths, own, options, exact=exact).max_deviation)
     return outs[0] if is_one else outs

@@ -1,8 +1,10 @@
 """Correct files into new files, and read those back until they keep to the target."""
 
+import shutil
 from collections.abc import Container, Iterator, Sequence
-from contextlib import closing, contextmanager
-from itertools import islice
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import replace
+from itertools import count, islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,44 +12,43 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._device import on_one_core
 from ..._io.files import together, writing
-from ..._io.formats import open_all, writer_for
+from ..._io.formats import VIDEO_OUTPUTS, open_all, writer_for
 from ..._io.media import Media, WriteOptions, Writer
 from ..._maths.metrics import Metrics
-from ..._warnings import HeldWarnings, held, release, warn
-from ..clip.joins import find_joins
-from ..constraint import Constraint
-from ..forced import effect, warn_if_forced
+from ..._warnings import HeldWarnings, muted, numbered, warn
+from ..clip.correction import Attempt, Chunks, Correction, Pick
+from ..clip.sample import pixels_of, sample_of
+from ..forced import watching_force
+from ..frames import Clip
 from ..passes import Stretch
-from ..target import Target, Track
-from .frames import FileFrames, Sample, store_of
-from .sampled import NeedsEveryPixel, apply_steps, fitted_steps
+from ..target import Target
+from .frames import FileFrames, store_of
+from .lut import save_lut
+
+_WORTH_KEEPING = 8  # frames, from which a clip is too much work to throw away
 
 
 class OutsideBandError(ValueError):
     """No file that is in the band could be written."""
 
 
-class _Attempt(NamedTuple):
-    aim: float  # the part of δ that the correction may use; the rest is left for the encoding
-    quality: int
-    is_sampled: bool = False  # if so, it also makes up for what the attempts before it have missed
-    debands: bool = True
+class Saved(NamedTuple):
+    max_deviation: Tensor  # of each frame
+    is_in_band: bool
+    lut_fault: str  # why there is no table, if one was asked for
 
 
-_LOSSLESS = [_Attempt(1, 0, debands=False), _Attempt(1, 0)]
-# Each retry aims less far inside: a file answers a small change more strongly than its sample does.
-_SAMPLED = [_Attempt(0.7, 0, True), *(_Attempt(aim, 1, True) for aim in (0.55, 0.7, 0.85))]
-_EXACT = [_Attempt(0.7, 0), _Attempt(0.5, 1)]
-_LAST = [_Attempt(0.5, 2), _Attempt(1, 2)]
+def _stretch(frames: Clip, target: Target) -> Stretch:
+    return Stretch(frames, [target.tracks(frames.length, frames.length)], follows=target._follows)
 
 
 @contextmanager
-def opened(sources: Sequence[Media], target: Target, stage: str = "Measuring") -> Iterator[Stretch]:
+def opened(sources: Sequence[Media], target: Target) -> Iterator[Stretch]:
     """The clip that `sources` make up, to be measured."""
-    with closing(FileFrames.as_they_are(sources)) as frames:
-        frames.stage = stage
-        yield frames.stretch(target.tracks(frames.lazy.length, frames.lazy.length))
+    with closing(FileFrames.as_they_are(sources, "Measuring")) as frames:
+        yield _stretch(frames.clip, target)
 
 
 def measure_media(sources: Sequence[Media], target: Target) -> Metrics:
@@ -56,143 +57,34 @@ def measure_media(sources: Sequence[Media], target: Target) -> Metrics:
         return stretch.measure()
 
 
-class _Check(NamedTuple):
-    """The files that were read back and, for each of their frames, the worst of its bands."""
+class _Files:
+    """The temporary files `partial`, into which `writers` put the corrected `frames`."""
 
-    saved: Sequence[Media]
-    max_deviation: Tensor
-    outside: Tensor  # 1 or 0
-    exposure_error: Tensor
+    def __init__(self, frames: FileFrames, writers: list[Writer], partial: list[Path]):
+        self._frames, self._writers, self._partial = frames, writers, partial
+        self.saved: Sequence[Media] = ()
 
-
-def _check(saved: Sequence[Media], target: Target) -> _Check:
-    def read(one: Constraint, observed: Tensor) -> Tensor:
-        *_, deviation, in_band = one.metrics(observed)
-        return torch.stack([deviation, ~in_band, one._exposure_error(observed)], 1)
-
-    with opened(saved, target, "Checking") as stretch:
-        worst = [row.view(-1, 3).amax(0) for row in stretch.rows(read)]
-    return _Check(saved, *torch.stack(worst, 1))
-
-
-def _narrowed(tracks: list[Track], aim: float) -> list[Track]:
-    if aim == 1:
-        return tracks
-    distinct = {id(one): one for track in tracks for one in track.targets}
-    narrow = {key: one.narrowed(aim) for key, one in distinct.items()}
-    return [Track([narrow[id(one)] for one in track.targets], track.window) for track in tracks]
-
-
-class _Job:
-    """One clip or picture, on its way into the temporary files `partial` of `writers`."""
-
-    def __init__(
-        self, frames: FileFrames, target: Target, writers: list[Writer], partial: list[Path]
-    ):
-        self._frames, self._target, self._writers, self._partial = frames, target, writers, partial
-        self._samples = [
-            Sample(frames, partial[0])
-        ]  # of the source, and then of each file that missed
-        self._aims: list[float] = []  # one for each sample
-        self._tracks = target.tracks(frames.lazy.length, frames.lazy.length)
-        self._joins = find_joins(self._samples[0].lazy, target.window)
-        self.effects: list[Tensor] = []  # of the last attempt on each frame
-
-    def _attempts(self) -> list[_Attempt]:
-        """From the fastest, which gives the smallest file, to the surest."""
-        frames = self._frames
-        if not self._target.has_correction:
-            return _LOSSLESS[:1]
-        if all(writer.is_exact for writer in self._writers):
-            return _LOSSLESS[: 1 + any(source.is_banded for source in frames.sources)]
-        can_sample = frames.lazy.length > 1 and not frames.has_alpha
-        return (_SAMPLED + _EXACT[1:] if can_sample else _EXACT) + _LAST
-
-    def run(self, needs_exposure: bool = True) -> tuple[HeldWarnings, _Check]:
-        """Write and read back until the files are in the band and, if they can be, at its exposure.
-
-        Returns what the last attempt has said, and what was found in its files.
-        """
-        attempts, can_sample, was_in_band = self._attempts(), True, False
-        # For its exposure alone, a clip does not get the best quality, which not all players show.
-        good_enough = attempts[-1 if self._frames.lazy.length == 1 else -1 - len(_LAST) :]
-        for attempt in attempts:
-            if attempt.is_sampled and not can_sample:
-                continue
-            with held() as said:
-                try:
-                    self._write(attempt)
-                except NeedsEveryPixel:
-                    can_sample = False
-                    self._write(attempt._replace(is_sampled=False))
-            check = _check(self.saved(), self._target)
-            if check.outside.any():
-                continue
-            if not (needs_exposure and check.exposure_error.any()) or attempt in good_enough:
-                return said, check
-            was_in_band = True
-        if was_in_band and needs_exposure:  # the search for the exposure has lost the band
-            while len(self._samples) > 1:
-                self._samples.pop().close()
-            self._aims.clear()
-            return self.run(needs_exposure=False)
-        return said, check
-
-    def _sampled(self, aim: float) -> Iterator[tuple[slice, Tensor]]:
-        """The correction so far, and then one more, fitted on the file that it gave."""
-        if self._aims:
-            frames, saved = self._frames, self.saved()
-            with closing(FileFrames(saved, frames.channels, frames.store, False)) as read_back:
-                self._samples.append(Sample(read_back, self._partial[0], seed=len(self._aims)))
-        self._aims.append(aim)
-        stages = [
-            fitted_steps(
-                sample.lazy, _narrowed(self._tracks, own), not i, None if i else self._joins
-            )
-            for i, (sample, own) in enumerate(zip(self._samples, self._aims, strict=True))
-        ]
-        return apply_steps(self._frames.lazy, stages)
-
-    def _frames_of(
-        self, chunks: Iterator[tuple[slice, Tensor]], is_sampled: bool
-    ) -> Iterator[np.ndarray]:
-        frames, sample, self.effects = self._frames, self._samples[0], []
-        frames.stage, stretch = "Fitting", frames.stretch(self._tracks)
+    def _with_alpha(self, chunks: Chunks) -> Iterator[np.ndarray]:
+        self._frames.stage = "Fitting"
         for part, y in chunks:
-            frames.stage = "Writing"
-            if is_sampled:
-                self.effects += map(effect, sample.lazy.read(part), sample.of(y))
-            else:
-                self.effects += stretch.effects(part, y)
-            alpha = frames.alpha(part)
+            self._frames.stage = "Writing"
+            alpha = self._frames.alpha(part)
             yield from (y if alpha is None else torch.cat([y, alpha], 1)).numpy()
 
-    def _write(self, attempt: _Attempt) -> None:
-        for source in self._frames.sources:
-            source.debands = attempt.debands
-        if attempt.is_sampled:
-            chunks = self._sampled(attempt.aim)
-        else:
-            stretch = self._frames.stretch(_narrowed(self._tracks, attempt.aim))
-            chunks = stretch.finish(
-                self._joins.levelled(stretch.frames) if self._joins else stretch.frames
-            )
-        corrected = self._frames_of(chunks, attempt.is_sampled)
-        try:
-            for writer, path in zip(self._writers, self._partial, strict=True):
-                with writing(writer.path):
-                    own = islice(corrected, sum(map(len, writer.sources)))
-                    writer.write(path, own, attempt.quality)
-            next(corrected, None)  # the driver gives its warnings after the last frame
-        finally:
-            self._frames.close()
-
-    def saved(self) -> list[Media]:
-        return open_all(self._partial, [writer.times for writer in self._writers])
-
-    def close(self) -> None:
-        for sample in self._samples:
-            sample.close()
+    @contextmanager
+    def save(self, chunks: Chunks, attempt: Attempt) -> Iterator[tuple[Clip, Pick]]:
+        self._frames.close(attempt.debands)
+        corrected = self._with_alpha(chunks)
+        for writer, path in zip(self._writers, self._partial, strict=True):
+            with writing(writer.path):
+                writer.write(
+                    path, islice(corrected, sum(map(len, writer.sources))), attempt.quality
+                )
+        next(corrected, None)  # the driver gives its warnings after the last frame
+        self._frames.close()
+        self.saved = open_all(self._partial, [writer.times for writer in self._writers])
+        with closing(FileFrames.as_they_are(self.saved, "Checking")) as frames:
+            yield frames.clip, frames.at
 
 
 def _warn_of_losses(writers: Sequence[Writer], saved: Sequence[Media]) -> None:
@@ -223,11 +115,18 @@ def _warn_of_exposure(outs: Sequence[Path], errors: Tensor, is_lossy: bool) -> N
         )
 
 
-def _failure(name: str, said: HeldWarnings, is_lossy: bool) -> OutsideBandError:
+def _set_aside(partial: Path, out: Path) -> Path:
+    """Under a name that no file has."""
+    names = (f"{out.stem[:60]}.outside-band{f'-{n}' * (n > 1)}{out.suffix}" for n in count(1))
+    return Path(shutil.move(partial, next(p for p in map(out.with_name, names) if not p.exists())))
+
+
+def _failure(name: str, said: HeldWarnings, is_lossy: bool, best: Path | None) -> OutsideBandError:
     """With the cause that the driver has warned of, if there is one."""
     causes = [f" {one.before}it{one.after}" for one in said.messages if one.is_miss][:1]
     lossy = " Lossy encoding may be the cause: name a .png, or a video with lossless=True."
-    text = f"{name} could not be brought into the band, and was not saved."
+    end = f". The best attempt is {best}." if best else ", and was not saved."
+    text = f"{name} could not be brought into the band{end}"
     return OutsideBandError("".join([text, *causes, lossy * is_lossy]))
 
 
@@ -238,8 +137,10 @@ def enforce_media(
     target: Target,
     options: WriteOptions,
     kept: Container[Path] = (),
-) -> Tensor:
-    """Correct the clip that `sources` make up, and return each saved frame's largest deviation.
+    exact: bool = True,
+    lut: Path | None = None,
+) -> Saved:
+    """Correct the clip that `sources` make up.
 
     `outs` has one file for the whole clip, or one for each source. All are written or none,
     but for those that are `kept` from an earlier run.
@@ -259,17 +160,33 @@ def enforce_media(
     for writer in writers:
         writer.has_alpha = has_alpha
     store = store_of(writers[0].bits, writers[0].rounded)
-    with (
-        closing(FileFrames(sources, writers[0].channels, store, has_alpha)) as frames,
-        together(outs, kept) as partial,
-        closing(_Job(frames, target, writers, [partial[path] for path in outs])) as job,
-    ):
-        is_lossy = not all(writer.is_exact for writer in writers)
-        said, check = job.run()
+    is_lossy = not all(writer.is_exact for writer in writers)
+    with together(outs, kept) as partial, watching_force() as effects, ExitStack() as stack:
+        if writers[0].suffix in VIDEO_OUTPUTS and target.has_correction:
+            stack.enter_context(on_one_core())
+        frames = FileFrames(sources, writers[0].channels, store, has_alpha)
+        stack.callback(frames.close)
+        frames.close(debands=is_lossy)
+        files, folder = _Files(frames, writers, [partial[path] for path in outs]), outs[0].parent
+        few = frames.at(pixels_of(frames.like))
+        with writing(outs[0]):
+            sample = stack.enter_context(sample_of(few, frames.like, store, folder))
+        frames.close()
+        stack.enter_context(numbered(range(sample.length)))
+        correction = Correction(
+            _stretch(replace(frames.clip, is_exact=exact), target), sample, folder
+        )
+        stack.callback(correction.close)
+        said, check = correction.run(files.save, is_lossy, any(one.is_banded for one in sources))
         if check.outside.any():
-            raise _failure(name, said, is_lossy)
-        release([(said.without_misses(), None)])  # those were of a narrower band
+            is_long = len(outs) == 1 and sample.length >= _WORTH_KEEPING
+            raise _failure(
+                name, said, is_lossy, _set_aside(partial[outs[0]], outs[0]) if is_long else None
+            )
+        correction.report(said, check)
         _warn_of_exposure(outs, check.exposure_error, is_lossy)
-        _warn_of_losses(writers, check.saved)
-        warn_if_forced(torch.stack(job.effects, 1))
-        return check.max_deviation
+        _warn_of_losses(writers, files.saved)
+        effects += correction.effects
+        with muted():
+            fault = save_lut(correction, lut) if lut else ""
+    return Saved(check.max_deviation, not (check.short.any() or correction.fades), fault)

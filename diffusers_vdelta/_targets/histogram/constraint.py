@@ -10,7 +10,7 @@ from ..._device import upload
 from ..._maths.metrics import Metrics, Note
 from ..._warnings import name_images, warn
 from ..constraint import Constraint
-from ..lazy_frames import LazyFrames
+from ..frames import Clip
 from ..windows import Windows
 from .correct import correct
 from .flows import Flow, kl_flow, short_flow
@@ -23,9 +23,11 @@ class HistogramConstraint(Constraint):
     """One reference for all images or one for each, with their bins and mask in common."""
 
     name = "the histogram"
+    _may_stop_short = True
 
     def __init__(self, references: Sequence[Reference], like: Tensor):
         self._references, self._like = references, like.new_empty(()).expand(1, *like.shape[1:])
+        self.delta = references[0].delta
 
     @cached_property
     def tally(self) -> Tally:
@@ -40,6 +42,7 @@ class HistogramConstraint(Constraint):
         return self._references[0].bins, self._references[0].ignore
 
     def stack(self, each: Sequence["HistogramConstraint"], windows: Windows) -> Constraint:  # type: ignore[override]
+        each = each[:1] if len({*each}) == 1 else each  # as for the frames of a clip
         own = HistogramConstraint([one._references[0] for one in each], self._like)
         own.windows, own.wraps, own.transparent = windows, self.wraps, self.transparent
         own.tally = Tally(own._references, self._like, windows, self.transparent, self.wraps)
@@ -66,19 +69,19 @@ class HistogramConstraint(Constraint):
         y = self._steering(x)
         return y if mask is None else torch.lerp(x, y, upload(mask, x))
 
-    def correct_frames(self, frames: LazyFrames, first: bool = True) -> LazyFrames:
+    def correct_frames(self, frames: Clip, first: bool = True) -> Clip:
         if self.windows.size > 1 or frames.is_sample:
             return correct(frames, self.tally, first)
         return self._each_frame(frames, first, short_flow)
 
-    def _each_frame(self, frames: LazyFrames, approach: bool, flow: Flow) -> LazyFrames:
+    def _each_frame(self, frames: Clip, first: bool, flow: Flow) -> Clip:
         def change(x: Tensor, part: slice) -> Tensor:
-            chunk, results = LazyFrames.of(x, frames.store, frames.free_at(part)), []
+            chunk, results = frames.holding(x, part), []
             for i, image in enumerate(x.split(1)):
                 if not image.sum().isnan():
                     reference = self._references[(part.start + i) % len(self._references)]
                     tally = Tally([reference], image, Windows(), self.transparent, self.wraps)
-                    image = correct(chunk.cut(i, i + 1), tally, approach, flow).whole()
+                    image = correct(chunk.cut(i, i + 1), tally, first, flow).whole()
                 results.append(image)
             return torch.cat(results) if len(results) > 1 else results[0]
 
@@ -88,7 +91,7 @@ class HistogramConstraint(Constraint):
         """The rows of each frame are cut in turn at the shares w*, until all are in the band."""
         if x.is_meta:
             return x
-        frames = LazyFrames.of(x.clamp(0, 1), lambda same: same)
+        frames = Clip.of(x.clamp(0, 1), lambda same: same)
         y = self._each_frame(frames, False, kl_flow).whole()
         missed = ~self.accepts(self.observe(y)) & ~y.sum((1, 2, 3)).isnan()
         if images := missed.nonzero().flatten().tolist():

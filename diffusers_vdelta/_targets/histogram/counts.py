@@ -39,14 +39,14 @@ def level_counts(colours: Tensor) -> Tensor:
 
 def quick_counts(colours: Tensor, scale: float = 1) -> Tensor:
     """`level_counts(scale * colours)`, several times as fast, but it waits for the device."""
-    counts = []
-    for strip in colours.split(STRIP * 4 if on_host(colours) else colours.shape[2], 2):
-        whole = (strip * scale).round_().clamp_(0, LEVELS - 1).to(torch.uint8)
-        if whole.shape[1] == 3:
-            whole = torch.cat([whole, chroma(whole)], 1)
-        rows = [row.bincount(minlength=LEVELS) for row in whole.flatten(0, 1)]
-        counts.append(torch.stack(rows).view(len(whole), -1, LEVELS))
-    return torch.stack(counts).sum(0)
+    images, channels, _ = colours.shape
+    counts = colours.new_zeros(images, channels + (channels == 3), LEVELS, dtype=torch.long)
+    for own, image in zip(counts, colours.split(1), strict=True):
+        for strip in image.split(STRIP * 2 if on_host(colours) else colours.shape[2], 2):
+            whole = (strip * scale).round_().clamp_(0, LEVELS - 1).short().byte()  # faster so
+            rows = [*whole[0], *chroma(whole)[0]] if whole.shape[1] == 3 else [*whole[0]]
+            own += torch.stack([row.bincount(minlength=LEVELS) for row in rows])
+    return counts
 
 
 def bin_matrix(bins: int) -> Tensor:

@@ -6,22 +6,25 @@ import torch
 from torch import Tensor
 
 from ..windows import Windows
-from .band import HistogramBand, excess, strength
+from .band import HistogramBand, excess
 from .counts import chroma, count, quick_counts
 from .edges import cuts, to_levels
 from .flows import Flow
 from .maps import CELLS, PER_LEVEL, ChromaCurve, ColourMap, Curves, run, to_cells
-from .match import match
 
 _ROUNDS, _PATIENCE = 60, 10
 # A map that stretches this part of an image this much would turn its grain into speckle.
 _MOST_STRETCH, _STRETCHED_PART = 10, 0.1
+# What is too little to do harm, in grey levels: for the mean pixel, and for the worst thousandth.
+# The estimate of a large drift is less sure, so a part of its size is allowed on top.
+_HARMLESS, _OF_DRIFT = (0.3, 4), (0.1, 0.25)
 
 
 class Fit:
     """`steps` is the map so far. `colours`, (N, C, P) on the CPU, stand for the measured pixels.
 
-    `free` is (N, 1, P) or None, and `keep` rounds colours as they will be stored.
+    `free` is (N, 1, P) or None, and `keep` rounds colours as they will be stored. The map starts
+    with the steps that undo the `drift`. Unless it `is_exact`, it stays near to those.
     """
 
     def __init__(
@@ -30,11 +33,18 @@ class Fit:
         free: Tensor | None,
         band: HistogramBand,
         keep: Callable[[Tensor], Tensor],
+        drift: list[ColourMap],
+        is_exact: bool,
     ):
         self._first = self._colours = colours
         self._free, self._band, self._keep = free, band, keep
         self._edges = PER_LEVEL * torch.nn.functional.pad(band.to_bins.sum(0).cumsum(0), (1, 0))
         self.steps: list[ColourMap] = []
+        self._add(drift)
+        self._gentle, self._harmless = self._colours, None
+        if not is_exact:
+            size = _distance(self._gentle, colours)
+            self._harmless = size.new_tensor(_HARMLESS) + size.new_tensor(_OF_DRIFT) * size
 
     def _add(self, steps: list[ColourMap]) -> None:
         self.steps = self.steps + steps
@@ -43,16 +53,6 @@ class Fit:
     def shares(self) -> Tensor:
         counts = quick_counts(self._keep(self._colours)).double()
         return counts @ self._band.to_bins / self._colours.shape[2]
-
-    def approach(self, w: Tensor, windows: Windows, joins: tuple[int, ...]) -> None:
-        """Move towards the reference, by more the further the shares `w` are outside the band."""
-        band = self._band
-        ratio = excess(windows.mean(w - band.w_ref), windows.mean(band.delta.expand_as(w)))
-        amount = windows.spread(strength(ratio))
-        if self._free is not None:  # the part of an image need not look like the whole reference
-            amount = amount * (self._free.mean((1, 2)) > 0.9)
-        if amount.any():
-            self._add(match(self._colours, band, amount, lambda v: windows.smooth(v, joins)))
 
     def project(self, bias: Tensor, windows: Windows, goal: float, flow: Flow) -> bool:
         """Cut the channels and chroma anew, in turn, until all are within `goal` times δ.
@@ -82,8 +82,10 @@ class Fit:
             if (excess(own - wanted, limit) * movable).max() > 1 or stalled > 2:
                 crossing = flow(own, (wanted - aim).clamp_min(0), wanted + aim)
                 self._add([self._cut(rows.start == 3, windows, own, crossing, wanted, limit)])
+                if self._does_harm():
+                    break
         worst, self.steps, self._colours = best
-        return worst <= 1 and not self._is_harsh()
+        return worst <= 1 and (self._harmless is not None or not self._is_harsh())
 
     def _cut(
         self,
@@ -105,8 +107,18 @@ class Fit:
         xs[..., 0] = ys[..., 0] = 0  # grey stays grey
         return ChromaCurve(xs.cummax(-1).values, ys)
 
+    def _does_harm(self) -> bool:
+        most = self._harmless
+        return most is not None and bool((_distance(self._colours, self._gentle) > most).any())
+
     def _is_harsh(self) -> bool:
         nudged = self._first + torch.where(self._first.mean(1, keepdim=True) < 128, 1, -1)
         moved = run(self.steps, nudged.clamp(0, 255), self._free) - self._colours
         stretched = moved.abs().mean(1) > _MOST_STRETCH
         return bool(stretched.float().mean(1).max() > _STRETCHED_PART)
+
+
+def _distance(a: Tensor, b: Tensor) -> Tensor:
+    """(N, 2): between colours, on average and for the worst thousandth of them."""
+    gaps = (a - b).abs_().flatten(1)
+    return torch.stack([gaps.mean(1), gaps.topk(gaps.shape[1] // 1000 + 1).values.mean(1)], 1)

@@ -1,6 +1,7 @@
 """Maps of colours, one for each image: continuous, and never reversing the order of values."""
 
 from dataclasses import dataclass
+from itertools import product
 from typing import Protocol
 
 import numpy as np
@@ -39,21 +40,6 @@ class ColourMap(Protocol):
 
 
 @dataclass
-class Mix:
-    """Adds `change` @ colour. Its rows sum to zero, so greys stay exactly as they are."""
-
-    change: Tensor  # (N, 3, 3)
-
-    def table(self, images: slice) -> Tensor:
-        return self.change[images]
-
-    def apply(self, colours: Tensor, table: Tensor) -> Tensor:
-        red, green, blue = colours.split(1, 1)
-        mixed = colours.addcmul(table[..., :1], red - green).addcmul_(table[..., 2:], blue - green)
-        return mixed.clamp_(0, LEVELS - 1)
-
-
-@dataclass
 class Curves:
     """A rising curve for each channel, through the knots (xs, ys), each (N, C, knots)."""
 
@@ -66,11 +52,15 @@ class Curves:
         table = np.stack([np.interp(nodes, *knots) for knots in curves])
         return torch.from_numpy(table).view(*xs.shape[:2], -1)
 
-    def apply(self, colours: Tensor, table: Tensor) -> Tensor:
+    @staticmethod
+    def look_up(colours: Tensor, table: Tensor) -> Tensor:
         position = to_cells(colours)
         cell = position.long()
         low, rise = table.gather(2, cell), table.diff().gather(2, cell)
-        return low.addcmul_(rise, position.frac_()).clamp_(0, LEVELS - 1)
+        return low.addcmul_(rise, position.frac_())
+
+    def apply(self, colours: Tensor, table: Tensor) -> Tensor:
+        return self.look_up(colours, table).clamp_(0, LEVELS - 1)
 
 
 class ChromaCurve(Curves):
@@ -88,12 +78,13 @@ def run(
     """`colours`, those of `images`, after all `steps`, which move pixels as far as `free`."""
     tables = [step.table(images).to(colours.dtype).to(colours.device) for step in steps]
     result = torch.empty_like(colours)
-    width = STRIP if on_host(colours) else colours.shape[2]
-    for start in range(0, colours.shape[2], width):
-        strip = slice(start, start + width)
-        part = colours[..., strip]
+    count, _, pixels = colours.shape
+    height, width = (-(-STRIP // pixels), STRIP) if on_host(colours) else (count, pixels)
+    for top, left in product(range(0, count, height), range(0, pixels, width)):
+        tile = slice(top, top + height), _ALL, slice(left, left + width)
+        part = colours[tile]
         for step, table in zip(steps, tables, strict=True):
-            moved = step.apply(part, table)
-            part = moved if free is None else torch.lerp(part, moved, free[..., strip])
-        result[..., strip] = part
+            moved = step.apply(part, table[tile[0]])
+            part = moved if free is None else torch.lerp(part, moved, free[tile])
+        result[tile] = part
     return result

@@ -13,6 +13,7 @@ from ..checks import DEFAULT_TOLERANCE, check_delta, numbers, split_delta
 from ..mask import Mask, measured_pixels
 from ..storage import Fields, check_fields
 from .counts import LEVELS, ROWS, STRIP, quick_counts
+from .thumbnail import Thumbnail
 
 _FINEST = 0.0025  # default δ: the pixels of one colour are often this many, and cannot be parted
 
@@ -25,6 +26,7 @@ class Reference:
     covariance: Tensor  # (3, 3) of the channels, in grey levels squared
     delta: Tensor  # (bins,)
     ignore: Mask | None
+    thumbnail: Thumbnail | None = None  # if the numbers are those of one picture
 
     @property
     def bins(self) -> int:
@@ -36,6 +38,7 @@ class Reference:
     ) -> "Reference":
         """Every image counts the same, whatever its size."""
         levels, moments = torch.zeros(5, LEVELS).double(), torch.zeros(4, 4).double()
+        thumbnail = None
         for source in sources:
             if source.shape[1] not in (1, 3):
                 raise ValueError(
@@ -45,6 +48,8 @@ class Reference:
                 ignore.check_fits(*source.size)
             for images, measured in _measured(source, ignore, skips_transparent):
                 pixels = math.prod(source.size) if measured is None else int(measured.sum())
+                is_only = source.shape[0] == 1 and not moments[3, 3]
+                thumbnail = Thumbnail.of(source, source.size, measured) if is_only else None
                 for top, x in source:
                     x = x[images].detach().cpu()
                     colours = (x * 255).round_().expand(-1, 3, -1, -1).flatten(2)
@@ -60,7 +65,8 @@ class Reference:
                 "There are no images to take the reference from, or no visible pixels."
             )
         levels, moments = levels / moments[3, 3], moments / moments[3, 3]
-        return cls(levels, moments[:3, :3] - moments[3, :3].outer(moments[3, :3]), delta, ignore)
+        covariance = moments[:3, :3] - moments[3, :3].outer(moments[3, :3])
+        return cls(levels, covariance, delta, ignore, thumbnail)
 
     def to_fields(self) -> Fields:
         same = (self.delta == self.delta[0]).all()
@@ -70,11 +76,13 @@ class Reference:
             "levels": dict(zip(ROWS, self.levels.tolist(), strict=True)),
             "covariance": self.covariance.tolist(),
             "ignore": self.ignore and self.ignore.to_json(),
-        }
+        } | ({"thumbnail": self.thumbnail.to_json()} if self.thumbnail else {"version": 1})
 
     @classmethod
     def from_fields(cls, data: Fields) -> "Reference":
-        check_fields(data, ["bins", "delta", "levels", "covariance", "ignore"])
+        more = ["thumbnail"] * (data.get("version", 1) > 1)
+        check_fields(data, ["bins", "delta", "levels", "covariance", "ignore", *more])
+        thumbnail = Thumbnail.from_json(data["thumbnail"]) if more else None
         rows = data["levels"]
         named = isinstance(rows, dict) and rows.keys() == set(ROWS)
         levels = numbers([rows[name] for name in ROWS] if named else [], '"levels"')
@@ -90,7 +98,7 @@ class Reference:
         ):
             raise ValueError('"covariance" must be 3 rows of 3 numbers, with no negative variance.')
         ignore = None if data["ignore"] is None else Mask.from_json(data["ignore"])
-        return cls(levels, covariance, tolerance(data["bins"], data["delta"]), ignore)
+        return cls(levels, covariance, tolerance(data["bins"], data["delta"]), ignore, thumbnail)
 
 
 def _measured(

@@ -10,7 +10,7 @@ import torch
 from torch.nn.functional import max_pool2d
 
 from ..._device import upload
-from ..lazy_frames import LazyFrames
+from ..frames import Clip
 from .band import SLACK
 from .counts import LEVELS
 from .tally import Tally
@@ -21,7 +21,7 @@ _PIXELS, _PROPOSALS = 512, 16  # in each round: pixels that are looked at, and c
 _FLAT = 0.9  # if more of a picture is flat, anything in the band would be invented
 
 
-def repair(source: LazyFrames, start: LazyFrames, tally: Tally) -> LazyFrames | None:
+def repair(source: Clip, start: Clip, tally: Tally) -> Clip | None:
     """One image, `start`, brought into the band.
 
     None if it is large, if its uncorrected `source` is flat, or if the search fails.

@@ -14,6 +14,7 @@ from .band import SLACK, HistogramBand
 from .counts import level_counts, quick_counts
 from .reference import Reference
 
+_FRAMES = 64  # that are binned together, which takes 256 numbers for each share
 _MANY = 1 << 17  # pixels, from which counting them in bytes is worth its extra operations
 
 
@@ -35,12 +36,13 @@ class Tally:
                 "If they are latents, use constrain(pipe, target), or pass vae= to wrap."
             )
         self.band, self.windows, self.wraps = HistogramBand(references, channels), windows, wraps
+        self.references = references
         self.index: Tensor | slice = slice(None)  # of the measured pixels
         self.pixels = height * width
         self._uploaded: list[Tensor] = []
-        measured = measured_pixels((height, width), references[0].ignore, transparent)
-        if measured is not None:
-            index = measured.flatten().nonzero()[:, 0]
+        self._mask = measured_pixels((height, width), references[0].ignore, transparent)
+        if self._mask is not None:
+            index = self._mask.flatten().nonzero()[:, 0]
             self.index, self.pixels = index.to(like.device), len(index)
 
     def _constants(self, like: Tensor) -> list[Tensor]:
@@ -54,6 +56,10 @@ class Tally:
         """(N, C, P): the pixels that count."""
         return x.flatten(2)[:, :, self.index]
 
+    def mask(self, pixels: Tensor) -> Tensor:
+        """On the CPU: 1 for those of the flat indices `pixels` that count, and 0 for the rest."""
+        return (pixels >= 0 if self._mask is None else self._mask.flatten()[pixels]).float()
+
     def levels(self, x: Tensor) -> Tensor:
         """(N, K, 256): the share of each level. NaN, for an image that holds one."""
         if self.pixels >= _MANY and on_host(x):
@@ -64,6 +70,8 @@ class Tally:
 
     def binned(self, levels: Tensor) -> Tensor:
         """(N, K, m) from the shares of the levels. A product of matrices might round to TF32."""
+        if len(levels) > _FRAMES:
+            return torch.cat([self.binned(some) for some in levels.split(_FRAMES)])
         return (levels.unsqueeze(-1) * self._constants(levels)[0]).sum(-2)
 
     def metrics(self, levels: Tensor) -> Metrics:

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from ..._io.images import Colour, ImageLike, Strips, read_strips
+from ..._io.images import Colour, ImageLike, Strips
 from ..._maths.metrics import error_bound
 from ..checks import Delta
 from ..constraint import Constraint
-from ..frames import each_image
+from ..in_memory import each_image
 from ..mask import Mask
 from ..reading import Reading
 from ..storage import Fields
@@ -38,7 +38,9 @@ class HistogramTarget(Target):
     """
 
     saved_format = "diffusers-vdelta histogram target"
+    saved_version = 2
     has_correction = True
+    _may_stop_short = True
     correction_order = 1
 
     def __init__(self, numbers: Reference, /):
@@ -65,7 +67,7 @@ class HistogramTarget(Target):
         Fully transparent pixels do not count either, unless the image is laid over a
         `background`.
         """
-        source = read_strips(image, background, keep_alpha=background is None, frame=frame)
+        source = Strips(image, background, keep_alpha=background is None, frame=frame)
         if source.shape[0] != 1:
             raise ValueError(
                 f"from_image got a batch of {source.shape[0]}. Use from_images for their average, "
@@ -86,7 +88,7 @@ class HistogramTarget(Target):
     ) -> "HistogramTarget":
         """The mean histograms of a folder, a batch or an iterable, read one at a time."""
         apart = background is None
-        sources = (read_strips(image, background, keep_alpha=apart) for image in each_image(images))
+        sources = (Strips(image, background, keep_alpha=apart) for image in each_image(images))
         mask = None if ignore is None else Mask.read(ignore)
         return cls(Reference.of(sources, tolerance(bins, delta), mask, apart))
 

@@ -15,7 +15,6 @@ from diffusers_vdelta import (
     measure,
 )
 from diffusers_vdelta._steering.pixel_pass import pixel_pass
-from diffusers_vdelta._targets import lazy_frames
 from diffusers_vdelta._targets.binding import bind
 from tests import tiny
 from tests.support import block_shares, drifted, may_be_forced, photo, seeded, to_tensor
@@ -112,7 +111,7 @@ def test_pinned_frames_stay_and_chunks_change_nothing(kind, window, monkeypatch)
     whole = pixel_pass(clip[None], target, VDeltaLog(), free)[0]
     assert np.array_equal(whole[0], clip[0])
     assert measure(whole, target).in_band[1:].all()
-    monkeypatch.setattr(lazy_frames, "_CHUNK_PIXELS", 2 * 48 * 48)
+    monkeypatch.setattr("diffusers_vdelta._targets.frames._CHUNK_PIXELS", 2 * 48 * 48)
     frames = pixel_pass([[Image.fromarray(frame) for frame in clip]], target, VDeltaLog(), free)[0]
     assert np.abs(np.stack(frames) - whole.astype(int)).max() <= 1
     if kind == "blocks":

@@ -84,7 +84,7 @@ def test_drift_is_undone_wherever_the_content_has_gone(change):
 @pytest.mark.parametrize("bins", [5, 16])
 def test_another_picture_is_in_the_band_once_saved(dtype, bins):
     target = HistogramTarget.from_image(photo(), bins)
-    y = enforce(as_batch(photo(seed=bins)).to(dtype), target)
+    y = enforce(as_batch(photo(seed=bins)).to(dtype), target, exact=True)
     saved = (y[0].float() * 255).round().permute(1, 2, 0).numpy()
     assert y.dtype == dtype
     assert worst_bin(saved, photo(), bins) <= target.delta + 1e-6
@@ -116,15 +116,17 @@ def test_crushed_shadows_are_shared_out_again():
     reference = (photo(64) * shade).astype(np.uint8)
     crushed = ((reference - 24.0) * 1.1).clip(0).astype(np.uint8)
     assert (crushed[..., 0] == 0).mean() > histograms(reference)[0, 0] + 0.02
-    assert worst_bin(enforce(crushed, HistogramTarget.from_image(reference)), reference) <= 0.01
+    result = enforce(crushed, HistogramTarget.from_image(reference), exact=True)
+    assert worst_bin(result, reference) <= 0.01
 
 
 @pytest.mark.parametrize("grain", [0, 1])
+@pytest.mark.parametrize("exact", [False, True])
 @may_be_forced
-def test_a_flat_image_gets_a_warning_and_no_speckle(grain):
+def test_a_flat_image_gets_a_warning_and_no_speckle(grain, exact):
     flat = (90 + grain * np.random.default_rng(0).integers(0, 2, (48, 48, 3))).astype(np.uint8)
     with pytest.warns(VDeltaWarning, match="image 1 .*tie"):
-        results = enforce([photo(), flat], HistogramTarget.from_image(photo()))
+        results = enforce([photo(), flat], HistogramTarget.from_image(photo()), exact=exact)
     assert results[1].std((0, 1)).max() <= 6 * grain
 
 
@@ -134,15 +136,15 @@ def test_a_small_picture_with_ties_ends_in_the_band(seed):
     image, reference = photo(24, seed) // 32 * 32, drifted(photo(32, seed + 4), 1.5, 2)
     image[:5] = 255
     target = HistogramTarget.from_image(reference)
-    result = enforce(image, target)
+    result = enforce(image, target, exact=True)
     assert worst_bin(result, reference) <= 0.01
 
 
 def test_grey_images_and_references():
     grey = photo().mean(-1).round().astype(np.uint8)
-    result = enforce(photo(seed=1)[..., 0], HistogramTarget.from_image(photo()))
+    result = enforce(photo(seed=1)[..., 0], HistogramTarget.from_image(photo()), exact=True)
     assert worst_bin(np.dstack([result] * 3), np.dstack([grey] * 3)) <= 0.01
-    result = enforce(photo(seed=1), HistogramTarget.from_image(grey))
+    result = enforce(photo(seed=1), HistogramTarget.from_image(grey), exact=True)
     assert worst_bin(result, np.dstack([grey] * 3)) <= 0.01
 
 
@@ -184,25 +186,26 @@ def test_a_histogram_and_blocks_hold_together_or_say_why_not():
         BlockTarget.from_image(photo(), (4, 4), 0.003),
     )
     image = drifted(photo() * np.linspace(0.8, 1.1, 48)[:, None])
-    result = enforce(image, histogram & blocks)
+    result = enforce(image, histogram & blocks, exact=True)
     assert worst_bin(result, photo()) <= 0.01
     assert worst_block(result[None] / 255, blocks) <= 1
     assert (blocks & histogram) == (histogram & blocks)
-    with pytest.warns(VDeltaWarning, match='cannot both.*exposure="free"'):
-        enforce(image, histogram & BlockTarget.from_image(photo() // 3))
+    for exact in (False, True):
+        with pytest.warns(VDeltaWarning, match='cannot both.*exposure="free"'):
+            enforce(image, histogram & BlockTarget.from_image(photo() // 3), exact=exact)
 
 
 def test_a_list_may_mix_kinds():
     histogram, blocks = HistogramTarget.from_image(photo()), BlockTarget.from_image(photo(seed=2))
     targets = [histogram, blocks, HistogramTarget.from_image(photo(), 4), histogram]
     x = torch.cat([as_batch(photo(seed=seed)) for seed in (3, 4, 5, 6)])
-    y = enforce(x, targets)
+    y = enforce(x, targets, exact=True)
     for i, target in enumerate(targets):
-        torch.testing.assert_close(y[i : i + 1], enforce(x[i : i + 1], target))
+        torch.testing.assert_close(y[i : i + 1], enforce(x[i : i + 1], target, exact=True))
     assert measure(y, targets).in_band.all()
     x[3] = 0.5
     with pytest.warns(VDeltaWarning, match="image 3 "):
-        enforce(x, targets)
+        enforce(x, targets, exact=True)
 
 
 def test_steering_moves_the_mean_at_once_and_does_not_stretch_a_blurred_estimate():
@@ -278,6 +281,18 @@ def test_every_kind_is_stored_and_copied_whole(kind, tmp_path):
     assert all(axis.has_data() or axis.child_axes or axis.texts for axis in (left, right))
 
 
+def test_a_thumbnail_is_stored_and_a_target_without_one_stays_as_it_was():
+    target = saved_kinds()["histogram"]
+    stored = Target.load(FIXTURES / "histogram_v2.json")
+    assert stored == target
+    torch.testing.assert_close(
+        stored._reference.thumbnail, target._reference.thumbnail, atol=0.01, rtol=0
+    )
+    assert stored.to_dict() == json.loads((FIXTURES / "histogram_v2.json").read_text())
+    earlier = json.loads((FIXTURES / "histogram_v1.json").read_text())
+    assert Target.from_dict(earlier).to_dict() == earlier
+
+
 def test_the_wrong_class_names_the_right_one():
     with pytest.raises(ValueError, match=r"BlockTarget\.load"):
         HistogramTarget.load(FIXTURES / "target_v1.json")
@@ -289,7 +304,8 @@ def test_the_wrong_class_names_the_right_one():
 @pytest.mark.parametrize(
     ("kind", "fields", "cause"),
     [
-        ("histogram", {"version": 2}, "Upgrade"),
+        ("histogram", {"version": 3}, "Upgrade"),
+        ("histogram", {"version": 2, "thumbnail": {"aspect": 1.0, "cells": "AA"}}, '"thumbnail"'),
         ("histogram", {"bins": 300}, "8 bits"),
         ("histogram", {"levels": {"red": [1]}}, '"levels"'),
         ("histogram", {"covariance": [1]}, '"covariance"'),

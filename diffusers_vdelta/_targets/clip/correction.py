@@ -1,0 +1,228 @@
+"""The one path on which a clip is corrected, in memory or in a file: fit, apply, verify, retry.
+
+The first attempts are fitted on a sample of the pixels, and the last on all of them. A picture
+that goes to a file is a clip of one frame.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
+from dataclasses import replace
+from functools import cached_property, partial
+from pathlib import Path
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ..._warnings import HeldWarnings, held, name_images, release
+from ..forced import effect, warn_of_stopping
+from ..frames import Clip
+from ..passes import Stretch
+from ..target import Track
+from .check import Check, check_reference, estimate, verify
+from .fades import Fades, find_fades, warn_of_fades, without_fades
+from .joins import find_joins
+from .sample import pixels_of, sample_of
+from .steps import FrameChange, NeedsEveryPixel, all_steps, apply_steps, fitted_steps
+
+Chunks = Iterator[tuple[slice, Tensor]]
+
+
+class Attempt(NamedTuple):
+    aim: float | None  # the part of δ that it may use. With None, it changes nothing
+    quality: int = 0
+    is_sampled: bool = False  # if so, it also makes up for what the attempts before it have missed
+    debands: bool = True
+
+
+Pick = Callable[[Tensor], Iterator[Tensor]]  # each frame, at those flat indices alone
+# Keeps the frames of an attempt, and opens them again as they were kept.
+Save = Callable[[Chunks, Attempt], AbstractContextManager[tuple[Clip, Pick]]]
+
+_UNCHANGED = Attempt(None, debands=False)
+_LOSSLESS = [Attempt(1, debands=False), Attempt(1)]
+# Each retry aims less far inside: a file answers a small change more strongly than its sample does.
+_SAMPLED = [Attempt(0.7, 0, True), *(Attempt(aim, 1, True) for aim in (0.55, 0.7, 0.85))]
+_EVERY_PIXEL = [Attempt(0.7), Attempt(0.5, 1)]
+_LAST = [Attempt(0.5, 2), Attempt(1, 2)]
+_LONG = 1 << 24  # pixels of a clip that is not written twice for a band that it may miss
+_SAMPLING_ERROR, _NEAR = (
+    0.004,
+    3e-4,
+)  # of a share; and the V_δ that this can give a clip in its band
+
+
+def _narrowed(tracks: list[Track], aim: float | None) -> list[Track]:
+    if aim is None or aim == 1:
+        return tracks
+    distinct = {id(one): one for track in tracks for one in track.targets}
+    narrow = {key: one.narrowed(aim) for key, one in distinct.items()}
+    return [Track([narrow[id(one)] for one in track.targets], track.window) for track in tracks]
+
+
+class Correction:
+    """Of one clip, of which `sample` has a few pixels. More samples may wait in `folder`."""
+
+    def __init__(self, stretch: Stretch, sample: Clip, folder: Path | None = None):
+        self._stretch, self._frames, self._tracks = stretch, stretch.frames, stretch.clips[0]
+        if stretch.follows:  # a window would blur its cuts, and is in the band if its frames are
+            self._tracks = [Track(track.targets, 1) for track in self._tracks]
+        self.sample, self._folder, self._is_exact = sample, folder, stretch.frames.is_exact
+        self._can_correct = any(track.targets[0].has_correction for track in self._tracks)
+        self._can_sample = sample.length > 1 and not any(self._frames.transparent(slice(0, 1)))
+        self._is_long = (
+            sample.length > 1 and sample.length * self._frames.like[0, 0].numel() > _LONG
+        )
+        is_soft = all(track.targets[0]._may_stop_short for track in self._tracks)
+        self._may_stop_short = is_soft and not self._is_exact and self._can_sample
+        self.fades: Fades = {}
+        if sample.length > 1 and self._can_correct and not (self._is_exact or stretch.follows):
+            self.fades = find_fades(sample)
+            check_reference(sample, self._tracks, self.fades)
+        self._whole = self._for_fitting(sample)
+        window = max(track.window for track in self._tracks)
+        self._joins = find_joins(self._whole, window)
+        self._stages: list[tuple[Clip, float | None]] = []  # a sample to fit on, and the aim
+        self._samples = ExitStack()  # of the results that missed
+        self.effects: list[Tensor] = []  # of the last attempt on each frame
+
+    def _for_fitting(self, sample: Clip) -> Clip:
+        return replace(without_fades(sample, self.fades), is_exact=self._is_exact)
+
+    @cached_property
+    def _is_in_band(self) -> bool:
+        """All pixels are read only if the sample is near."""
+        near = estimate(self.sample, self._tracks, self.fades)
+        if near and (near.V_delta.max() > _NEAR or near.exposure_error.max() > 1 / 255):
+            return False
+        return verify(self._stretch, self._is_exact, self.fades).passes
+
+    def _attempts(self, is_lossy: bool, is_banded: bool) -> list[Attempt]:
+        """From the fastest, which gives the smallest file, to the surest."""
+        if not self._can_correct:
+            return _LOSSLESS[:1]
+        first = [_UNCHANGED] * (self.sample.length > 1 and self._is_in_band)
+        if is_lossy:
+            fitted = _SAMPLED + _EVERY_PIXEL[1:] if self._can_sample else _EVERY_PIXEL
+            return first + fitted + _LAST
+        aim = 1 if self.sample.like.shape == self._frames.like.shape else 0.8
+        sampled = [Attempt(aim, is_sampled=True, debands=False)] * self._can_sample
+        return first + sampled + _LOSSLESS[: 1 + is_banded]
+
+    def steps(self) -> Iterator[list[FrameChange]]:
+        """For each frame, the correction so far, as far as it can be carried over from a sample."""
+        own = self._whole if self.sample.length > 1 else replace(self._frames, is_sample=True)
+        stages = [
+            fitted_steps(sample, _narrowed(self._tracks, aim), not i, None if i else self._joins)
+            for i, (sample, aim) in enumerate(self._stages or [(own, 1)])
+        ]
+        return all_steps(stages, self.fades)
+
+    def _corrected(self, attempt: Attempt) -> Chunks:
+        frames, self.effects = self._frames, []
+        if attempt.is_sampled:
+            pixels = pixels_of(frames.like)
+            for part, y in apply_steps(frames, self.steps()):
+                self.effects += map(effect, self.sample.read(part), Clip.of(y).at(pixels).whole())
+                yield part, y
+            return
+        whole = without_fades(frames, self.fades)
+        stretch = replace(self._stretch, frames=whole, clips=[_narrowed(self._tracks, attempt.aim)])
+        levelled = self._joins.levelled(whole) if self._joins else whole
+        for part, y in stretch.finish(levelled) if attempt.aim else frames:
+            if any(is_faded := [index in self.fades for index in range(part.start, part.stop)]):
+                y = frames.read(part).where(y.new_tensor(is_faded).view(-1, 1, 1, 1) > 0, y)
+            self.effects += self._stretch.effects(part, y)
+            yield part, y
+
+    def _sample_of(self, pick: Pick) -> Clip:
+        """At other pixels than before, so that the error of sampling is made up for too."""
+        like, store = self._frames.like, self._frames.store
+        few = (x[..., : like.shape[1], :, :] for x in pick(pixels_of(like, len(self._stages))))
+        sample = self._samples.enter_context(sample_of(few, like, store, self._folder))
+        return self._for_fitting(sample)
+
+    def _verified(self, saved: Clip, pick: Pick, said: HeldWarnings) -> Check:
+        """By all pixels. But a sample is enough to show that a long clip has stopped well short."""
+        if self._is_long and self._may_stop_short and said.has_miss:
+            near = estimate(self._sample_of(pick), self._stretch.clips[0], self.fades)
+            if near and near.short.max() > near.delta.max() + _SAMPLING_ERROR:
+                return near
+        return verify(replace(self._stretch, frames=saved), self._is_exact, self.fades)
+
+    def _is_final(self, attempt: Attempt, said: HeldWarnings, check: Check) -> bool:
+        """For a result in the bands that it must reach: whether nothing better is worth a try."""
+        # For its exposure alone, a clip does not get the best quality, which not all players show.
+        is_best = attempt.quality >= (1 if self.sample.length > 1 else 2) and not attempt.is_sampled
+        if check.exposure_error.any() and not is_best:
+            return False
+        # A band that may be missed gets one more try, if only the saving has lost it.
+        has_tried = attempt.quality > 0 or (self._is_long and attempt.aim is not None)
+        return not check.short.any() or said.has_miss or has_tried
+
+    def run(
+        self, save: Save, is_lossy: bool, is_banded: bool = False, takes_first: bool = False
+    ) -> tuple[HeldWarnings, Check]:
+        """Save and read back until the clip is in the band and, if it can be, at its exposure.
+
+        Returns what the last attempt has said, and what was found in its result. If that is worse
+        than an earlier one, it starts again, and then `takes_first` that is in the band.
+        """
+        self._stages, sample, least = [], self._whole, math.inf
+        for attempt in self._attempts(is_lossy, is_banded):
+            self._stages += [(sample, attempt.aim)] * attempt.is_sampled
+            try:
+                with held() as said, save(self._corrected(attempt), attempt) as (saved, pick):
+                    check = self._verified(saved, pick, said)
+                    miss = math.inf if check.outside.any() else check.short.max().item()
+                    least = min(least, miss) if attempt.aim else least
+                    is_enough = takes_first and miss == least
+                    if miss < math.inf and (is_enough or self._is_final(attempt, said, check)):
+                        break
+                    if attempt.is_sampled and is_lossy:
+                        sample = self._sample_of(pick)
+            except NeedsEveryPixel:
+                self._can_sample = False
+                return self.run(save, is_lossy, is_banded, takes_first)
+        if miss > least and not takes_first:
+            return self.run(save, is_lossy, is_banded, takes_first=True)
+        return said, check
+
+    def report(self, said: HeldWarnings, check: Check) -> None:
+        """What is left to say of a result that reaches all the bands that it must."""
+        release([(said.without_misses(), None)])  # those were of a narrower band, or of a sample
+        warn_of_fades(self.fades)
+        if short := check.short.nonzero().flatten().tolist():
+            is_joined = len(self._tracks) > 1
+            warn_of_stopping(name_images(short), check.short.max(), check.delta.max(), is_joined)
+
+    def close(self) -> None:
+        self._samples.close()
+
+
+def correct_in_memory(stretch: Stretch) -> list[Tensor]:
+    """`put` the corrected frames of a clip, and return the `effect` on each."""
+    frames = stretch.frames
+
+    def pick(clip: Clip, pixels: Tensor) -> Iterator[Tensor]:
+        return (x for _, x in clip.at(pixels))
+
+    @contextmanager
+    def save(chunks: Chunks, attempt: Attempt) -> Iterator[tuple[Clip, Pick]]:
+        for part, y in chunks:
+            stretch.put(part, y.clone())
+        assert stretch.results is not None
+        yield (saved := stretch.results()), partial(pick, saved)
+
+    few = pick(frames, pixels_of(frames.like))
+    with (
+        sample_of(few, frames.like, frames.store, None) as sample,
+        closing(Correction(replace(stretch, first=0), sample)) as correction,
+    ):
+        said, check = correction.run(save, is_lossy=False)
+    if check.outside.any() or check.exposure_error.any():
+        release([(said, None)])  # the last attempt has said why
+        warn_of_fades(correction.fades)
+    else:
+        correction.report(said, check)
+    return correction.effects
