@@ -149,9 +149,8 @@ def results(method: str, kind: str, source: str, seeds: range) -> tuple[Tensor, 
     x = _kept(name, seeds, lambda own: METHODS[method](own, kind, references_of(source, own)))
     if method == "plain":
         return x, x
-    return x, enforce(
-        (255 * x).round().byte(), targets_of(kind, references_of(source, seeds))
-    ) / 255
+    targets = targets_of(kind, references_of(source, seeds))
+    return x, enforce((255 * x).round().byte(), targets, exact=True) / 255
 
 
 def saturation(x: Tensor) -> Tensor:

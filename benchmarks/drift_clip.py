@@ -4,13 +4,22 @@ import argparse
 import multiprocessing
 import resource
 import time
+import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from PIL import Image
 
-from diffusers_vdelta import BlockTarget, ClipTarget, HistogramTarget, VDeltaLog, enforce, measure
+from diffusers_vdelta import (
+    BlockTarget,
+    ClipTarget,
+    HistogramTarget,
+    VDeltaLog,
+    VDeltaWarning,
+    enforce,
+    measure,
+)
 from diffusers_vdelta._steering.pixel_pass import pixel_pass
 
 from .drift import METHODS, drifted, photographs, to_bytes
@@ -43,12 +52,14 @@ def flicker() -> None:
     for name in [name for name in METHODS if "scikit" in name or "mkl" in name]:
         results = [np.stack([METHODS[name](frame, clip[0]) for frame in clip]) for clip in clips]
         print(f"| {name} | {max(map(jump, results)):.1f} | |")
-    for kind, make in KINDS.items():
+    warnings.simplefilter("ignore", VDeltaWarning)  # of stopping short, which the table shows
+    for kind, exact in [("blocks", False), ("histogram", False), ("histogram", True)]:
         for window in (1, 5, 9, 17, FRAMES):
-            targets = [ClipTarget(make(clip[0]), window) for clip in clips]
-            results = enforce(clips, targets)
+            targets = [ClipTarget(KINDS[kind](clip[0]), window) for clip in clips]
+            results = enforce(clips, targets, exact=exact)
             inside = measure(results, targets).in_band.all().item()
-            print(f"| {kind}, window={window} | {max(map(jump, results)):.1f} | {inside} |")
+            name = f"{kind}, window={window}, exact={exact}"
+            print(f"| {name} | {max(map(jump, results)):.1f} | {inside} |")
 
 
 def _peak(form: str, kind: str, window: int) -> str:

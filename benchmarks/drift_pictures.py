@@ -33,9 +33,9 @@ def edit(source: np.ndarray) -> None:
     painted = ((52 - distance) / 4).clip(0, 1)[..., None]
     blue = to_bytes(source + painted * (source[..., ::-1] - source.astype(float)))
     result = drifted(blue, np.random.default_rng(1), 8)
-    pictures = {"source": source, "edited, with drift": result}
-    for title, mask in (("held, with no mask", None), ("held, ignore=mask", distance < 60)):
-        pictures[title] = enforce(result, HistogramTarget.from_image(source, ignore=mask))
+    target = HistogramTarget.from_image(source)
+    pictures = {"source": source, "edited, with drift": result, "enforce": enforce(result, target)}
+    pictures["exact=True"] = enforce(result, target, exact=True)
     save_row(pictures, "edit")
 
 

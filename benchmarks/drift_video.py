@@ -9,6 +9,7 @@ import multiprocessing
 import re
 import tempfile
 import time
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
@@ -16,9 +17,11 @@ import av
 import numpy as np
 from PIL import Image
 
-from diffusers_vdelta import BlockTarget, ClipTarget, HistogramTarget, enforce
+from diffusers_vdelta import BlockTarget, ClipTarget, HistogramTarget, VDeltaWarning, enforce
 
 from .drift import METHODS, drifted, photographs, to_bytes
+
+warnings.simplefilter("ignore", VDeltaWarning)  # a pan leaves the band of its first frame
 
 WINDOW = 9
 ACCURATE = 0x2 | 0x2000 | 0x4000 | 0x40000  # FFmpeg's default conversion is a level too dark
@@ -89,7 +92,7 @@ JOBS = {
     "Histogram, window 1": hold(HistogramTarget, 1),
     "Blocks, window 9": hold(BlockTarget, WINDOW),
 }
-LONG_JOBS = ("A plain PyAV transcode", "Histogram, window 9")
+LONG_JOBS = ("A plain PyAV transcode", "Histogram, window 9", "Histogram, window 1")
 
 
 def _run(name: str, source: Path) -> tuple[float, float]:
