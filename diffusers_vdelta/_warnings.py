@@ -62,13 +62,13 @@ def name_images(indices: Sequence[int] | None = None) -> str:
 
 
 def _name(indices: Sequence[int]) -> str:
-    name = f"image{'s' * (len(indices) > 1)} {_listed(indices)}"
+    name = f"image{'s' * (len(indices) > 1)} {listed(indices)}"
     if (waiting := _held.get()) is not None:
         waiting.names[name] = indices
     return name
 
 
-def _listed(items: Sequence[object]) -> str:
+def listed(items: Sequence[object]) -> str:
     return ", ".join(map(str, items[:8])) + f" and {len(items) - 8} more" * (len(items) > 8)
 
 
@@ -167,7 +167,7 @@ def _merged(messages: Sequence[Message]) -> str:
     images = sorted({image for one in messages for image in one.images})
     text = first.before + (_name(images) if images else first.file) + first.after
     if files := [*dict.fromkeys(one.file for one in messages)][1:]:
-        text += f" The same goes for {_listed(files)}."
+        text += f" The same goes for {listed(files)}."
     if any(one[:2] != first[:2] for one in messages):
         text += f" The figures are those of {_name(first.images)}."
     return text

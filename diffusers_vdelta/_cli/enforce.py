@@ -2,7 +2,8 @@
 
 import hashlib
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 from .._io.files import naming, signing, sweep
@@ -12,9 +13,11 @@ from .._io.media import WriteOptions
 from .._io.signatures import EDITED, signature_of
 from .._progress import progress
 from .._targets.files.saving import OutsideBandError, Saved, enforce_media, measure_media
+from .._targets.forced import is_of_stopping
 from .._targets.printing import rounded_json
 from .._targets.storage import without_thumbnails
 from .._targets.target import Target
+from .._warnings import Message, held, listed, release, warn
 from .console import report, say
 from .outputs import check_outputs
 from .sets import groups, one_clip
@@ -86,6 +89,18 @@ def _enforce(job: Job, target: Target, args: Namespace, kept: set[Path]) -> Save
     return saved
 
 
+@contextmanager
+def _putting_off(stops: dict[Path, Message], out: Path) -> Iterator[None]:
+    """That results have stopped short is said once, at the end."""
+    try:
+        with held(is_trial=False) as said:
+            yield
+    finally:
+        stops.update((out, one) for one in filter(is_of_stopping, said.messages))
+        said.messages = [one for one in said.messages if not is_of_stopping(one)]
+        release([(said, None)])
+
+
 def _check_lut(args: Namespace, jobs: list[Job], is_done: bool) -> None:
     if args.lut.suffix.lower() != ".cube":
         raise ValueError(f"--lut writes a .cube file. End {args.lut} in .cube.")
@@ -118,9 +133,10 @@ def run(args: Namespace) -> int:
     sweep((out.parent for out in outs), set(outs).__contains__)
 
     saved, status, are_in_band = 0, 0, True
+    stops: dict[Path, Message] = {}
     for job in progress(waiting, "Enforcing", "file" if len(jobs) == len(outs) else "clip"):
         try:
-            with signing(_signature(job[0], settings)):
+            with signing(_signature(job[0], settings)), _putting_off(stops, job[1][0]):
                 result = _enforce(job, target, args, kept)
             saved, are_in_band = saved + len(set(job[1]) - kept), are_in_band and result.is_in_band
             if result.lut_fault:
@@ -128,6 +144,9 @@ def run(args: Namespace) -> int:
         except (ValueError, OSError) as error:
             report("error", error)
             status = max(status, 1 if isinstance(error, OutsideBandError) else 2)
+    if stops:
+        worst = max(stops.values(), key=lambda one: one.after)  # it starts with the deviation
+        warn(worst.before + listed([*stops]) + worst.after)
     earlier = f"; {len(kept)} were there already" if kept else ""
     band = ", within the band," * are_in_band
     say(f"Wrote {saved} of {len(outs)} files{band} to {args.out}{earlier}")

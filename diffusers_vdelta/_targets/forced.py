@@ -6,7 +6,7 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
-from .._warnings import held, is_trial, name_images, release, warn
+from .._warnings import Message, held, is_trial, name_images, release, warn
 
 # An image is forced if its mean change is above both a share of its brightness and a fixed level.
 _FORCED, _VISIBLE = 0.25, 0.04
@@ -69,6 +69,10 @@ def warn_of_stopping(images: str, deviation: Tensor, delta: Tensor, is_joined: b
     )
 
 
+def is_of_stopping(message: Message) -> bool:
+    return _CURE in message.after
+
+
 @contextmanager
 def watching_force() -> Iterator[list[Tensor]]:
     """Warn of the images whose `effect`s are put in the list, unless they have stopped short."""
@@ -76,5 +80,5 @@ def watching_force() -> Iterator[list[Tensor]]:
     with held(is_trial()) as said:
         yield effects
     release([(said, None)])
-    if not any(_CURE in one.after for one in said.messages):
+    if not any(map(is_of_stopping, said.messages)):
         warn_if_forced(torch.stack(effects, 1))

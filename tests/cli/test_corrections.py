@@ -1,6 +1,7 @@
 """`vdelta enforce` with --exact, --follow and --lut."""
 
 from fractions import Fraction
+from pathlib import Path
 
 import av
 import av.filter
@@ -8,7 +9,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from diffusers_vdelta import ClipTarget, Target
+from diffusers_vdelta import ClipTarget, HistogramTarget, Target, measure
 from tests.cli.shell import vdelta
 from tests.io.clips import drifting, scene, shown, to_bytes, write_video
 from tests.targets.histogram.test_drift import SOURCE, mildly, with_object
@@ -44,6 +45,15 @@ def test_a_picture_that_stops_short_is_saved_and_exact_is_another_result(capsys)
     assert vdelta(f"enforce edit.png {HOLD} --exact --out out.png") == 2
     assert vdelta(f"enforce edit.png {HOLD} --exact --overwrite --out out.png") == 0
     assert vdelta(f"score out.png {HOLD} --check") == 0
+
+
+def test_many_that_stop_short_are_named_in_one_warning(capsys):
+    Image.fromarray(mildly(with_object(SOURCE, size=70))).save("larger.png")
+    assert vdelta(f"enforce edit.png source.png larger.png {HOLD} --out out") == 0
+    (line,) = (line for line in capsys.readouterr().err.splitlines() if "--exact" in line)
+    worst = measure("out/larger.png", HistogramTarget.from_image(SOURCE)).max_deviation.item()
+    assert f"leaves {Path('out/edit.png')}, {Path('out/larger.png')} outside" in line
+    assert f"up to {worst:.3f}" in line
 
 
 def test_a_table_gives_the_corrected_picture_also_when_that_is_there_already():

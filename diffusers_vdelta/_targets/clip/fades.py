@@ -8,7 +8,7 @@ import bisect
 from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache
-from itertools import groupby
+from itertools import groupby, product
 from typing import NamedTuple
 
 import torch
@@ -20,6 +20,7 @@ from ..frames import Clip
 _BLANK, _NEARLY_ALL = 12 / 255, 0.99  # so many of a blank frame's values are so near to the end
 _FAINT = 0.35  # of the usual distance from black or white, below which a frame is in a fade
 _DIM = 0.6  # the same, for a clip that starts or ends before its fade has reached black
+_DRIFT = 40 / 255  # up to which a light or dark clip may only have drifted
 # A fade goes on while, over so many frames, the light rises at this part of its mean rate so far.
 _PATIENCE, _RATE = 4, 0.15
 
@@ -59,13 +60,13 @@ def find_fades(sample: Clip) -> Fades:
     lights, blanks = sample.collect(read)
     found: dict[int, int] = {}
     for blank, light in enumerate(lights.T):
-        is_faint = (light < _FAINT * light.quantile(0.9)) | (blanks[:, blank] > _NEARLY_ALL)
+        usual = light.quantile(0.9).item()
+        is_faint = (light < min(_FAINT * usual, usual - _DRIFT)) | (blanks[:, blank] > _NEARLY_ALL)
         faint, values = {*is_faint.nonzero().flatten().tolist()}, light.tolist()
         found |= dict.fromkeys(faint, blank)
-        for start, direction in (
-            (i, way) for i in faint for way in (1, -1) if i + way not in faint
-        ):
-            found |= dict.fromkeys(_fading(values, start, direction), blank)
+        for start, direction in product(faint, (1, -1)):
+            if start + direction not in faint:
+                found |= dict.fromkeys(_fading(values, start, direction), blank)
     light = lights[:, 0]
     for end, direction in ((0, 1), (sample.length - 1, -1)):
         run = _fading(light.tolist(), end, direction)

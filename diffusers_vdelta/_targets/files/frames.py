@@ -110,10 +110,13 @@ class FileFrames:
             frames.append(self._conformed(source.frame(index - self.starts[number]), source))
         return torch.from_numpy(frames[0][None] if len(frames) == 1 else np.stack(frames))
 
-    def close(self, debands: bool = False) -> None:
-        """Reading opens the files again, and then `debands` them as `Media` describes."""
+    def rewind(self, debands: bool) -> None:
+        """For another pass, which reads the files as `Media.debands` says."""
+        self.close()
         for source in self.sources:
             source.debands = debands
+
+    def close(self) -> None:
         self._open.close()
         self._read.cache_clear()
         self._progress.close()

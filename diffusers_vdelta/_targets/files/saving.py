@@ -73,7 +73,7 @@ class _Files:
 
     @contextmanager
     def save(self, chunks: Chunks, attempt: Attempt) -> Iterator[tuple[Clip, Pick]]:
-        self._frames.close(attempt.debands)
+        self._frames.rewind(attempt.debands)
         corrected = self._with_alpha(chunks)
         for writer, path in zip(self._writers, self._partial, strict=True):
             with writing(writer.path):
@@ -166,12 +166,12 @@ def enforce_media(
             stack.enter_context(on_one_core())
         frames = FileFrames(sources, writers[0].channels, store, has_alpha)
         stack.callback(frames.close)
-        frames.close(debands=is_lossy)
+        frames.rewind(debands=is_lossy)
         files, folder = _Files(frames, writers, [partial[path] for path in outs]), outs[0].parent
         few = frames.at(pixels_of(frames.like))
         with writing(outs[0]):
             sample = stack.enter_context(sample_of(few, frames.like, store, folder))
-        frames.close()
+        frames.rewind(debands=False)
         stack.enter_context(numbered(range(sample.length)))
         correction = Correction(
             _stretch(replace(frames.clip, is_exact=exact), target), sample, folder
@@ -179,10 +179,9 @@ def enforce_media(
         stack.callback(correction.close)
         said, check = correction.run(files.save, is_lossy, any(one.is_banded for one in sources))
         if check.outside.any():
-            is_long = len(outs) == 1 and sample.length >= _WORTH_KEEPING
-            raise _failure(
-                name, said, is_lossy, _set_aside(partial[outs[0]], outs[0]) if is_long else None
-            )
+            is_worth_keeping = len(outs) == 1 and sample.length >= _WORTH_KEEPING
+            best = _set_aside(partial[outs[0]], outs[0]) if is_worth_keeping else None
+            raise _failure(name, said, is_lossy, best)
         correction.report(said, check)
         _warn_of_exposure(outs, check.exposure_error, is_lossy)
         _warn_of_losses(writers, files.saved)

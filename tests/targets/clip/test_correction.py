@@ -73,6 +73,14 @@ def test_a_fade_stays_a_fade_and_is_named(kind, blank, light, named, correct):
     assert (result[light.flatten() == 0] == blank).all()
 
 
+@may_stop_short
+def test_a_light_clip_that_drifts_towards_white_is_no_fade():
+    truth = np.stack([STILL // 8 + 212.0] * 12)
+    clip = truth + np.linspace(0, 22, 12).reshape(-1, 1, 1, 1)
+    result = enforce(to_bytes(clip), ClipTarget(KINDS["histogram"](to_bytes(truth[0])), 3))
+    assert casts(result, truth).max() < 1.5
+
+
 def test_exact_holds_a_fade_too():
     clip = to_bytes(np.stack([STILL] * 6) * np.reshape([1, 1, 1, 0.8, 0.5, 0.3], (-1, 1, 1, 1)))
     target = ClipTarget(KINDS["blocks"](STILL))
