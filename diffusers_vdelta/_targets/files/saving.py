@@ -17,7 +17,7 @@ from ..._io.files import together, writing
 from ..._io.formats import VIDEO_OUTPUTS, open_all, writer_for
 from ..._io.media import Media, WriteOptions, Writer
 from ..._maths.metrics import Metrics
-from ..._warnings import HeldWarnings, muted, numbered, warn
+from ..._warnings import HeldWarnings, listed, muted, numbered, warn
 from ..clip.correction import Attempt, Chunks, Correction, Pick
 from ..clip.sample import pixels_of, sample_of
 from ..forced import watching_force
@@ -27,7 +27,7 @@ from ..target import Target
 from .frames import FileFrames, store_of
 from .lut import save_lut
 
-_WORTH_KEEPING = 8  # frames, from which a clip is too much work to throw away
+_WORTH_KEEPING = 8  # frames in a file, from which it is too much work to throw away
 
 
 class OutsideBandError(ValueError):
@@ -121,11 +121,11 @@ def _set_aside(partial: Path, out: Path) -> Path:
     return Path(shutil.move(partial, next(p for p in map(out.with_name, names) if not p.exists())))
 
 
-def _failure(name: str, said: HeldWarnings, is_lossy: bool, best: Path | None) -> OutsideBandError:
+def _failure(name: str, said: HeldWarnings, is_lossy: bool, best: list[Path]) -> OutsideBandError:
     """With the cause that the driver has warned of, if there is one."""
     causes = [f" {one.before}it{one.after}" for one in said.messages if one.is_miss][:1]
     lossy = " Lossy encoding may be the cause: name a .png, or a video with lossless=True."
-    end = f". The best attempt is {best}." if best else ", and was not saved."
+    end = f". The best attempt is {listed(best)}." if best else ", and was not saved."
     text = f"{name} could not be brought into the band{end}"
     return OutsideBandError("".join([text, *causes, lossy * is_lossy]))
 
@@ -179,8 +179,8 @@ def enforce_media(
         stack.callback(correction.close)
         said, check = correction.run(files.save, is_lossy, any(one.is_banded for one in sources))
         if check.outside.any():
-            is_worth_keeping = len(outs) == 1 and sample.length >= _WORTH_KEEPING
-            best = _set_aside(partial[outs[0]], outs[0]) if is_worth_keeping else None
+            is_worth_keeping = sample.length >= _WORTH_KEEPING * len(outs)
+            best = [_set_aside(partial[out], out) for out in outs if is_worth_keeping]
             raise _failure(name, said, is_lossy, best)
         correction.report(said, check)
         _warn_of_exposure(outs, check.exposure_error, is_lossy)
