@@ -183,7 +183,7 @@ def test_every_kind_corrects_a_video(target):
     shade = np.linspace(0.8, 1.1, 64)[:, None]
     source = write_video("in.mp4", [to_bytes(frame * shade) for frame in drifting(6)])
     assert not measure(source, target).in_band.all()
-    out = enforce(source, target, out="out.mp4")
+    out = enforce(source, target, out="out.mp4", exact=True)  # no map of colours undoes a shade
     assert measure(out, target).in_band.tolist() == [True] * 6
 
 

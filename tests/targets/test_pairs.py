@@ -106,8 +106,8 @@ def check_corrections(a, b, both):
     assert measure(project(x, both), both).in_band.all()
     assert torch.allclose(project(REFERENCE, both), REFERENCE, atol=1e-6)
     if a.has_correction and b.has_correction:
-        assert measure(enforce(x, both), both).in_band.all()
-        assert measure(enforce(X, both, out="one.png"), both).in_band.all()
+        assert measure(enforce(x, both, exact=True), both).in_band.all()
+        assert measure(enforce(X, both, out="one.png", exact=True), both).in_band.all()
         return
     with pytest.warns(VDeltaWarning, match="no last correction"):
         y = enforce(torch.cat([X, X.flip(1)]), both & FeatureTarget(hues, [8, 1, 1]))
@@ -140,7 +140,7 @@ def check_files_and_commands(both, capsys):
     for name in ("V_delta", "E_block", "max_deviation"):
         assert scored[name] == pytest.approx(getattr(expected, name).item(), abs=1e-5)
         assert scored["pooled"][name] == pytest.approx(scored[name], abs=1e-5)
-    assert vdelta("enforce x.png --target both.json --out fixed.png") == 0
+    assert vdelta("enforce x.png --target both.json --exact --out fixed.png") == 0
     assert vdelta("score fixed.png --target both.json --check") == 0
     assert vdelta("target --target both.json --out copy.json") == 0
     assert Target.load("copy.json") == both

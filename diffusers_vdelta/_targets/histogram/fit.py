@@ -17,7 +17,7 @@ _ROUNDS, _PATIENCE = 60, 10
 _MOST_STRETCH, _STRETCHED_PART = 10, 0.1
 # What is too little to do harm, in grey levels: for the mean pixel, and for the worst thousandth.
 # The estimate of a large drift is less sure, so a part of its size is allowed on top.
-_HARMLESS, _OF_DRIFT = (0.3, 4), (0.1, 0.25)
+_HARMLESS, _OF_DRIFT = (0.3, 4), (0.15, 0.4)
 
 
 class Fit:

@@ -45,7 +45,6 @@ JOBS = {  # the reference, and the truth
     "zoomed": (WIDE, np.array(Image.fromarray(SOURCE).resize((160, 160)))),
     "upscaled": (SOURCE, np.array(Image.fromarray(with_object(SOURCE)).resize((400, 400)))),
     "moved before a wall": (before_a_wall(30), before_a_wall(60)),
-    "another subject": (on_a_plain_wall(SOURCE, 0), on_a_plain_wall(photo(128, 3) // 2, 1)),
     "grey": (SOURCE[..., 1], with_object(SOURCE, 190)[..., 1]),
 }
 
@@ -59,6 +58,14 @@ def test_drift_is_removed_and_a_change_is_kept(job):
     before, after = (np.abs(x - truth.astype(float)) for x in (image, result))
     assert after.mean() < before.mean() / 3
     assert after.max() < before.max()
+
+
+@may_stop_short
+def test_a_plain_wall_does_not_take_the_contrast_from_a_new_subject():
+    truth = on_a_plain_wall(photo(128, 3) // 2, 1)
+    result = enforce(mildly(truth), HistogramTarget.from_image(on_a_plain_wall(SOURCE, 0)))
+    assert np.abs(result - truth.astype(float))[:30].mean() < 0.5
+    assert result[30:110, 40:90].std() > 0.9 * truth[30:110, 40:90].std()
 
 
 def test_stopping_short_is_said_once_with_its_size_and_exact_goes_on():
