@@ -26,7 +26,7 @@ _Key = tuple[str, int]  # the kind of a track, and its number among those of tha
 _Timed = tuple[Fraction, av.Packet]  # with its time in the new file
 
 
-class Clip(NamedTuple):
+class Placed(NamedTuple):
     """A video in the new file, with its times in seconds."""
 
     video: Video
@@ -81,7 +81,7 @@ def _fits(stream: Stream, container: InputContainer, container_format: str) -> b
 class _Track:
     """One track of the new file. `forms` has the videos in which it is found."""
 
-    def __init__(self, key: _Key, forms: dict[Video, _Form], clips: Sequence[Clip]):
+    def __init__(self, key: _Key, forms: dict[Video, _Form], clips: Sequence[Placed]):
         self._key, self._forms, self._clips = key, forms, clips
 
     def add_to(self, output: OutputContainer) -> Iterator[_Timed]:
@@ -100,7 +100,7 @@ class _Track:
             stream.disposition = source.disposition
         return packets
 
-    def _packets(self, clip: Clip) -> Iterator[av.Packet]:
+    def _packets(self, clip: Placed) -> Iterator[av.Packet]:
         """The last one is empty, and flushes a decoder."""
         if clip.video not in self._forms or self._key[0] == "attachment":
             return
@@ -169,7 +169,7 @@ class _Track:
         assert isinstance(stream, AudioStream)
         return stream
 
-    def _decoded(self, clip: Clip) -> Iterator[av.AudioFrame]:
+    def _decoded(self, clip: Placed) -> Iterator[av.AudioFrame]:
         for index, packet in enumerate(self._packets(clip)):
             try:
                 yield from packet.decode()
@@ -177,7 +177,7 @@ class _Track:
                 if index >= _ROUGH:
                     raise clip.video.damaged("its sound cannot be decoded") from error
 
-    def _resampled(self, clip: Clip, like: AudioStream) -> Iterator[av.AudioFrame]:
+    def _resampled(self, clip: Placed, like: AudioStream) -> Iterator[av.AudioFrame]:
         """As floats in the layout and at the rate of `like`. A broadcast may change its own."""
         frames = self._decoded(clip)
         for _, run in groupby(frames, lambda one: (one.rate, one.layout.name, one.format.name)):
@@ -220,7 +220,7 @@ class _Track:
         yield from ((done * base, packet) for packet in stream.encode(None))
 
 
-def add_tracks(output: OutputContainer, clips: Sequence[Clip]) -> Generator[_Timed, None, None]:
+def add_tracks(output: OutputContainer, clips: Sequence[Placed]) -> Generator[_Timed, None, None]:
     """Add the streams and the chapters of `clips` now, and give the packets later, in order."""
     tracks: dict[_Key, dict[Video, _Form]] = {}
     chapters = output.chapters()

@@ -17,7 +17,7 @@ from ..._warnings import warn
 from ..media import QUALITIES, Media, WriteOptions, Writer
 from .planes import BT601, BT709, FULL, LIMITED, UNSPECIFIED, WEIGHTS, PixelFormat
 from .reader import Video
-from .tracks import Clip, add_tracks
+from .tracks import Placed, add_tracks
 
 _CONTAINERS = {".mp4": "mp4", ".m4v": "mp4", ".mov": "mov", ".mkv": "matroska", ".webm": "webm"}
 _CRF = (16, 10, 4)  # for each quality, on the scale of x264
@@ -198,11 +198,11 @@ class VideoWriter(Writer):
             lost = ", ".join(names)
             warn(f"{self.path} is {form.name}, and does not keep the source's {lost}.", self.path)
 
-    def _clips(self, times: list[Fraction]) -> list[Clip]:
+    def _clips(self, times: list[Fraction]) -> list[Placed]:
         edges = [times[first] for first in accumulate(map(len, self.sources), initial=0)]
         limits: list[Fraction | float] = [-math.inf, *edges[1:-1], math.inf]
         return [
-            Clip(source, edges[i] - source.start, edges[i + 1], limits[i], limits[i + 1])
+            Placed(source, edges[i] - source.start, edges[i + 1], limits[i], limits[i + 1])
             for i, source in enumerate(self.sources)
             if isinstance(source, Video)
         ]

@@ -46,10 +46,8 @@ _SAMPLED = [Attempt(0.7, 0, True), *(Attempt(aim, 1, True) for aim in (0.55, 0.7
 _EVERY_PIXEL = [Attempt(0.7), Attempt(0.5, 1)]
 _LAST = [Attempt(0.5, 2), Attempt(1, 2)]
 _LONG = 1 << 24  # pixels of a clip that is not written twice for a band that it may miss
-_SAMPLING_ERROR, _NEAR = (
-    0.004,
-    3e-4,
-)  # of a share; and the V_δ that this can give a clip in its band
+_SAMPLING_ERROR = 0.004  # of a share
+_NEAR = 3e-4  # the V_δ that this can give a clip that is in its band
 
 
 def _narrowed(tracks: list[Track], aim: float | None) -> list[Track]:

@@ -100,7 +100,7 @@ class Drift:
         return Curves.look_up(colours, curves).baddbmm_(weights, shared).clamp_(0, LEVELS - 1)
 
 
-def _equations(features: Tensor, change: Tensor, weights: Tensor | float) -> Tensor:
+def _equations(features: Tensor, change: Tensor, weights: Tensor) -> Tensor:
     """(N, C, F, F + 1): the normal equations for making that `change`."""
     weighted = features * (weights / features.shape[3])
     return torch.cat([weighted @ features.mT, weighted @ change[..., None]], 3).double()

@@ -14,7 +14,7 @@ from .thumbnail import SIDE
 
 _TOLERANCES = (16, 10, 7, 5, 4, 3)  # in grey levels, for each round
 _AGREES, _CLOSELY = 5, 2  # grey levels
-_LEAST_CONTRAST = 0.5
+_LEAST_CONTRAST = 0.5  # that a map must keep of the picture's
 _WHOLE = 0.9  # a cell counts if this much of it is measured
 _ZOOMS = [1.07**step for step in range(-6, 15)]  # the picture's width over the reference's
 # What a change costs, as a variance: of colours, in grey levels; and of places, in their slopes.
