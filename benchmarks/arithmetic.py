@@ -8,8 +8,8 @@ import torch
 from torch import empty
 from torch.utils.flop_counter import FlopCounterMode
 
-from diffusers_vdelta._pipelines.codec import Codec
-from diffusers_vdelta._pipelines.surrogate import _REACH, Surrogate
+from diffusers_vdelta._diffusers.surrogate import _REACH, Surrogate
+from diffusers_vdelta._diffusers.vae import Codec
 from diffusers_vdelta._steering.budget import STRIDE, Budget
 
 

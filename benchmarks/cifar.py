@@ -24,7 +24,7 @@ from diffusers_vdelta import (
     enforce,
     measure,
 )
-from diffusers_vdelta._io.files import write_csv
+from diffusers_vdelta._files.writing import write_csv
 
 from .data import FAST_BFLOAT16, photo_crops
 from .photos.realism import features

@@ -14,7 +14,7 @@ import torch
 from matplotlib.figure import Figure
 
 from diffusers_vdelta import HistogramTarget, VDeltaWarning, constrain, measure
-from diffusers_vdelta._logging.figures import save, sheet
+from diffusers_vdelta._plots import save, sheet
 
 from .data import MODELS
 from .drift import METHODS, RESULTS, to_bytes

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from diffusers_vdelta import BlockTarget, ClipTarget, HistogramTarget, enforce
-from diffusers_vdelta._logging.figures import save
+from diffusers_vdelta._plots import save
 
 from .drift import RESULTS, drifted, photographs, to_bytes
 from .drift_video import pan, read, write

@@ -13,8 +13,8 @@ from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool2d, interpolate
 
 from diffusers_vdelta import BlockTarget, VDeltaScheduler, enforce, project
-from diffusers_vdelta._schedulers.renoise import drawn_noise, fresh_angle, turn
-from diffusers_vdelta._schedulers.step import Step
+from diffusers_vdelta._diffusers.step import Step
+from diffusers_vdelta._steering.noise import drawn_noise, fresh_angle, turn
 
 RENOISE = 2.0
 

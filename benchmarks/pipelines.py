@@ -17,7 +17,7 @@ import diffusers as d
 import torch
 
 from diffusers_vdelta import BlockTarget, VDeltaWarning, constrain
-from diffusers_vdelta._steering import context
+from diffusers_vdelta import _constrain as context
 
 from .pipelines_calls import arguments_for, special
 from .pipelines_parts import NARROW, Encoder, autoencoder, defaults, denoiser

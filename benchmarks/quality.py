@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from diffusers_vdelta._io.files import write_csv
+from diffusers_vdelta._files.writing import write_csv
 
 from . import train_classifier, train_colour
 from .data import MODELS

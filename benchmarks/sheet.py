@@ -4,7 +4,7 @@ from pathlib import Path
 
 from torch import Tensor
 
-from diffusers_vdelta._logging.figures import save, sheet
+from diffusers_vdelta._plots import save, sheet
 
 
 def save_sheet(rows: dict[str, Tensor], path: Path, columns: int = 14) -> None:

@@ -6,18 +6,18 @@ Names load on first use, so that importing the package (and `vdelta --help`) is 
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
-from ._schedulers.loading import allow_loading_by_name as _allow_loading_by_name
+from ._diffusers.loading import allow_loading_by_name as _allow_loading_by_name
 from ._warnings import VDeltaWarning
 
 if TYPE_CHECKING:
-    from ._logging.callback import VDeltaCallback
-    from ._logging.log import VDeltaLog
-    from ._maths.metrics import Metrics
-    from ._pipelines.describe import describe_pipeline
-    from ._pipelines.embedded import embedded_pipeline
-    from ._schedulers.describe import describe_scheduler
-    from ._steering.constrain import constrain
-    from ._steering.wrapper import VDeltaScheduler
+    from ._callback import VDeltaCallback
+    from ._constrain import constrain
+    from ._diffusers.embedded import embedded_pipeline
+    from ._diffusers.parts import describe_pipeline
+    from ._diffusers.schedulers import describe_scheduler
+    from ._log import VDeltaLog
+    from ._projection import Metrics
+    from ._scheduler import VDeltaScheduler
     from ._targets.block.target import BlockTarget
     from ._targets.classes.classifier import ImageClassifier
     from ._targets.classes.target import ClassTarget, class_weights, resample
@@ -62,12 +62,12 @@ __all__ = [
 ]
 
 _MODULES = {
-    "._maths.metrics": ["Metrics"],
-    "._logging.callback": ["VDeltaCallback"],
-    "._steering.constrain": ["constrain"],
-    "._pipelines.embedded": ["embedded_pipeline"],
-    "._logging.log": ["VDeltaLog"],
-    "._steering.wrapper": ["VDeltaScheduler"],
+    "._projection": ["Metrics"],
+    "._callback": ["VDeltaCallback"],
+    "._constrain": ["constrain"],
+    "._diffusers.embedded": ["embedded_pipeline"],
+    "._log": ["VDeltaLog"],
+    "._scheduler": ["VDeltaScheduler"],
     "._targets.block.target": ["BlockTarget"],
     "._targets.classes.target": ["ClassTarget", "class_weights", "resample"],
     "._targets.classes.classifier": ["ImageClassifier"],
@@ -79,8 +79,8 @@ _MODULES = {
     "._targets.constraint": ["Constraint"],
     "._targets.target": ["Target"],
     "._targets.clip.target": ["ClipTarget"],
-    "._pipelines.describe": ["describe_pipeline"],
-    "._schedulers.describe": ["describe_scheduler"],
+    "._diffusers.parts": ["describe_pipeline"],
+    "._diffusers.schedulers": ["describe_scheduler"],
     # `from_pretrained` looks for this base class in the module that a saved scheduler names.
     "diffusers": ["SchedulerMixin"],
 }
@@ -95,7 +95,7 @@ def _load(name: str) -> object:
         if name in names:
             return getattr(_import_module(module, __name__), name)
     if name.startswith("VDelta"):  # a saved pipeline names its class: VDeltaDDIMScheduler
-        return _import_module("._steering.wrapper", __name__).saved_class(name)
+        return _import_module("._scheduler", __name__).saved_class(name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -19,10 +19,10 @@ from PIL import Image
 
 import diffusers_vdelta
 from diffusers_vdelta._cli.main import main
-from diffusers_vdelta._schedulers import families
+from diffusers_vdelta._diffusers import schedulers as families
 from tests import tiny
 from tests.cli.shell import save_picture
-from tests.io.clips import drifting, write_video
+from tests.files.clips import drifting, write_video
 from tests.support import gaussian_pipeline, may_be_forced, picture, quiet
 
 ROOT = Path(__file__).parents[1]

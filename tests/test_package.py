@@ -69,20 +69,25 @@ def test_the_embedded_model_is_small_and_keeps_its_notice():
 
 def test_no_import_runs_upward_or_sideways():
     rows = [
-        "_maths",
-        "_io",
-        "_targets _schedulers _pipelines",
-        "_logging",
+        "_device _warnings",
+        "_projection",
+        "_files",
+        "_targets _diffusers",
+        "_plots",
+        "_log",
+        "_callback",
         "_steering",
+        "_scheduler",
+        "_constrain",
         "toy",
         "_cli",
     ]
     level = {folder: i for i, row in enumerate(rows) for folder in row.split()}
     root, wrong = Path(diffusers_vdelta.__file__).parent, []
-    for file in root.glob("*/**/*.py"):
-        parts = file.relative_to(root).parts
+    for file in set(root.rglob("*.py")) - set(root.glob("__*.py")):
+        parts = file.relative_to(root).with_suffix("").parts
         for dots, folder in re.findall(r"^ *from (\.+)(\w+)", file.read_text("utf-8"), re.M):
-            if len(dots) == len(parts) and level.get(folder, -1) >= level[parts[0]]:
+            if len(dots) == len(parts) and level[folder] >= level[parts[0]]:
                 wrong.append((str(file), folder))
     assert wrong == []
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import torch
 from torch.nn.functional import adaptive_avg_pool2d, interpolate
 
-from diffusers_vdelta._io.files import write_csv
+from diffusers_vdelta._files.writing import write_csv
 
 from ..data import MODELS
 from ..sheet import save_sheet

@@ -15,9 +15,9 @@ from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool2d, interpolate
 
 from diffusers_vdelta import BlockTarget, constrain
-from diffusers_vdelta._schedulers.renoise import fresh_angle, shuffled, turn
-from diffusers_vdelta._schedulers.step import Step
+from diffusers_vdelta._diffusers.step import Step
 from diffusers_vdelta._steering.band_run import _RENOISE, _RENOISE_UNTIL
+from diffusers_vdelta._steering.noise import fresh_angle, shuffled, turn
 
 from .scenes import SCENES, SIDE
 

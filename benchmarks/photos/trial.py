@@ -13,8 +13,8 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 
 from diffusers_vdelta import VDeltaWarning, enforce, measure
-from diffusers_vdelta._io.files import atomic
-from diffusers_vdelta._maths.rounding import to_8_bits
+from diffusers_vdelta._files.writing import atomic
+from diffusers_vdelta._targets.frames import to_8_bits
 
 from .methods import DELTA, METHODS, UNTARGETED, targets_of
 from .realism import Bank, gap_closed, interval

@@ -11,7 +11,7 @@ import torch
 from diffusers import DiffusionPipeline
 from PIL import Image
 
-from .._io.images import read
+from .._files.images import read
 from .._warnings import warn
 from .models import SCHEDULER
 

@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from PIL import Image
 
-from .._io.files import together
-from .._logging.figures import save, sheet
-from .._logging.log import COLUMNS, VDeltaLog
-from .._pipelines.embedded import FOLDER, embedded_pipeline
-from .._steering.wrapper import Mode, VDeltaScheduler
+from .._diffusers.embedded import FOLDER, embedded_pipeline
+from .._files.writing import together
+from .._log import COLUMNS, VDeltaLog
+from .._plots import save, sheet
+from .._scheduler import Mode, VDeltaScheduler
 from .._targets.block.target import BlockTarget
 from .._targets.functions import measure
 from .outputs import check_outputs, is_report

@@ -6,16 +6,13 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from .._io.files import naming, signing, sweep
-from .._io.formats import CLIP_OUTPUTS, OUTPUTS, VIDEO_OUTPUTS, is_clip, open_all
-from .._io.image_files import has_media_suffix, is_video
-from .._io.media import WriteOptions
-from .._io.signatures import EDITED, signature_of
-from .._progress import progress
-from .._targets.files.saving import OutsideBandError, Saved, enforce_media, measure_media
+from .._files.formats import CLIP_OUTPUTS, OUTPUTS, VIDEO_OUTPUTS, is_clip, open_all, progress
+from .._files.image_files import has_media_suffix, is_video
+from .._files.media import WriteOptions
+from .._files.writing import EDITED, naming, signature_of, signing, sweep
 from .._targets.forced import is_of_stopping
-from .._targets.printing import rounded_json
-from .._targets.storage import without_thumbnails
+from .._targets.saving import OutsideBandError, Saved, enforce_media, measure_media
+from .._targets.storage import rounded_json, without_thumbnails
 from .._targets.target import Target
 from .._warnings import Message, held, listed, release, warn
 from .console import report, say

@@ -10,9 +10,8 @@ from pathlib import Path
 
 from PIL import Image
 
-from .._io.files import replace, signing, sweep, together, write_csv, write_text
-from .._io.signatures import signature_of
-from .._logging.log import COLUMNS
+from .._files.writing import replace, signature_of, signing, sweep, together, write_csv, write_text
+from .._log import COLUMNS
 from . import settings as run_json
 from .outputs import foreign, is_report
 

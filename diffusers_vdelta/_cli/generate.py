@@ -12,14 +12,14 @@ from diffusers import DiffusionPipeline
 from PIL import Image
 from tqdm import tqdm
 
-from .._io.files import signing, together, write_csv
-from .._io.formats import VIDEO_OUTPUTS, require_pyav
-from .._io.in_memory import InMemory
-from .._io.media import WriteOptions
-from .._logging.log import COLUMNS, VDeltaLog
-from .._steering.constrain import constrain
-from .._targets.files.saving import OutsideBandError, enforce_media
+from .._constrain import constrain
+from .._files.formats import VIDEO_OUTPUTS, require_pyav
+from .._files.images import InMemory
+from .._files.media import WriteOptions
+from .._files.writing import signing, together, write_csv
+from .._log import COLUMNS, VDeltaLog
 from .._targets.functions import measure
+from .._targets.saving import OutsideBandError, enforce_media
 from .._targets.target import Target
 from .call import PipelineCaller, Result, given_arguments
 from .console import report

@@ -5,10 +5,10 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from .._logging.figures import save
-from .._maths.resize import resize_labels
+from .._plots import save
 from .._targets.block.partitions import GridBlocks
 from .._targets.histogram.counts import ROWS
+from .._targets.mask import resize_labels
 from .totals import Pool
 
 _SIDE = 1024

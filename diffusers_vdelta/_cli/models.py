@@ -10,7 +10,7 @@ import torch
 from diffusers import DDIMPipeline, DDPMPipeline, DiffusionPipeline, LDMPipeline, SchedulerMixin
 from diffusers.utils import logging
 
-from .._pipelines.embedded import embedded_pipeline
+from .._diffusers.embedded import embedded_pipeline
 
 SCHEDULER = "scheduler."  # `--set scheduler.NAME=VALUE` is for the scheduler's config
 

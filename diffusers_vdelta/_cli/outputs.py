@@ -4,8 +4,8 @@ from codecs import BOM_UTF8
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
-from .._io.ends import peek
-from .._io.files import same_file
+from .._files.ends import peek
+from .._files.writing import same_file
 
 
 def is_report(path: Path, columns: Sequence[str]) -> bool:

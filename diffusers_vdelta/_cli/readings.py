@@ -5,8 +5,8 @@ from functools import reduce
 
 from torch import Tensor
 
-from .._io.images import Strips
-from .._maths.metrics import Metrics, join
+from .._files.images import Strips
+from .._projection import Metrics, join
 from .._targets.mask import Mask
 from .._targets.reading import Reading
 from .._targets.target import Target

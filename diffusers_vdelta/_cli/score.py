@@ -9,15 +9,14 @@ from pathlib import Path
 
 import torch
 
-from .._io.files import naming, strict_json, together, write_csv
-from .._io.formats import is_clip, open_all, pictures_in
-from .._io.image_files import image_files
-from .._io.images import ImageLike, Strips
-from .._io.media import Media
-from .._logging.log import METRICS
-from .._progress import progress
+from .._files.formats import is_clip, open_all, pictures_in, progress
+from .._files.image_files import image_files
+from .._files.images import ImageLike, Strips
+from .._files.media import Media
+from .._files.writing import naming, strict_json, together, write_csv
+from .._log import METRICS
 from .._targets.block.picture import Picture, Preprocessing
-from .._targets.files.saving import measure_media
+from .._targets.saving import measure_media
 from .._targets.target import Target
 from .console import report, say
 from .outputs import check_figure, check_outputs

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from itertools import groupby
 from pathlib import Path
 
-from .._io.formats import is_clip, open_media
-from .._io.image_files import counting_order, image_files, is_shell_order
+from .._files.formats import is_clip, open_media
+from .._files.image_files import counting_order, image_files, is_shell_order
 from .console import report
 
 

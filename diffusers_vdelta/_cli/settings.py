@@ -5,7 +5,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from .._io.files import read_json
+from .._files.writing import read_json
 from .._targets.storage import without_thumbnails
 from .._targets.target import Target
 

@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 
-from .._io.files import together
+from .._files.writing import together
 from .outputs import check_figure, check_outputs
 from .targets import inputs_of, target_from
 

@@ -7,11 +7,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from .._io.formats import is_clip
-from .._io.grids import is_grid_file
-from .._io.image_files import image_files
-from .._io.images import ImageLike
-from .._progress import progress
+from .._files.formats import is_clip, progress
+from .._files.grids import is_grid_file
+from .._files.image_files import image_files
+from .._files.images import ImageLike
 from .._targets import storage
 from .._targets.block.target import BlockTarget
 from .._targets.clip.target import ClipTarget

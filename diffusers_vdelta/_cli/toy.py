@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
-from .._io.files import together, write_csv
-from .._io.images import Strips
-from .._io.samples import check_pixels
-from .._logging.figures import save
+from .._files.colour import check_pixels
+from .._files.images import Strips
+from .._files.writing import together, write_csv
+from .._plots import save
 from ..toy import ToyPipeline, ToyScheduler, compare
 from ..toy._experiment import COLUMNS
 from ..toy._figures import NAMES, curves, snapshots

@@ -8,18 +8,17 @@ from diffusers import SchedulerMixin
 from torch import Tensor
 from torch.nn.functional import interpolate
 
-from .._io.images import working
-from .._pipelines.adapter import PipelineAdapter
-from .._pipelines.caller import CallInfo
-from .._pipelines.layouts import Doubled, Layout
-from .._schedulers.families import Arguments, family_of, holds_mass
-from .._schedulers.history import History, shifted
-from .._schedulers.renoise import drawn_noise, fresh_angle, shuffled, turn
-from .._schedulers.step import Step, as_used, greatest
+from .._diffusers.adapter import PipelineAdapter
+from .._diffusers.caller import CallInfo
+from .._diffusers.layouts import Doubled, Layout
+from .._diffusers.schedulers import Arguments, family_of, holds_mass
+from .._diffusers.step import History, Step, as_used, greatest, shifted
+from .._files.images import working
 from .._targets.binding import NO_TARGET, as_list, first
 from .._warnings import name_images, warn
 from .decoded import DecodedSpace
 from .guide import Guide, NoGradient, descent
+from .noise import drawn_noise, fresh_angle, shuffled, turn
 from .options import Options
 from .run import Run
 from .spaces import LatentSpace, Move, PixelSpace, Space, Steer

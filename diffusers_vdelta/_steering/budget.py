@@ -3,7 +3,7 @@
 import sys
 from dataclasses import dataclass
 
-from .._pipelines.codec import Codec
+from .._diffusers.vae import Codec
 
 CLASS_CALLS = 6  # a `ClassTarget` can only resample where it has decoded
 _MOST_LAST_CALLS = 4

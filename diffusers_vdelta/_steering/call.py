@@ -9,11 +9,9 @@ from diffusers import SchedulerMixin
 from torch import Tensor
 from torch.nn.functional import interpolate
 
-from .._logging.log import VDeltaLog
-from .._pipelines.adapter import PipelineAdapter
-from .._pipelines.autoencoder import UnreadableSample
-from .._pipelines.caller import find_caller, learn_chunk
-from .._pipelines.check import (
+from .._diffusers.adapter import PipelineAdapter
+from .._diffusers.caller import find_caller, learn_chunk
+from .._diffusers.check import (
     decoded_pictures,
     foreign_frames,
     is_blended,
@@ -21,11 +19,8 @@ from .._pipelines.check import (
     matches,
     under_each_mask,
 )
-from .._pipelines.codec import is_codec
-from .._pipelines.describe import description_of
-from .._pipelines.formats import NoLayout
-from .._pipelines.kept import find_kept
-from .._pipelines.masks import (
+from .._diffusers.formats import NoLayout
+from .._diffusers.masks import (
     HELD,
     Inpainting,
     MaskArgument,
@@ -39,12 +34,19 @@ from .._pipelines.masks import (
     read_mask,
     usual_masks,
 )
-from .._pipelines.parts import find_vae, uncompiled
-from .._pipelines.returned import ReturnedImages, find_output, find_pictures
-from .._pipelines.verify import ranges, thumbnails
-from .._pipelines.watch import CallWatcher, DecodeCall
-from .._protocols import Pipeline, Variables
-from .._schedulers.families import Arguments
+from .._diffusers.parts import Pipeline, Variables, description_of, find_vae, uncompiled
+from .._diffusers.returned import (
+    ReturnedImages,
+    find_kept,
+    find_output,
+    find_pictures,
+    ranges,
+    thumbnails,
+)
+from .._diffusers.schedulers import Arguments
+from .._diffusers.vae import UnreadableSample, is_codec
+from .._diffusers.watch import CallWatcher, DecodeCall
+from .._log import VDeltaLog
 from .._targets.binding import as_list, first
 from .options import Options
 from .run import Run

@@ -6,14 +6,13 @@ import torch
 from diffusers import SchedulerMixin
 from torch import Tensor
 
-from .._io.images import working
-from .._maths.rounding import to_8_bits
-from .._pipelines.adapter import PipelineAdapter
-from .._pipelines.caller import CallInfo, find_caller
-from .._schedulers.families import Arguments, family_of
-from .._schedulers.history import reorder
-from .._schedulers.step import Step, as_used
+from .._diffusers.adapter import PipelineAdapter
+from .._diffusers.caller import CallInfo, find_caller
+from .._diffusers.schedulers import Arguments, family_of
+from .._diffusers.step import Step, as_used, reorder
+from .._files.images import working
 from .._targets.classes.target import ClassTarget
+from .._targets.frames import to_8_bits
 from .._warnings import warn
 from .budget import CLASS_CALLS, is_due, most_calls
 from .conditioning import Conditioning

@@ -11,7 +11,7 @@ from typing import Any
 
 from diffusers import ConfigMixin, SchedulerMixin
 
-from .._schedulers.families import runs_towards_noise
+from .._diffusers.schedulers import runs_towards_noise
 from .._warnings import warn
 from .options import Options
 

@@ -6,10 +6,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._pipelines.adapter import PipelineAdapter
-from .._pipelines.postprocess import resized
-from .._pipelines.surrogate import surrogate_of
-from .._schedulers.families import Scale
+from .._diffusers.adapter import PipelineAdapter
+from .._diffusers.postprocess import resized
+from .._diffusers.schedulers import Scale
+from .._diffusers.surrogate import surrogate_of
 from .._targets.binding import as_list
 from .._targets.target import Targets
 from .budget import STRIDE, Budget

@@ -3,12 +3,11 @@
 import torch
 from torch import Tensor
 
-from .._logging.log import VDeltaLog
-from .._pipelines.parts import find_scheduler
-from .._pipelines.pinned import over_frames
-from .._pipelines.returned import ReturnedImages, find_output, planes
-from .._pipelines.verify import fitting_ranges, ranges
-from .._schedulers.families import holds_mass
+from .._diffusers.layouts import over_frames
+from .._diffusers.parts import find_scheduler
+from .._diffusers.returned import ReturnedImages, find_output, fitting_ranges, planes, ranges
+from .._diffusers.schedulers import holds_mass
+from .._log import VDeltaLog
 from .._targets.forced import warn_if_left_far
 from .._targets.passes import measure_images
 from .._targets.target import Targets

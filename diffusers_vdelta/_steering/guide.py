@@ -11,11 +11,11 @@ import torch
 from diffusers import ModelMixin
 from torch import Tensor
 
-from .._pipelines.caller import CallInfo
-from .._pipelines.layouts import Layout
-from .._pipelines.offload import is_offloaded_by_layer, onload
-from .._pipelines.parts import decoders, denoisers, uncompiled
-from .._schedulers.families import Arguments, Scale
+from .._diffusers.caller import CallInfo
+from .._diffusers.layouts import Layout
+from .._diffusers.offload import is_offloaded_by_layer, onload
+from .._diffusers.parts import decoders, denoisers, uncompiled
+from .._diffusers.schedulers import Arguments, Scale
 from .._warnings import warn
 from .tape import Tape, graph_of, stop_recording
 

@@ -7,7 +7,7 @@ import torch
 from diffusers import SchedulerMixin
 from torch import Tensor
 
-from .._schedulers.families import Arguments
+from .._diffusers.schedulers import Arguments
 from .run import Run
 
 Start = Callable[[SchedulerMixin, Arguments], Run]

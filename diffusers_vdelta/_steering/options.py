@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
-from .._pipelines.codec import Codec
+from .._diffusers.vae import Codec
 from .._targets.binding import NO_TARGET, as_list, first
 from .._targets.checks import check_choice, check_version
 from .._targets.target import Target, Targets

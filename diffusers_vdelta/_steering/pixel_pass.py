@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._logging.log import VDeltaLog
-from .._maths.metrics import Metrics, concatenated
+from .._log import VDeltaLog
+from .._projection import Metrics, concatenated
 from .._targets.constraint import Wraps
 from .._targets.in_memory import axes
 from .._targets.passes import Stretch, stretches

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._device import full_precision
-from .._schedulers.families import Scale
+from .._diffusers.schedulers import Scale
 
 _VARIANCE = 0.055  # of a photograph's values, where white is 1
 _COLOURS = (0.88, 0.10, 0.02)  # its shares in brightness, red against blue, and green against both

@@ -7,11 +7,11 @@ import torch
 from diffusers import SchedulerMixin
 from torch import Tensor
 
-from .._logging.log import VDeltaLog
-from .._pipelines.adapter import PipelineAdapter
-from .._pipelines.watch import current_watch
-from .._schedulers.families import Arguments, Scale
-from .._schedulers.step import Reader, Step
+from .._diffusers.adapter import PipelineAdapter
+from .._diffusers.schedulers import Arguments, Scale
+from .._diffusers.step import Reader, Step
+from .._diffusers.watch import current_watch
+from .._log import VDeltaLog
 from .options import Options
 
 

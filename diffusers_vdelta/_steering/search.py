@@ -7,13 +7,13 @@ import torch
 from diffusers import SchedulerMixin
 from torch import Tensor
 
-from .._io.images import working
-from .._pipelines.replay import Replay
-from .._schedulers.families import Arguments
-from .._schedulers.renoise import shuffled
-from .._schedulers.step import Step, as_used
+from .._diffusers.replay import Replay
+from .._diffusers.schedulers import Arguments
+from .._diffusers.step import Step, as_used
+from .._files.images import working
 from .band_run import BandRun
 from .guide import Guide, NoGradient, descent
+from .noise import shuffled
 
 # Shares of the step that would remove the whole error if the model were linear (Polyak's). Each
 # costs a call and a backward pass, and one more call shows where they led: 7 calls' worth.

@@ -7,14 +7,13 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._maths.metrics import Note
-from .._maths.rounding import to_8_bits
-from .._maths.softplus import from_mass, to_mass
-from .._pipelines.adapter import PipelineAdapter
-from .._pipelines.postprocess import resized
-from .._schedulers.families import Scale
+from .._diffusers.adapter import PipelineAdapter
+from .._diffusers.postprocess import resized
+from .._diffusers.schedulers import Scale
+from .._projection import Note, from_mass, to_mass
 from .._targets.binding import as_list, bind
 from .._targets.driver import BoundTarget
+from .._targets.frames import to_8_bits
 from .._targets.functions import finish_latents
 from .._targets.target import Targets
 from .prior import Prior

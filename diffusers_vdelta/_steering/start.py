@@ -7,15 +7,13 @@ from typing import Any
 from diffusers import SchedulerMixin
 from torch import Tensor
 
-from .._pipelines.adapter import PipelineAdapter, find_adapter
-from .._pipelines.caller import CallInfo, find_caller
-from .._pipelines.layouts import Layout
-from .._pipelines.parts import find_scheduler
-from .._pipelines.pinned import VideoPart
-from .._pipelines.watch import current_caller
-from .._protocols import Pipeline
-from .._schedulers.families import Arguments
-from .._schedulers.step import Step
+from .._diffusers.adapter import PipelineAdapter, find_adapter
+from .._diffusers.caller import CallInfo, find_caller
+from .._diffusers.layouts import Layout, VideoPart
+from .._diffusers.parts import Pipeline, find_scheduler
+from .._diffusers.schedulers import Arguments
+from .._diffusers.step import Step
+from .._diffusers.watch import current_caller
 from .._targets.binding import as_list, first
 from .._targets.clip.target import ClipTarget
 from .._targets.target import Target

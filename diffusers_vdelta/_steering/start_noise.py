@@ -13,13 +13,12 @@ import torch
 from diffusers import SchedulerMixin
 from torch import Tensor
 
-from .._io.images import working
-from .._pipelines.caller import CallInfo
-from .._pipelines.first_call import StartSwap
-from .._pipelines.invocation import Invocation
-from .._pipelines.parts import find_scheduler
-from .._pipelines.replay import NoStep, Replay
-from .._protocols import Variables
+from .._diffusers.caller import CallInfo
+from .._diffusers.intercept import StartSwap
+from .._diffusers.invocation import Invocation
+from .._diffusers.parts import Variables, find_scheduler
+from .._diffusers.replay import NoStep, Replay
+from .._files.images import working
 from .._targets.binding import as_list
 from .band_run import BandRun, make_space
 from .options import Options

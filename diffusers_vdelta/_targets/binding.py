@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from .._maths.metrics import Metrics, Note
-from .._maths.rounding import Store
+from .._projection import Metrics, Note
 from .constraint import Constraint, Unconstrained, Wraps, is_built_in
 from .driver import Bands, BoundTarget
+from .frames import Store
 from .mask import Mask
 from .target import Target, Targets, Track
 from .windows import Windows

@@ -9,8 +9,7 @@ from torch import Tensor
 from torch.autograd.graph import saved_tensors_hooks
 
 from .._device import full_precision, upload
-from .._maths.metrics import Metrics, Note, mass_metrics
-from .._maths.solver import solve
+from .._projection import Metrics, Note, mass_metrics, solve
 from .._warnings import name_images, numbered, warn
 from .frames import Clip
 from .mask import Mask

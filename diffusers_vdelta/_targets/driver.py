@@ -9,12 +9,11 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from .._maths.metrics import Metrics, Note, concatenated, join
-from .._maths.rounding import Store
+from .._projection import Metrics, Note, concatenated, join
 from .._warnings import gathered, held, name_images, numbered, release, warn
 from .constraint import Constraint
 from .forced import warn_of_stopping
-from .frames import Clip
+from .frames import Clip, Store
 
 _TURNS = 24  # at most, of correcting for several bands in turn
 _PROJECTION_TURNS = 200  # each ends on a band's edge, so these draw nearer more slowly

@@ -10,8 +10,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._maths.rounding import Store, to_8_bits
 from .mask import Mask
+
+# How values are rounded when an image is stored.
+
+
+Store = Callable[[Tensor], Tensor]  # rounds values as the caller's type will
+
+
+def to_8_bits(x: Tensor) -> Tensor:
+    """Each value to the nearest multiple of 1/255, as saving does."""
+    return (x * 255).round_().div_(255)
+
+
+# Images of one size that are read a few at a time, so that a long clip is never all floats.
+
 
 _CHUNK_PIXELS = 1 << 19
 _CACHED_PIXELS = 1 << 21  # changes to so many pixels, or to one image, are worked out only once

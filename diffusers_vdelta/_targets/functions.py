@@ -11,19 +11,21 @@ import torch
 from PIL.Image import Image
 from torch import Tensor
 
+from .. import _projection as solver
 from .._device import on_host, upload
-from .._io.files import PathLike
-from .._io.formats import warn_of_shell_order
-from .._io.images import Batch, ImageLike, Picture, as_tensor, read_latents, working
-from .._maths import solver
-from .._maths.metrics import Metrics, concatenated
-from .._maths.softplus import from_mass, to_mass
+from .._files.formats import warn_of_shell_order
+from .._files.images import Batch, ImageLike, Picture, as_tensor, read_latents, working
+from .._files.writing import PathLike
+from .._projection import Metrics, concatenated, from_mass, to_mass
 from .._warnings import gathered, name_images, numbered, warn
 from .binding import bind_tracks, first, for_each, is_latent
 from .checks import Delta, Numbers, absolute_delta, check_delta, numbers
 from .clip.correction import correct_in_memory
 from .driver import BoundTarget
-from .files.paths import (
+from .forced import watching_force
+from .frames import Clip
+from .passes import Stretch, has_clip, stretches
+from .paths import (
     enforce_to_files,
     enforce_videos,
     listed,
@@ -31,9 +33,6 @@ from .files.paths import (
     names_a_video,
     read_files,
 )
-from .forced import watching_force
-from .frames import Clip
-from .passes import Stretch, has_clip, stretches
 from .target import Target, Targets, Track
 
 if TYPE_CHECKING:

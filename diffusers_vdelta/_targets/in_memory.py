@@ -11,8 +11,8 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from .._io.formats import pictures_in
-from .._io.images import Batch, ImageLike, as_tensor, read
+from .._files.formats import pictures_in
+from .._files.images import Batch, ImageLike, as_tensor, read
 from .frames import Clip
 from .mask import Mask
 

@@ -8,7 +8,7 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
-from .._maths.metrics import Metrics, concatenated
+from .._projection import Metrics, concatenated
 from .._warnings import numbered
 from .binding import as_list, bind_tracks, for_each
 from .constraint import Wraps

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from .._maths.metrics import Metrics
+from .._projection import Metrics
 from .block.partitions import Blocks
 
 

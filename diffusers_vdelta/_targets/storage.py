@@ -1,5 +1,6 @@
-"""Targets as JSON: the file, and the values that the default `Target.to_fields` can hold."""
+"""Targets as text: their JSON, and their short `repr`."""
 
+import hashlib
 import json
 from collections.abc import Collection, Hashable, Mapping
 from pathlib import Path
@@ -9,7 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._io.files import PathLike, write_text
+from .._files.writing import PathLike, write_text
+
+# Targets as JSON: the file, and the values that the default `Target.to_fields` can hold.
+
 
 Fields = dict[str, Any]  # a JSON object
 
@@ -91,3 +95,33 @@ def comparable(value: object) -> Hashable:
     if isinstance(value, list | tuple):
         return tuple(map(comparable, value))
     return value if isinstance(value, Hashable) else id(value)
+
+
+# The pieces of a short `repr`.
+
+
+_NUMBERS, _LETTERS = 4, 60  # the most that are shown of one value
+
+
+def brief(value: object) -> str:
+    """Numbers to three figures, and only the start of a long value."""
+    if isinstance(value, Tensor | np.ndarray):
+        numbers = value.flatten().tolist()
+        if value.ndim == 0:
+            return brief(numbers[0])
+        shown = [*map(brief, numbers[:_NUMBERS]), *["..."] * (len(numbers) > _NUMBERS)]
+        return f"[{', '.join(shown)}]"
+    text = f"{value:.3g}" if isinstance(value, float) else repr(value)
+    return text if len(text) <= _LETTERS else f"{text[:_LETTERS]}..."
+
+
+def rounded_json(value: object) -> bytes:
+    """Without the last digits of its numbers, which depend on the order of summation."""
+    rounded = json.loads(json.dumps(value, default=repr), parse_float=lambda x: f"{float(x):.4g}")
+    return json.dumps(rounded).encode()
+
+
+def fingerprint(value: object) -> str:
+    """Six letters that are the same in any process, and in any order of a dict's keys."""
+    text = json.dumps(json.loads(rounded_json(value)), sort_keys=True)
+    return hashlib.sha256(text.encode()).hexdigest()[:6]

@@ -14,15 +14,14 @@ import torch
 from torch import Tensor
 
 from .._device import exact
-from .._io.files import PathLike, atomic, read_json
-from .._io.images import Strips
-from .._maths.metrics import error_bound
+from .._files.images import Strips
+from .._files.writing import PathLike, atomic, read_json
+from .._projection import error_bound
 from . import constraint, figures, storage
 from .checks import Delta, Numbers, check_version, read_band
 from .mask import Mask
-from .printing import brief, fingerprint
 from .reading import Reading
-from .storage import Fields
+from .storage import Fields, brief, fingerprint
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -14,8 +14,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._io.images import as_tensor
-from .._maths.solver import solve
+from .._files.images import as_tensor
+from .._projection import solve
 from ._images import blur_within_blocks, normalise
 
 

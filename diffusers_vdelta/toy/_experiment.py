@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._io.images import as_tensor
-from .._logging.callback import VDeltaCallback
-from .._steering.wrapper import VDeltaScheduler
+from .._callback import VDeltaCallback
+from .._files.images import as_tensor
+from .._scheduler import VDeltaScheduler
 from .._targets.block.partitions import GridBlocks
 from .._targets.block.target import BlockTarget
 from .._targets.checks import Delta

@@ -3,7 +3,7 @@
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from .._logging.figures import LABELS
+from .._plots import LABELS
 from ._experiment import Trajectory
 
 NAMES = {"base": "plain", "proj": "projected"}

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._io.image_files import check_pixels
+from .._files.image_files import check_pixels
 from .._targets.block.partitions import GridBlocks
 from .._targets.checks import check_choice
 

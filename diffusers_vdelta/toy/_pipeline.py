@@ -8,7 +8,7 @@ import torch
 from diffusers import DiffusionPipeline, ImagePipelineOutput
 from torch import Tensor
 
-from .._io.images import as_tensor
+from .._files.images import as_tensor
 from .._targets.checks import check_choice
 from ._images import block_image, normalise
 from ._scheduler import ToyScheduler

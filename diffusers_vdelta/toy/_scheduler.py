@@ -9,7 +9,7 @@ from diffusers.schedulers.scheduling_utils import SchedulerOutput
 from diffusers.utils.torch_utils import randn_tensor
 from torch import Tensor
 
-from .._schedulers.describe import describe_scheduler
+from .._diffusers.schedulers import describe_scheduler
 from .._targets.checks import check_choice
 from ._images import blur_within_blocks, check_sigma, normalise
 

@@ -11,7 +11,7 @@ from PIL import Image
 
 from diffusers_vdelta import ClipTarget, HistogramTarget, Target, measure
 from tests.cli.shell import vdelta
-from tests.io.clips import drifting, scene, shown, to_bytes, write_video
+from tests.files.clips import drifting, scene, shown, to_bytes, write_video
 from tests.targets.histogram.test_drift import SOURCE, mildly, with_object
 
 pytestmark = pytest.mark.filterwarnings("default::diffusers_vdelta.VDeltaWarning")

@@ -11,7 +11,7 @@ from PIL import Image
 from diffusers_vdelta import BlockTarget
 from tests import tiny
 from tests.cli.shell import images_in, save_picture, table, vdelta
-from tests.io.clips import decode
+from tests.files.clips import decode
 from tests.support import worst_block
 
 pytestmark = [

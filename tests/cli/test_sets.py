@@ -10,9 +10,9 @@ from PIL import Image
 from scipy import stats
 
 from diffusers_vdelta import BlockTarget, HistogramTarget, measure, shares
-from diffusers_vdelta._maths.statistics import margin_of_mean, student_t
+from diffusers_vdelta._cli.totals import margin_of_mean, student_t
 from tests.cli.shell import vdelta
-from tests.io.clips import drifting, write_video
+from tests.files.clips import drifting, write_video
 
 
 def save_set(name, variety, count=12, seed=0, change=lambda levels: levels):

@@ -39,7 +39,7 @@ FRAMES = ["frame2.png", "frame9.png", "frame10.png"]
 @pytest.mark.parametrize("flags", KINDS)
 @may_be_forced
 def test_make_score_and_enforce(flags, folder, capsys, monkeypatch):
-    monkeypatch.setattr("diffusers_vdelta._io.images.STRIP_PIXELS", 32 * 13)
+    monkeypatch.setattr("diffusers_vdelta._files.images.STRIP_PIXELS", 32 * 13)
     Image.fromarray(np.tri(32, k=-14, dtype=bool)).save("mask.png")
     (folder / "grid.csv").write_text("2;3\r\n3;4\r\n", encoding="utf-8-sig")
     for seed, name in enumerate(FRAMES, 1):
@@ -125,6 +125,6 @@ def test_advice_names_flags(capsys):
 def test_long_work_has_a_bar_with_a_total(command, monkeypatch, capsys):
     for name in FRAMES:
         save_picture(f"in/{name}")
-    monkeypatch.setattr("diffusers_vdelta._progress.PATIENCE", 0)
+    monkeypatch.setattr("diffusers_vdelta._files.formats.PATIENCE", 0)
     assert vdelta(f"{command} --reference {'in' if command == 'target' else 'ref.png'}") == 0
     assert "0/3" in capsys.readouterr().err

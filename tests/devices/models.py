@@ -8,7 +8,7 @@ from diffusers.models.unets.unet_2d import UNet2DOutput
 from PIL import Image
 
 from tests import tiny
-from tests.pipelines.painter import Halver
+from tests.diffusers.pipelines.painter import Halver
 from tests.support import picture, quiet
 
 SIZE = 40, 56  # grids of 3 do not divide it

@@ -10,11 +10,11 @@ import torch
 
 from benchmarks.memory import SAVERS
 from diffusers_vdelta import BlockTarget, constrain
-from diffusers_vdelta._pipelines import offload
-from diffusers_vdelta._pipelines.codec import Codec
+from diffusers_vdelta._diffusers import offload
+from diffusers_vdelta._diffusers.vae import Codec
 from tests import tiny
 from tests.devices import models
-from tests.pipelines.painter import Halver
+from tests.diffusers.pipelines.painter import Halver
 from tests.simulated_device import SimulatedDevice
 from tests.support import quiet, seeded
 

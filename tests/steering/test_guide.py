@@ -11,7 +11,7 @@ import pytest
 import torch
 
 from diffusers_vdelta import VDeltaScheduler, constrain
-from tests.schedulers.loop import TARGET
+from tests.diffusers.schedulers.loop import TARGET
 from tests.steering.test_start_noise import Distilled, OwnPipeline, few_steps
 from tests.support import gaussian_pipeline, may_be_forced, seeded
 

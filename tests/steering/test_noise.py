@@ -16,7 +16,7 @@ from diffusers_vdelta import (
     embedded_pipeline,
 )
 from tests import tiny
-from tests.schedulers.loop import EVERY, TARGET, build, run
+from tests.diffusers.schedulers.loop import EVERY, TARGET, build, run
 from tests.support import gaussian_pipeline, photo, picture, quiet, seeded, worst_block
 
 with warnings.catch_warnings():

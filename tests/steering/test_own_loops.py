@@ -6,7 +6,7 @@ from diffusers import DDIMScheduler, DDPMScheduler
 
 from diffusers_vdelta import BlockTarget, HistogramTarget, VDeltaScheduler
 from tests import tiny
-from tests.schedulers.loop import TARGET
+from tests.diffusers.schedulers.loop import TARGET
 from tests.support import gaussian_clean, picture, seeded
 
 pytestmark = pytest.mark.filterwarnings("ignore:The scheduler sees latents only")

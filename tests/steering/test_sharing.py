@@ -76,7 +76,7 @@ def test_a_saved_pipeline_loads_by_name_and_by_folder_in_a_new_process(tmp_path)
         scheduler = VDeltaScheduler.wrap(stock.scheduler, TARGET)
         cls(stock.unet, scheduler).save_pretrained(tmp_path / cls.__name__)
     code = """
-from diffusers_vdelta._schedulers.loading import allow_loading_by_name
+from diffusers_vdelta._diffusers.loading import allow_loading_by_name
 
 allow_loading_by_name()
 

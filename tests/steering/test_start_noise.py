@@ -10,8 +10,8 @@ from diffusers import DiffusionPipeline, FlowMatchEulerDiscreteScheduler, ModelM
 
 from diffusers_vdelta import BlockTarget, VDeltaScheduler, VDeltaWarning, constrain
 from tests import tiny
-from tests.pipelines import builds
-from tests.schedulers.loop import TARGET
+from tests.diffusers.pipelines import builds
+from tests.diffusers.schedulers.loop import TARGET
 from tests.steering.test_noise import NEVER
 from tests.support import gaussian_pipeline, may_be_forced, picture, quiet, seeded, worst_block
 

@@ -16,7 +16,7 @@ from diffusers_vdelta import (
     constrain,
     measure,
 )
-from diffusers_vdelta._pipelines.batches import BatchCall, replace_images, with_new_noise
+from diffusers_vdelta._diffusers.invocation import BatchCall, replace_images, with_new_noise
 from tests import tiny
 from tests.support import gaussian_pipeline, may_be_forced, picture, seeded
 

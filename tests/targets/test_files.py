@@ -18,13 +18,13 @@ from diffusers_vdelta import (
     enforce,
     measure,
 )
-from diffusers_vdelta._io import stills
-from diffusers_vdelta._io.formats import open_media
-from diffusers_vdelta._io.image_files import decode_file
-from diffusers_vdelta._io.video import writer
+from diffusers_vdelta._files import media as stills
+from diffusers_vdelta._files.formats import open_media
+from diffusers_vdelta._files.image_files import decode_file
+from diffusers_vdelta._files.video import writer
 from diffusers_vdelta._targets.clip import correction, sample, steps
-from tests.io.clips import decode, drifting, scene, shown, to_bytes, write_video
-from tests.io.test_images import linear_light_profile
+from tests.files.clips import decode, drifting, scene, shown, to_bytes, write_video
+from tests.files.test_images import linear_light_profile
 
 FIRST, DRIFTED = to_bytes(scene()), drifting(5)[-1]
 HISTOGRAM, BLOCKS = (

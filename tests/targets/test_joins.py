@@ -7,7 +7,7 @@ import torch
 from diffusers_vdelta import BlockTarget, ClipTarget, HistogramTarget, enforce, measure
 from diffusers_vdelta._targets.clip.joins import find_joins
 from diffusers_vdelta._targets.frames import Clip
-from tests.io.clips import scene, to_bytes
+from tests.files.clips import scene, to_bytes
 
 VIEWS = np.stack([np.roll(scene(), shift, 1) for shift in range(20)])
 

@@ -6,7 +6,7 @@ import torch
 from PIL import Image
 
 from diffusers_vdelta import BlockTarget, ClipTarget, HistogramTarget, enforce, measure, shares
-from tests.io.clips import drifting, write_video
+from tests.files.clips import drifting, write_video
 from tests.support import block_shares, may_be_forced, photo, picture
 
 X = torch.cat([picture(24, seed=seed) for seed in range(3)])

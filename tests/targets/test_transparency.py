@@ -13,7 +13,7 @@ from diffusers_vdelta import (
     measure,
 )
 from diffusers_vdelta._cli.readings import readings
-from diffusers_vdelta._io.images import Strips
+from diffusers_vdelta._files.images import Strips
 from diffusers_vdelta._targets.binding import bind
 from tests.support import FIXTURES, drifted, photo, picture, seeded, to_tensor
 from tests.targets.test_target import WARM, Hues

@@ -6,9 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._device import on_host
-from ..._maths.metrics import Metrics, mass_metrics, within
-from ..._maths.solver import shares, solve, solve_quickly
+from ..._projection import Metrics, mass_metrics, shares, solve, solve_quickly, within
 from ..windows import Windows
 from .geometry.cache import TensorCache
 from .geometry.partition import Partition
@@ -24,13 +22,6 @@ class Movable(NamedTuple):
     mass: Tensor
     least: Tensor
     most: Tensor
-
-
-def unevenness(x_log_x: Tensor, sums: Tensor, sizes: Tensor) -> Tensor:
-    """V = (Σ x log x - Σ_j S_j log(S_j / n_j)) / Σ x, for block sums S and sizes n."""
-    between = torch.xlogy(sums, sums / sizes.clamp_min(1)).sum(-1)
-    total = sums.sum(-1).clamp_min(torch.finfo(sums.dtype).tiny)
-    return ((x_log_x - between) / total).clamp_min(0).mean(-1)
 
 
 @dataclass
@@ -61,24 +52,6 @@ class Band(TensorCache):
 
     def sums(self, x: Tensor) -> Tensor:
         return self.merge_channels(self.partition.sums(x))
-
-    def project(self, p: Tensor) -> Tensor:
-        """Π_δ(p): scale each block to its w*. An empty block gets its mass spread evenly."""
-        tiny = torch.finfo(p.dtype).tiny
-        sums = self.sums(p)
-        total = sums.sum(-1, keepdim=True)
-        w = sums / total.clamp_min(tiny)
-        if p.dtype == torch.float64:  # precise enough for the faster solver
-            w_star = solve_quickly(w, self.lower.expand_as(w), self.upper.expand_as(w), self.lit)
-        else:
-            w_star = solve(w, self.lower, self.upper) * self.lit
-        if on_host(p) and not torch.compiler.is_compiling() and w.amin() >= tiny:
-            return self.partition.scaled(p, w_star / w)
-        empty = w < tiny
-        gain = w_star / w.masked_fill(empty, torch.inf)
-        # The solver gives a trace of mass even to a block that may stay empty. Drop it.
-        fill = (empty & (w_star > tiny**0.7)) * w_star * total / self.partition.sizes.clamp_min(1)
-        return self.partition.affine(p, gain, fill)
 
     def _of_windows(self, sums: Tensor, windows: Windows) -> list[Tensor]:
         """w, w_ref, δ and the slack of each window's mean image: bright frames count for more."""

@@ -5,8 +5,8 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 
 from ..._device import exact, upload
-from ..._maths.resize import resize_labels
 from ..frames import Clip
+from ..mask import resize_labels
 from ..windows import Windows
 from .band import Band
 from .fit import Response

@@ -6,13 +6,12 @@ import torch
 from torch import Tensor
 
 from ..._device import exact, upload
-from ..._maths.metrics import Metrics, Note
-from ..._maths.solver import shares
+from ..._projection import Metrics, Note, project, shares, unevenness
 from ..constraint import Constraint
 from ..frames import Clip
 from ..windows import Windows
 from .advice import check_stretch
-from .band import Band, unevenness
+from .band import Band
 from .clip_gains import correct_clip
 from .finish import finish
 from .gain import steer
@@ -106,7 +105,8 @@ class BlockConstraint(Constraint):
 
     def project(self, x: Tensor) -> Tensor:
         """Of each frame by itself, which puts every window in the band too."""
-        return self.band.project(x)
+        band = self.band
+        return project(x, band.partition, band.lower, band.upper, band.lit)
 
     def correct_frames(self, frames: Clip, first: bool = True) -> Clip:
         if not self._is_stretch_checked:

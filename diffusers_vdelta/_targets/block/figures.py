@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from ..._maths.resize import resize_labels
-from ..._maths.solver import shares
+from ..._projection import shares
+from ..mask import resize_labels
 from .partitions import GridBlocks
 from .spec import Spec, make_band
 

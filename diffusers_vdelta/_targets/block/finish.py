@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from ..._maths.rounding import Store, to_8_bits
-from ..._maths.solver import solve_quickly
+from ..._projection import solve_quickly
+from ..frames import Store, to_8_bits
 from .band import Band
 from .fit import Aim, fit
 from .gain import GENTLE, feather, movable

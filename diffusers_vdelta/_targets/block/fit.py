@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..._maths.resize import resize_labels
+from ..mask import resize_labels
 from .band import Band
 from .gain import close_by_block, feather
 from .geometry.spline import WIDEST

@@ -7,7 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..._maths.softplus import to_mass
+from ..._projection import to_mass
 from ..checks import check_choice, numbers
 from . import advice
 from .means import block_means

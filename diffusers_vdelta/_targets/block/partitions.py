@@ -12,10 +12,10 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from ..._io.images import ImageLike
-from ..._io.label_maps import read_label_map
-from ..._maths.resize import centres, resize_labels
+from ..._files.images import ImageLike
+from ..._files.label_maps import read_label_map
 from ..constraint import Wraps
+from ..mask import centres, resize_labels
 from .geometry.partition import Grid, Partition, block_of
 from .geometry.regions import Regions, region_sizes
 

@@ -8,7 +8,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ..._io.images import Colour, ImageLike, Strips
+from ..._files.images import Colour, ImageLike, Strips
 from ..checks import numbers
 from ..mask import Mask
 

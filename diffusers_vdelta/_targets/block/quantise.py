@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from ..._maths.rounding import to_8_bits
-from ..._maths.solver import shares, whole_counts
+from ..._projection import shares, whole_counts
+from ..frames import to_8_bits
 from .band import Band
 from .gain import close_by_block
 

@@ -7,11 +7,11 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from ..._io.images import Strips
-from ..._maths.solver import shares
+from ..._files.images import Strips
+from ..._projection import shares, unevenness
 from ..mask import Mask
 from ..reading import Reading
-from .band import Band, unevenness
+from .band import Band
 from .geometry.partition import Partition
 from .means import block_means
 from .spec import Spec

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._device import on_host, upload
-from ..._maths.solver import shares
+from ..._projection import shares
 from ..constraint import Wraps
 from ..mask import Mask, measured_pixels
 from .band import Band

@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._io.image_files import check_pixels
-from ..._io.label_maps import MAX_REGIONS
+from ..._files.image_files import check_pixels
+from ..._files.label_maps import MAX_REGIONS
 from ..checks import are_whole, check_choice, check_delta, numbers
 from ..mask import Mask
 from ..storage import Fields, check_fields

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 from torch import Tensor
 
-from ..._io.files import PathLike
-from ..._io.grids import is_grid_file, read_grid
-from ..._io.images import Colour, ImageLike, Strips, read_latents
-from ..._maths.metrics import error_bound
+from ..._files.grids import is_grid_file, read_grid
+from ..._files.images import Colour, ImageLike, Strips, read_latents
+from ..._files.writing import PathLike
+from ..._projection import error_bound
 from ..checks import Delta, Numbers
 from ..constraint import Constraint
 from ..in_memory import each_image

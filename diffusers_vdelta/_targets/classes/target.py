@@ -8,9 +8,8 @@ from typing import TYPE_CHECKING, Any, Literal
 import torch
 from torch import Tensor
 
-from ..._io.images import as_tensor
-from ..._maths.metrics import Metrics, error_bound, mass_metrics
-from ..._maths.solver import shares, solve, whole_counts
+from ..._files.images import as_tensor
+from ..._projection import Metrics, error_bound, mass_metrics, shares, solve, whole_counts
 from ..checks import DEFAULT_TOLERANCE, Delta, Numbers, absolute_delta, numbers
 from ..constraint import Constraint
 from ..figures import draw_shares

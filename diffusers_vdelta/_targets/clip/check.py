@@ -7,10 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._maths.rounding import to_8_bits
 from ..._warnings import muted
 from ..constraint import Constraint
-from ..frames import Clip
+from ..frames import Clip, to_8_bits
 from ..passes import Stretch
 from ..target import Track
 from .fades import Fades, without_fades

@@ -15,8 +15,8 @@ from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool2d
 
 from ..._device import exact, full_precision, upload
-from ..._maths.transport import power, transport
 from ..frames import Change, Clip
+from ..histogram.drift import power, transport
 
 _PIXELS, _THUMBNAIL = 1 << 14, 24  # of a frame that are looked at; cells along each side
 _LEVEL = 1 / 255

@@ -10,8 +10,7 @@ import torch
 from torch import Tensor
 
 from ..._device import upload
-from ..._maths.rounding import Store
-from ..frames import Clip, spread_pixels
+from ..frames import Clip, Store, spread_pixels
 
 SAMPLE_PIXELS = 1 << 14
 _IN_MEMORY = 1 << 22  # bytes

@@ -116,7 +116,7 @@ def _colour_mapper(like: Tensor) -> Callable[[FrameMap, Tensor], Tensor]:
     _, channels, height, width = like.shape
     if channels == 3 and height * width > _FEW_PIXELS and on_host(like):
         with suppress(ImportError):  # animations need no PyAV
-            from ..._io.video.lookup import ColourLookup
+            from ..._files.video.planes import ColourLookup
 
             lookup = ColourLookup(height, width)
             return lambda change, x: lookup.apply(change, x.float()).to(x)

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
-from ..._io.files import PathLike
-from ..._io.formats import pictures_in
-from ..._io.image_files import counting_order, image_files
-from ..._io.images import ImageLike, read
+from ..._files.formats import pictures_in
+from ..._files.image_files import counting_order, image_files
+from ..._files.images import ImageLike, read
+from ..._files.writing import PathLike
 from ..histogram.target import HistogramTarget
 from ..storage import Fields, check_fields
 from ..target import Target, Track

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ..._device import full_precision, upload
-from ..._maths.metrics import Note
+from ..._projection import Note
 from ..._warnings import muted
 from ..constraint import Constraint
 from ..windows import Windows

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._device import upload
-from ..._maths.solver import shares
+from ..._projection import shares
 from .resize import resize
 
 Function = Callable[[Tensor], Tensor | np.ndarray]

@@ -15,8 +15,8 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from ..._device import full_precision, upload
-from ..._io.files import PathLike, atomic
-from ..._io.images import ImageLike
+from ..._files.images import ImageLike
+from ..._files.writing import PathLike, atomic
 from ..._warnings import warn
 from ..checks import check_version
 from .colours import ColourModel

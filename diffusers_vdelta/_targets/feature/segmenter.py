@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from ..._device import full_precision
-from ..._io.files import PathLike
-from ..._io.images import ImageLike
+from ..._files.images import ImageLike
+from ..._files.writing import PathLike
 from .colours import ColourModel
 from .names import Group, group_labels, name_of
 from .processor import Preprocess, default_processor, saved_processor

@@ -13,8 +13,8 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from ..._device import upload
-from ..._io.files import PathLike
-from ..._io.images import ImageLike, read, working
+from ..._files.images import ImageLike, read, working
+from ..._files.writing import PathLike
 from ..in_memory import each_image
 from .colours import CELLS, ColourModel
 from .resize import Size, resize, within

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from ..._io.images import ImageLike, read, working
+from ..._files.images import ImageLike, read, working
 from ..checks import DEFAULT_TOLERANCE, Delta, Numbers, numbers
 from ..constraint import Constraint
 from ..in_memory import each_image

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._device import upload
-from ..._maths.metrics import Metrics, Note
+from ..._projection import Metrics, Note
 from ..._warnings import name_images, warn
 from ..constraint import Constraint
 from ..frames import Clip

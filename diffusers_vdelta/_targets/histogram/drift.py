@@ -1,14 +1,4 @@
-"""Estimate the drift of a picture from its reference, as one smooth map of colours.
-
-The map is linear in its parameters, so least squares find it, from three things:
-
-- a prior: drift is mostly a cast, contrast and saturation, and bends gently;
-- *pairs*: where both show the same thing, they should have the same colour;
-- *ranks*: their histograms should agree. That holds only while the content is the same, so it
-  is for pictures that have no pairs.
-
-Colours are in grey levels, in float32 on the CPU.
-"""
+"""Estimate the drift of a picture from its reference, as one smooth map of colours."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,13 +8,39 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding, pad
 
-from ..._maths.transport import transport
 from ..frames import spread_pixels
 from .band import HistogramBand
 from .counts import LEVELS, count, covariance
 from .maps import Curves, interpolate
 from .pairs import around, find_pairs, weighed
 from .thumbnail import SIDE, Thumbnail, shrunk
+
+# The linear map between two clouds of colours.
+
+
+def power(matrix: Tensor, exponent: float) -> Tensor:
+    """Of symmetric matrices."""
+    values, axes = torch.linalg.eigh(matrix)
+    return axes * values.clamp_min(1e-12)[..., None, :] ** exponent @ axes.mT
+
+
+def transport(covariance: Tensor, wanted: Tensor) -> Tensor:
+    """The map from one covariance to the other that moves points least (Monge-Kantorovich)."""
+    root, inverse = power(covariance, 0.5), power(covariance, -0.5)
+    return inverse @ power(root @ wanted @ root, 0.5) @ inverse
+
+
+# Estimate the drift of a picture from its reference, as one smooth map of colours.
+#
+# The map is linear in its parameters, so least squares find it, from three things:
+#
+# - a prior: drift is mostly a cast, contrast and saturation, and bends gently;
+# - *pairs*: where both show the same thing, they should have the same colour;
+# - *ranks*: their histograms should agree. That holds only while the content is the same, so it
+#   is for pictures that have no pairs.
+#
+# Colours are in grey levels, in float32 on the CPU.
+
 
 # The short pieces at the ends bend freely: clipped pixels stand for a range of values.
 _KNOTS = torch.tensor([0, 4, 16, *range(32, 225, 32), 240, 251, 255], dtype=torch.float64)

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._maths.solver import solve
+from ..._projection import solve
 
 Flow = Callable[[Tensor, Tensor, Tensor], Tensor]
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import torch
 
-from ..._io.images import Strips
+from ..._files.images import Strips
 from ..mask import Mask
 from ..reading import Reading
 from ..windows import Windows

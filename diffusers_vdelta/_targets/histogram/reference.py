@@ -8,7 +8,7 @@ from numbers import Integral
 import torch
 from torch import Tensor
 
-from ..._io.images import Strips
+from ..._files.images import Strips
 from ..checks import DEFAULT_TOLERANCE, check_delta, numbers, split_delta
 from ..mask import Mask, measured_pixels
 from ..storage import Fields, check_fields

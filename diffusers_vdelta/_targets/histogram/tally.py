@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._device import on_host, upload
-from ..._maths.metrics import Metrics, mass_metrics
+from ..._projection import Metrics, mass_metrics
 from ..constraint import Wraps
 from ..mask import Mask, measured_pixels
 from ..windows import Windows

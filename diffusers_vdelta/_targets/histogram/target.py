@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from ..._io.images import Colour, ImageLike, Strips
-from ..._maths.metrics import error_bound
+from ..._files.images import Colour, ImageLike, Strips
+from ..._projection import error_bound
 from ..checks import Delta
 from ..constraint import Constraint
 from ..in_memory import each_image

@@ -5,7 +5,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from diffusers_vdelta import BlockTarget, VDeltaWarning, enforce, measure
-from diffusers_vdelta._maths.solver import shares, solve, solve_quickly
+from diffusers_vdelta._projection import shares, solve, solve_quickly
 from diffusers_vdelta._targets.binding import bind
 from tests.support import may_be_forced, picture, seeded, worst_block
 

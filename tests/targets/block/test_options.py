@@ -10,7 +10,7 @@ import torch
 from PIL import Image, ImageDraw
 
 from diffusers_vdelta import BlockTarget, ClassTarget, VDeltaWarning, enforce, measure
-from diffusers_vdelta._io import images
+from diffusers_vdelta._files import images
 from tests.support import FIXTURES, block_shares, may_be_forced, picture, seeded
 
 HOLE = torch.zeros(64, 64, dtype=torch.bool)

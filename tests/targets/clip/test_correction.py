@@ -17,7 +17,7 @@ from diffusers_vdelta import (
     measure,
 )
 from diffusers_vdelta._targets.clip import correction, sample, steps
-from tests.io.clips import shown, to_bytes, write_video
+from tests.files.clips import shown, to_bytes, write_video
 from tests.support import FIXTURES, photo
 
 STILL = photo(48) // 4 * 3 + 30

@@ -6,7 +6,7 @@ from PIL import Image
 
 from diffusers_vdelta import BlockTarget, HistogramTarget, Target, VDeltaWarning, enforce, measure
 from diffusers_vdelta._targets.storage import without_thumbnails
-from tests.io.clips import to_bytes
+from tests.files.clips import to_bytes
 from tests.support import drifted, photo
 
 WIDE = photo(160) // 4 * 3 + 30

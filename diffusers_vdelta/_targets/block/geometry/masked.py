@@ -5,7 +5,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ...._maths.resize import resize_labels
+from ...mask import resize_labels
 from . import spline
 from .partition import Grid, Partition, between
 

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from ...._device import on_host
-from ...._maths.resize import resize_labels
 from ...constraint import Wraps
+from ...mask import resize_labels
 from . import spline
 from .partition import Grid, Partition, samples_along
 

@@ -1,1 +1,0 @@
-"""The log, the callback and figures."""

@@ -1,1 +1,0 @@
-"""The mathematics, on torch alone. Nothing here validates input or knows of diffusers."""

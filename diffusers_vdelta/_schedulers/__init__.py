@@ -1,1 +1,0 @@
-"""What a scheduler is: (α, σ), the clean estimate, and what it remembers. Knows no target."""

@@ -1,1 +1,0 @@
-"""Measuring and correcting pictures and videos from file to file, a few frames at a time."""
