@@ -10,7 +10,7 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from diffusers_vdelta._diffusers.surrogate import _REACH, Surrogate
 from diffusers_vdelta._diffusers.vae import Codec
-from diffusers_vdelta._steering.budget import STRIDE, Budget
+from diffusers_vdelta._steering.decoder import STRIDE, Budget
 
 
 def teraflops(function: Callable[[], Any]) -> float:

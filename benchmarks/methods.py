@@ -14,7 +14,7 @@ from torch.nn.functional import adaptive_avg_pool2d, interpolate
 
 from diffusers_vdelta import BlockTarget, VDeltaScheduler, enforce, project
 from diffusers_vdelta._diffusers.step import Step
-from diffusers_vdelta._steering.noise import drawn_noise, fresh_angle, turn
+from diffusers_vdelta._steering.steer import drawn_noise, fresh_angle, turn
 
 RENOISE = 2.0
 

@@ -17,7 +17,8 @@ from ._diffusers.caller import find_caller
 from ._diffusers.invocation import BatchCall, Invocation, replace_images, with_new_noise
 from ._diffusers.parts import Variables, conventions_of, find_scheduler, find_vae, holders
 from ._diffusers.returned import find_output
-from ._diffusers.schedulers import Arguments, check_supported, holds_mass
+from ._diffusers.schedulers import check_supported, holds_mass
+from ._diffusers.step import StepCall
 from ._diffusers.vae import is_codec
 from ._diffusers.watch import WatchedCallback, current_watch, watch_callbacks
 from ._log import CURRENT_TRY, Source, Try, VDeltaLog, _Record, merged
@@ -25,9 +26,8 @@ from ._scheduler import Mode, VDeltaScheduler
 from ._steering.call import PipelineCall
 from ._steering.ending import end_call
 from ._steering.options import Options
-from ._steering.run import Run
-from ._steering.start import IdleRun, adapter_for, make_run
-from ._steering.start_noise import StartNoise
+from ._steering.run import Run, adapter_for
+from ._steering.start import StartNoise
 from ._targets.binding import first
 from ._targets.target import Targets
 from ._warnings import HeldWarnings, gathered, held, release, warn
@@ -145,18 +145,18 @@ class ConstrainContext:
                 self._call = outer
                 self.log._follow(call.log)
 
-    def start_run(self, scheduler: SchedulerMixin, options: Options, arguments: Arguments) -> Run:
+    def start_run(self, call: StepCall, options: Options) -> Run:
         if self._call is not None and self._call.watch is current_watch():
-            return self._call.start_run(scheduler, arguments)
+            return self._call.start_run(call)
         if not self._is_open:
             warn(
                 "This scheduler comes from a constrain block that has ended, as by from_pipe, so "
                 "the run is not constrained. Give this pipeline a block of its own, or be rid of "
                 "this warning with pipe.scheduler = pipe.scheduler.unwrap()."
             )
-            return IdleRun(options, arguments)
+            return Run(call, options)
         caller = find_caller()
-        adapter = adapter_for(options, arguments, caller, scheduler)
+        adapter = adapter_for(options, call.sample, caller, call.scheduler)
         if self.has_pixel_pass and (adapter.codec or adapter.inpainting):
             warn(
                 "This run shares the scheduler of a constrain block, as by from_pipe, but is not a "
@@ -164,7 +164,7 @@ class ConstrainContext:
                 "it. Give its pipeline a block of its own, or use enforce(images, target)."
             )
             options = replace(options, has_pixel_pass=True)  # that was its one warning
-        run = make_run(scheduler, options, arguments, adapter, caller)
+        run = Run(call, options, (adapter, caller))
         self.log._follow(run.log)
         return run
 

@@ -1,40 +1,40 @@
-"""`VDeltaScheduler`: a subclass of whichever scheduler it wraps."""
+"""`VDeltaScheduler`: any scheduler, with Π_δ after each of its steps."""
 
-import copy
-import functools
 import inspect
 import json
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
-import diffusers
 import torch
 from diffusers import SchedulerMixin
 from diffusers.configuration_utils import FrozenDict
-from diffusers.utils import BaseOutput
 from torch import Tensor
 
 from ._callback import VDeltaCallback
-from ._diffusers.invocation import Draws
 from ._diffusers.loading import allow_loading_by_name
 from ._diffusers.replay import end_replay, is_replaying
-from ._diffusers.schedulers import Arguments, check_supported, family_of, holds_mass
-from ._diffusers.step import Reader, Step, by_name, put_back
+from ._diffusers.schedulers import check_supported, holds_mass
+from ._diffusers.step import StepCall
+from ._diffusers.subclass import (
+    LIVE,
+    SAVED,
+    Stock,
+    StockMembers,
+    copy_as,
+    extend_from_config,
+    stock_class,
+    subclass,
+)
 from ._diffusers.vae import Codec
 from ._files.writing import PathLike, write_text
 from ._log import VDeltaLog
-from ._steering.band_run import BandRun
-from ._steering.class_run import refuse_deterministic
-from ._steering.configs import LIVE, SAVED, extend_from_config
+from ._steering.classes import refuse_deterministic
 from ._steering.options import Options
-from ._steering.run import Run
-from ._steering.start import start_run
-from ._steering.start_noise import reach_start
+from ._steering.run import Run, only_asks, start_run
+from ._steering.start import reach_start
 from ._targets.binding import first
 from ._targets.storage import brief, comparable
 from ._targets.target import Targets
-
-_PREFIX = "VDelta"
 
 Given = TypeVar("Given")  # diffusers' own names stand for several classes, so it has no bound
 Mode = Literal["signal", "sample", "observe"]
@@ -48,8 +48,7 @@ class VDeltaScheduler:
 
     _stock: type[SchedulerMixin]
     _vdelta_options: Options
-    _vdelta_run: Run | None
-    _vdelta_finished: Run | None = None  # in case its last step is taken again
+    _vdelta_latest: Run | None  # kept once it has finished, in case its last step is taken again
 
     @staticmethod
     def wrap(
@@ -99,9 +98,66 @@ class VDeltaScheduler:
         )
         return _wrap(scheduler, options)
 
+    def step(self, *args: object, **kwargs: object) -> object:
+        """The stock step, Π_δ, and the log. It takes and returns what the stock `step` does."""
+        call = StepCall(self, args, kwargs)
+        run = self._run_of(call)
+        if run is None:  # the pipeline only asks for the clean estimate
+            call.take_stock_step()
+            return call.result()
+
+        with run.closed_on_error():
+            call.take_stock_step()  # x_t -> x_next
+            step = run.read(call)  # x_t = α·x̂_0 + σ·ε
+            move = run.project(call, step)  # x_next += α_next·(Π_δ(x̂_0) - x̂_0)
+            run.record(call, step, move)  # V, V_δ and E_block, before and after
+
+            result = call.result()
+            self._call_back(run.steps - 1, call, result[0])
+        return result
+
+    def set_timesteps(self, *args: object, **kwargs: object) -> object:
+        """As the stock method, which starts a new run."""
+        if self._vdelta_run and not is_replaying():
+            self._vdelta_run.close()
+        self._vdelta_latest = None
+        return self._stock.set_timesteps(self, *args, **kwargs)
+
     def unwrap(self) -> SchedulerMixin:
         """A stock scheduler in the same state."""
-        return _copy_as(self._stock, self)
+        return copy_as(self._stock, self)
+
+    @property
+    def _vdelta_run(self) -> Run | None:
+        """The run that is under way."""
+        run = self._vdelta_latest
+        return None if run is None or run.finished else run
+
+    def _run_of(self, call: StepCall) -> Run | None:
+        """The run that `call` is a step of, made ready for it. None if the call is not a step."""
+        end_replay(call.arguments)
+        start = reach_start(call.arguments)
+        if only_asks(call, self._vdelta_run):
+            return None
+        run = self._vdelta_latest
+        if run is None or not run.goes_on_with(call):
+            run = start_run(call, self._vdelta_options)
+        self._vdelta_latest, self.log = run, run.log
+        with run.closed_on_error():
+            if run.guide:
+                run.guide.pause(call.arguments)
+            if start and run.steering:
+                start.settle(run.steering, call)
+        return run
+
+    def _call_back(self, index: int, call: StepCall, sample: Tensor) -> None:
+        callback = self._vdelta_options.callback
+        if isinstance(callback, VDeltaCallback):
+            callback._record(self, index, call.timestep, sample)
+        elif callback:
+            callback(index, call.timestep, sample)
+
+    # Saving and loading
 
     @property
     def config(self) -> FrozenDict:
@@ -109,72 +165,8 @@ class VDeltaScheduler:
         vars(config)[LIVE] = self._vdelta_options
         return config
 
-    def _attach(self, options: Options) -> None:
-        self._vdelta_options, self._vdelta_run, self.log = options, None, VDeltaLog()
-
-    def _run_for(self, arguments: Arguments) -> Run:
-        run, finished, sample = self._vdelta_run, self._vdelta_finished, arguments["sample"]
-        if run is None and finished is not None and finished.steps > 1:
-            timesteps = (
-                torch.as_tensor(t).max() for t in (finished.timestep, arguments["timestep"])
-            )
-            run = finished if len({*map(float, timesteps)}) == 1 else None
-        if run is None or run.batch != len(sample):
-            run = start_run(self, self._vdelta_options, arguments)
-        self._vdelta_run, self._vdelta_finished, self.log = run, None, run.log
-        return run
-
-    def _stock_step(self, call: inspect.BoundArguments, arguments: Arguments) -> BaseOutput:
-        args, kwargs = put_back(call, arguments)
-        return getattr(self._stock, _step_name(self._stock))(self, *args[1:], **kwargs)
-
-    def _rehearse(self, call: inspect.BoundArguments, arguments: Arguments) -> Step:
-        """Read the step that `arguments` would give, and leave scheduler and generators alone."""
-        twin, before = _wrap(self, self._vdelta_options), Draws(arguments.values())
-        with torch.no_grad():
-            twin._stock_step(call, arguments)
-        before.restore(Draws(arguments.values()))
-        return Reader().read(twin, arguments)
-
-    def _step(self, call: inspect.BoundArguments) -> object:
-        call.apply_defaults()
-        arguments = by_name(call)
-        end_replay(arguments)
-        start, run = reach_start(arguments), self._run_for(arguments)
-        try:
-            run.before_step(self, arguments)
-            if start and isinstance(own := run.current, BandRun):
-                start.settle(own, self, arguments, functools.partial(self._rehearse, call))
-            result = self._stock_step(call, arguments)
-            outputs = self._steer(
-                run, arguments, [*(result if isinstance(result, tuple) else result.to_tuple())]
-            )
-        except BaseException:
-            run.close()
-            raise
-        if isinstance(result, tuple):
-            return tuple(outputs)
-        return type(result)(**dict(zip(result.keys(), outputs, strict=True)))
-
-    def _steer(self, run: Run, arguments: Arguments, outputs: list[Tensor]) -> list[Tensor]:
-        """The stock step's `outputs`, after the run has changed them and the callback seen them."""
-        rule, callback = family_of(self._stock).outputs, self._vdelta_options.callback
-        taken = rule.take(self, arguments, outputs)
-        changed = list(taken)
-        run.after_step(self, arguments, changed)
-        if any(new is not old for new, old in zip(changed, taken, strict=True)):
-            outputs = rule.give(arguments, outputs, taken, [*map(_with_gradient, changed, taken)])
-        if run.finished:
-            self._vdelta_run, self._vdelta_finished = None, run
-            run.log._end_pass()
-        if isinstance(callback, VDeltaCallback):
-            callback._record(self, run.steps - 1, arguments["timestep"], outputs[0])
-        elif callback:
-            callback(run.steps - 1, arguments["timestep"], outputs[0])
-        return outputs
-
     def to_json_string(self) -> str:
-        saved = json.loads(self._stock.to_json_string(_copy_as(self._stock, self)))
+        saved = json.loads(self._stock.to_json_string(self.unwrap()))
         saved["_class_name"] = type(self).__name__
         saved[SAVED] = self._vdelta_options.to_config()
         return json.dumps(saved, indent=2, sort_keys=True) + "\n"
@@ -214,71 +206,13 @@ class VDeltaScheduler:
         return f"{type(self).__name__}({options.target!r}{fields})"
 
     def __reduce__(self) -> tuple[object, ...]:
-        return _blank, (self._stock,), {**vars(self), "_vdelta_finished": None}
+        return _blank, (self._stock,), {**vars(self), "_vdelta_latest": self._vdelta_run}
 
 
 if TYPE_CHECKING:
-    from ._steering.stock_types import Stock, StockMembers
 
     class WrappedScheduler(StockMembers[Stock], VDeltaScheduler, Any):
         """What `wrap` returns. `Any` stands for the stock class, so it goes wherever that does."""
-
-
-def _changed(values: Mapping[str, object], function: Callable[..., object]) -> dict[str, object]:
-    """Those of `values` that differ from the defaults of the function's arguments."""
-    return {
-        name: values[name]
-        for name, argument in inspect.signature(function).parameters.items()
-        if argument.default is not argument.empty
-        and comparable(values.get(name, argument.default)) != comparable(argument.default)
-    }
-
-
-def _with_gradient(new: Tensor, stock: Tensor) -> Tensor:
-    """Let a gradient pass through an output that we changed as it would through the stock one."""
-    if new is stock or new.requires_grad or not stock.requires_grad:
-        return new
-    return new + (stock - stock.detach())
-
-
-def _step_name(stock: type[SchedulerMixin]) -> str:
-    """The score schedulers have a predictor and a corrector. The predictor moves on in time."""
-    return "step_pred" if hasattr(stock, "step_pred") else "step"
-
-
-@functools.cache
-def _subclass(stock: type[SchedulerMixin]) -> type:
-    """Pipelines inspect `step` and `set_timesteps`, so ours carry the stock signatures."""
-    name = _step_name(stock)
-    signature = inspect.signature(getattr(stock, name))
-
-    @functools.wraps(getattr(stock, name))
-    def step(self: VDeltaScheduler, *args: object, **kwargs: object) -> object:
-        return self._step(signature.bind(self, *args, **kwargs))
-
-    @functools.wraps(stock.set_timesteps)
-    def set_timesteps(self: VDeltaScheduler, *args: object, **kwargs: object) -> object:
-        if self._vdelta_run and not is_replaying():
-            self._vdelta_run.close()
-        self._vdelta_run = self._vdelta_finished = None
-        return stock.set_timesteps(self, *args, **kwargs)
-
-    members = {name: step, "set_timesteps": set_timesteps, "_stock": stock}
-    members["__module__"] = "diffusers_vdelta"  # where `from_pretrained` will look for it
-    return type(_PREFIX + stock.__name__, (VDeltaScheduler, stock), members)
-
-
-def _blank(stock: SchedulerMixin) -> object:
-    return object.__new__(_subclass(stock))
-
-
-def _copy_as(cls: type, scheduler: SchedulerMixin) -> SchedulerMixin:
-    """Copy the instance: rebuilding it from its config would lose which values were defaults."""
-    state = {k: v for k, v in vars(scheduler).items() if k != "log" and not k.startswith("_vdelta")}
-    config = {k: v for k, v in state.pop("_internal_dict").items() if k != SAVED}
-    twin: SchedulerMixin = object.__new__(cls)
-    vars(twin).update(copy.deepcopy(state), _internal_dict=FrozenDict(config))
-    return twin
 
 
 def _wrap(scheduler: SchedulerMixin, options: Options) -> SchedulerMixin:
@@ -296,26 +230,29 @@ def _wrap(scheduler: SchedulerMixin, options: Options) -> SchedulerMixin:
         raise ValueError(
             f"The state of {stock.__name__} has no noise to exchange. Leave out renoise."
         )
-    wrapped = _copy_as(_subclass(stock), scheduler)
-    wrapped._attach(options)
+    wrapped = copy_as(subclass(VDeltaScheduler, stock), scheduler)
+    wrapped._vdelta_options, wrapped._vdelta_latest, wrapped.log = options, None, VDeltaLog()
     return wrapped
 
 
-def _descendants(cls: SchedulerMixin) -> Iterator[type]:
-    for child in cls.__subclasses__():
-        yield child
-        yield from _descendants(child)
-
-
 def saved_class(name: str) -> type:
-    """The wrapper class that a saved pipeline names, for a stock or an imported scheduler."""
-    wanted = name.removeprefix(_PREFIX)
-    stock: SchedulerMixin = getattr(diffusers, wanted, None) or next(
-        (cls for cls in _descendants(SchedulerMixin) if cls.__name__ == wanted), None
-    )
-    if SchedulerMixin not in getattr(stock, "__mro__", ()):
-        raise AttributeError(f"No scheduler is named {wanted}. Import the module that defines it.")
-    return _subclass(stock)
+    """The class that a saved pipeline names, such as VDeltaDDIMScheduler."""
+    return subclass(VDeltaScheduler, stock_class(name))
+
+
+def _blank(stock: type) -> object:
+    """What a copy or a pickle fills in."""
+    return object.__new__(subclass(VDeltaScheduler, stock))
+
+
+def _changed(values: Mapping[str, object], function: Callable[..., object]) -> dict[str, object]:
+    """Those of `values` that differ from the defaults of the function's arguments."""
+    return {
+        name: values[name]
+        for name, argument in inspect.signature(function).parameters.items()
+        if argument.default is not argument.empty
+        and comparable(values.get(name, argument.default)) != comparable(argument.default)
+    }
 
 
 extend_from_config(_wrap)

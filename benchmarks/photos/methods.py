@@ -16,8 +16,7 @@ from torch.nn.functional import adaptive_avg_pool2d, interpolate
 
 from diffusers_vdelta import BlockTarget, constrain
 from diffusers_vdelta._diffusers.step import Step
-from diffusers_vdelta._steering.band_run import _RENOISE, _RENOISE_UNTIL
-from diffusers_vdelta._steering.noise import fresh_angle, shuffled, turn
+from diffusers_vdelta._steering.steer import _RENOISE, _RENOISE_UNTIL, fresh_angle, shuffled, turn
 
 from .scenes import SCENES, SIDE
 

@@ -1,5 +1,7 @@
-"""One call of `step`, reduced to what every scheduler has in common."""
+"""One call of a scheduler's `step`, reduced to what every scheduler has in common."""
 
+import copy
+import functools
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,23 +13,79 @@ from torch import Tensor
 
 from .clocks import Arguments, Cursor
 from .estimates import Given, Scale
+from .invocation import Draws
 from .schedulers import family_of
-
-# One call of `step`, reduced to what every scheduler has in common.
-
-
-def by_name(call: inspect.BoundArguments) -> dict[str, Any]:
-    """The arguments of `step`, also where a subclass passes them on as *args and **kwargs."""
-    names = ("self", *family_of(type(call.args[0])).positions)
-    return {**dict(zip(names, call.args, strict=False)), **call.arguments, **call.kwargs}
+from .subclass import copy_as, step_name
 
 
-def put_back(call: inspect.BoundArguments, arguments: Arguments) -> tuple[list[Any], Arguments]:
-    """The (args, kwargs) of `call`, with the sample and the model's output of `arguments`."""
-    given = by_name(call)
-    new = {id(given[name]): arguments[name] for name in ("model_output", "sample")}
-    kwargs = {name: new.get(id(value), value) for name, value in call.kwargs.items()}
-    return [new.get(id(value), value) for value in call.args], kwargs
+class StepCall:
+    """A call of a wrapped scheduler's `step`.
+
+    Attributes:
+        arguments: by name, with their defaults. The sample and the model's output may be replaced
+            before the stock step is taken.
+        outputs: those of the stock step that a run may replace. The next sample comes first.
+    """
+
+    def __init__(self, scheduler: SchedulerMixin, args: tuple[object, ...], kwargs: Arguments):
+        self.scheduler, self.family = scheduler, family_of(type(scheduler))
+        self._stock_step = getattr(scheduler._stock, step_name(scheduler._stock))
+        call = _signature(self._stock_step).bind(scheduler, *args, **kwargs)
+        call.apply_defaults()
+        self._args, self._kwargs = call.args[1:], call.kwargs
+        # A subclass may pass the arguments on as *args and **kwargs.
+        by_position = dict(zip(self.family.positions, self._args, strict=False))
+        self.arguments: dict[str, Any] = {**by_position, **call.arguments, **self._kwargs}
+        self._given = {name: self.arguments[name] for name in ("model_output", "sample")}
+        self.outputs: list[Tensor] = []
+
+    @property
+    def sample(self) -> Tensor:
+        return self.arguments["sample"]
+
+    @property
+    def timestep(self) -> Scale:
+        return self.arguments["timestep"]
+
+    def take_stock_step(self) -> None:
+        new = {id(given): self.arguments[name] for name, given in self._given.items()}
+        args = [new.get(id(value), value) for value in self._args]
+        kwargs = {name: new.get(id(value), value) for name, value in self._kwargs.items()}
+        self._result = result = self._stock_step(self.scheduler, *args, **kwargs)
+        self._stock = [*(result if isinstance(result, tuple) else result.to_tuple())]
+        self._taken = self.family.outputs.take(self.scheduler, self.arguments, self._stock)
+        self.outputs = list(self._taken)
+
+    def result(self) -> tuple[Tensor, ...]:
+        """What the stock step returned, a tuple or one of diffusers' outputs, with our changes."""
+        outputs, taken = self._stock, self._taken
+        if any(new is not old for new, old in zip(self.outputs, taken, strict=True)):
+            changed = [*map(_with_gradient, self.outputs, taken)]
+            outputs = self.family.outputs.give(self.arguments, outputs, taken, changed)
+        if isinstance(self._result, tuple):
+            return tuple(outputs)
+        return type(self._result)(**dict(zip(self._result.keys(), outputs, strict=True)))
+
+    def rehearse(self, **replaced: Tensor) -> "Step":
+        """Read the step with some arguments `replaced`, on a copy of the scheduler."""
+        twin = copy.copy(self)
+        twin.scheduler = copy_as(self.scheduler._stock, self.scheduler)
+        twin.arguments = {**self.arguments, **replaced}
+        before = Draws(twin.arguments.values())
+        with torch.no_grad():
+            twin.take_stock_step()
+        before.restore(Draws(twin.arguments.values()))
+        return Reader().read(twin.scheduler, twin.arguments)
+
+
+_signature = functools.cache(inspect.signature)
+
+
+def _with_gradient(new: Tensor, stock: Tensor) -> Tensor:
+    """Let a gradient pass through an output that we changed as it would through the stock one."""
+    if new is stock or new.requires_grad or not stock.requires_grad:
+        return new
+    return new + (stock - stock.detach())
 
 
 @dataclass
@@ -49,6 +107,14 @@ class Step:
     @property
     def level_next(self) -> Scale:
         return greatest(self.sigma_next / (self.alpha_next + self.sigma_next))
+
+    def on_host(self) -> "Step":
+        """With levels that are on the CPU as numbers: they then cost no tensor operations."""
+        for name in ("alpha", "sigma", "alpha_next", "sigma_next"):
+            level = getattr(self, name)
+            if isinstance(level, Tensor) and level.is_cpu and level.numel() == 1:
+                setattr(self, name, level.item())
+        return self
 
 
 def greatest(value: Scale) -> Scale:
@@ -78,15 +144,22 @@ class Reader:
 
 
 def as_used(scheduler: SchedulerMixin, clean: Tensor) -> Tensor:
-    """x̂_0 after the scheduler's own thresholding. Clipping is left to the space."""
+    """x̂_0 after the scheduler's own thresholding. Clipping is left to the view."""
     if scheduler.config.get("thresholding") and hasattr(scheduler, "_threshold_sample"):
         return scheduler._threshold_sample(clean)
     return clean
 
 
-# What multistep schedulers remember, kept in line with a sample that we change.
-#
-# All of it is some a·x_0 + b·ε, so a change of x_0 or of ε carries over to it.
+def user_steps(scheduler: SchedulerMixin, calls: int) -> int:
+    """How many of the user's steps the last `calls` calls of `step` are."""
+    asked = getattr(scheduler, "num_inference_steps", None) or calls
+    if hasattr(scheduler, "plms_timesteps"):  # PNDM warms up with calls of its own
+        calls -= len(scheduler.timesteps) - asked
+    return min(-(-calls // getattr(scheduler, "order", 1)), asked)
+
+
+# What multistep schedulers remember has to follow a sample that we change, or they would undo the
+# change. All of it is some a·x_0 + b·ε, so a change of x_0 or of ε carries over to it.
 
 
 Weights = tuple[Scale, Scale]  # (a, b)
@@ -138,6 +211,8 @@ _MEMORY: dict[str, Callable[[SchedulerMixin, Step], Weights]] = {
 
 
 class History:
+    """Keeps what a solver remembers of its earlier steps in line with the changes of a run."""
+
     def __init__(self) -> None:
         self._known: dict[tuple[str, int], tuple[Tensor, Weights]] = {}
 

@@ -5,7 +5,6 @@ from contextlib import suppress
 from dataclasses import replace
 
 import torch
-from diffusers import SchedulerMixin
 from torch import Tensor
 from torch.nn.functional import interpolate
 
@@ -43,14 +42,13 @@ from .._diffusers.returned import (
     ranges,
     thumbnails,
 )
-from .._diffusers.schedulers import Arguments
+from .._diffusers.step import StepCall
 from .._diffusers.vae import UnreadableSample, is_codec
 from .._diffusers.watch import CallWatcher, DecodeCall
 from .._log import VDeltaLog
 from .._targets.binding import as_list, first
 from .options import Options
-from .run import Run
-from .start import IdleRun, adapter_for, is_side_copy, make_run
+from .run import Run, adapter_for, is_side_copy
 
 
 class PipelineCall:
@@ -85,7 +83,7 @@ class PipelineCall:
 
     @property
     def adapter(self) -> PipelineAdapter | None:
-        return None if self._run is None or isinstance(self._run, IdleRun) else self._run.adapter
+        return self._run.adapter if self._run else None
 
     @property
     def final(self) -> Tensor | None:
@@ -99,12 +97,12 @@ class PipelineCall:
             return []
         return [one for one in self.watch.decodes if one.vae is vae and one.latents.ndim > 3]
 
-    def start_run(self, scheduler: SchedulerMixin, arguments: Arguments) -> Run:
+    def start_run(self, call: StepCall) -> Run:
         options, caller = self.options, self.watch.caller
-        if is_side_copy(scheduler, caller.pipe):
-            return IdleRun(options, arguments)
+        if is_side_copy(call.scheduler, caller.pipe):
+            return Run(call, options)
         try:
-            adapter = adapter_for(options, arguments, caller)
+            adapter = adapter_for(options, call.sample, caller)
             has_keyframes = any(one.has_keyframes for one in as_list(options.target))
             if has_keyframes and adapter.part and adapter.part.start is None:
                 raise UnreadableSample(
@@ -114,13 +112,13 @@ class PipelineCall:
         except UnreadableSample as error:
             if first(options.target).reads == "latents":
                 raise
-            self.trouble, self._run = error.cause, IdleRun(options, arguments)
+            self.trouble, self._run = error.cause, Run(call, options)
             self._is_hopeless = not isinstance(error, NoLayout)
         else:
             if first(options.target).reads == "batch":
                 # It compares each sample's encoded prompts, which exist only as locals.
                 caller = replace(caller, variables={**find_caller().variables})
-            self.trouble, self._run = None, make_run(scheduler, options, arguments, adapter, caller)
+            self.trouble, self._run = None, Run(call, options, (adapter, caller))
         self.runs += 1
         self._shown._follow(self._run.log)
         self.watch.edits.restart()
@@ -140,7 +138,7 @@ class PipelineCall:
             adapter = self.adapter
             if has_learned := self._check_latents(self.final, may_learn):
                 with suppress(UnreadableSample):  # one more try must do for the mask as well
-                    adapter = adapter_for(self.options, {"sample": self.final}, self.watch.caller)
+                    adapter = adapter_for(self.options, self.final, self.watch.caller)
             if self._check_edits(adapter, may_learn) or has_learned:
                 return True
         return self.check_pictures(result, may_learn)

@@ -4,7 +4,7 @@ A step returns a sample that records what is computed from it. By the next step,
 carries the graph of the denoiser, of guidance and of all else, whichever pipeline made it.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
 import torch
@@ -16,8 +16,10 @@ from .._diffusers.layouts import Layout
 from .._diffusers.offload import is_offloaded_by_layer, onload
 from .._diffusers.parts import decoders, denoisers, uncompiled
 from .._diffusers.schedulers import Arguments, Scale
+from .._diffusers.step import Step
+from .._diffusers.tape import Tape, graph_of, stop_recording
 from .._warnings import warn
-from .tape import Tape, graph_of, stop_recording
+from .view import View
 
 _SHARE = 0.35  # of the steps. With checkpointing, each of them takes about three times as long
 _LONGEST_MOVE = 10.0  # in standard deviations of the noise
@@ -57,13 +59,15 @@ def _has_cache(model: ModelMixin) -> bool:
 
 
 class Guide:
+    """Records the denoiser's graph from one step to the next, and takes gradients through it."""
+
     def __init__(self, caller: CallInfo):
         self._caller, vaes = caller, decoders(caller.pipe)
         parts = (p for p in getattr(caller.pipe, "__dict__", {}).values() if p not in vaes)
         self._models = [p for p in map(uncompiled, parts) if isinstance(p, ModelMixin)]
         self.has_cache = any(map(_has_cache, self._models))
         self.recorded: Arguments | None = None  # this step's arguments, with their graph
-        self.leaf: Tensor | None = None  # the sample that they were computed from
+        self._leaf: Tensor | None = None  # the sample that they were computed from
         self._undo = ExitStack()  # of what was done to the models
         self._is_off = self._was_enabled = False
 
@@ -100,7 +104,7 @@ class Guide:
     def close(self) -> None:
         """Leave the samples and the models as they were."""
         self._undo.close()
-        self.leaf = self.recorded = None
+        self._leaf = self.recorded = None
 
     @contextmanager
     def differentiating(self) -> Iterator[None]:
@@ -127,14 +131,14 @@ class Guide:
         if remaining < 2:
             return sample
         self._prepare_models()
-        self.leaf = sample.detach().requires_grad_()
-        return Tape(self._caller, self._undo).start(self.leaf)
+        self._leaf = sample.detach().requires_grad_()
+        return Tape(self._caller, self._undo).start(self._leaf)
 
     def pause(self, arguments: dict[str, Tensor]) -> None:
         """Before the stock step, which gets `arguments` without the graph that is only ours."""
         recorded = {name: graph_of(x) for name, x in arguments.items()}
         stop_recording(arguments)
-        if self.leaf is None:
+        if self._leaf is None:
             return
         self._was_enabled = torch.is_grad_enabled()
         if recorded["model_output"].requires_grad and recorded["sample"].requires_grad:
@@ -142,8 +146,18 @@ class Guide:
         else:
             self.give_up(NoGradient.detached())
 
-    def gradient(self, picture: Callable[[], Tensor], sample: Tensor, wanted: Tensor) -> Tensor:
-        """The gradient by `sample` of the product of `picture()` and `wanted`."""
+    def of_step(self, view: View, step: Step, wanted: Tensor) -> Tensor | None:
+        """`gradient` by the sample that the last step returned, if its graph was recorded."""
+        if not self.recorded or self._leaf is None:
+            return None
+        try:
+            return self.gradient(view, step, self._leaf, wanted)
+        except NoGradient as error:
+            self.give_up(error)
+            return None
+
+    def gradient(self, view: View, step: Step, sample: Tensor, wanted: Tensor) -> Tensor:
+        """The gradient by `sample` of the product of the step's picture and a `wanted` change."""
         # Of unit size in each image, or a backward pass in half precision would underflow.
         size = wanted.reshape(len(sample) if len(wanted) % len(sample) == 0 else 1, -1)
         size = size.abs().amax(1).clamp_min(1e-12)
@@ -152,8 +166,9 @@ class Guide:
             onload(model)  # a decode may have sent it to the CPU
         try:
             with torch.enable_grad():
+                picture = view.see_unclipped(view.adapter.layout.unpack(step.clean))
                 keeps = self._was_enabled  # the caller may have a use for the graph too
-                (found,) = torch.autograd.grad(picture(), sample, scaled, retain_graph=keeps)
+                (found,) = torch.autograd.grad(picture, sample, scaled, retain_graph=keeps)
         except RuntimeError as error:
             raise NoGradient.failed(error) from None
         return found.float().nan_to_num_(0, 0, 0) * size.view(-1, *[1] * (found.ndim - 1))

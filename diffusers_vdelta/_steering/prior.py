@@ -12,7 +12,9 @@ import torch
 from torch import Tensor
 
 from .._device import full_precision
+from .._diffusers.postprocess import resized
 from .._diffusers.schedulers import Scale
+from .view import Steer, View
 
 _VARIANCE = 0.055  # of a photograph's values, where white is 1
 _COLOURS = (0.88, 0.10, 0.02)  # its shares in brightness, red against blue, and green against both
@@ -22,34 +24,42 @@ _ERROR = 0.01  # of a forecast. A cosine that is usually fainter than this is ha
 # The prior is not trusted far out. In standard deviations, the most that a cosine of the picture is
 # changed by, and the longest move of all the noise.
 _FARTHEST, _LONGEST = 3.0, 20.0
+# Of the prior's variance, for a move that has no forecast from the model. It is then longer.
+_BLIND = 1 / 3
 
 
-@functools.lru_cache(maxsize=32)
-def _cosines(count: int, size: int, device: torch.device) -> Tensor:
-    """(count, size): the first rows of the DCT, each with a mean square of 1."""
-    with torch.inference_mode(False):
-        k, i = (torch.arange(n, dtype=torch.float32, device="cpu") for n in (count, size))
-        waves = torch.cos(math.pi * k[:, None] * (i + 0.5) / size)
-        return (waves * torch.where(k > 0, 2**0.5, 1)[:, None]).to(device)
+def move_noise(view: View, noise: Tensor, estimate: Steer | None, level: Scale) -> Tensor:
+    """What to add to the unpacked `noise`, so that the picture it will turn into is in the band.
 
+    Before the model's first `estimate`, a blank picture stands in. The mean of the change is then
+    left out, since the model's own brightness is not known.
+    """
+    decoder, postprocess = view.decoder, view.adapter.postprocess
+    if estimate:
+        seen = estimate.seen
+    else:
+        seen = decoder.grey(noise) if decoder else view.see(torch.zeros_like(noise))
+    if decoder:
+        colours = decoder.linear.colours
+    else:  # a value of the sample changes by about twice as much as its mass
+        colours = 2 * torch.eye(noise.shape[1], device=noise.device)
+    trust = 1.0 if estimate and not view.needs_real_pictures else _BLIND
+    prior = Prior(noise, seen, view.adapter.layout.frames, colours, trust)
 
-@functools.lru_cache(maxsize=8)
-def _deviations(counts: tuple[int, ...], device: torch.device) -> Tensor:
-    """√λ of a picture's cosines, of which there are so many along each of its four axes."""
-    with torch.inference_mode(False):
-        t, c, y, x = (torch.arange(n, dtype=torch.float32, device="cpu") for n in counts)
-        colours = c.new_tensor(_COLOURS) if len(c) == 3 else torch.ones_like(c)
-        space, time = (1 + y[:, None] ** 2 + x**2) ** -_DECAY, (1 + t**2) ** -_DECAY
-        shares = torch.einsum("t,c,yx->tcyx", time, colours, space)
-        return (_VARIANCE * shares / shares.sum()).sqrt().to(device)
+    undecided = prior.undecided(level)
+    if estimate and view.needs_real_pictures:  # a forecast is mere blotches to such a kind
+        change, free = estimate.wanted, postprocess.place(seen)[1]
+    else:
+        forecast = seen + prior.forecast(undecided)
+        change, free = view.wanted(forecast.clamp_(0, 1 if view.shows_pictures else None))
+    miss = estimate.wanted if estimate else view.wanted(seen)[0]
+    if not estimate:
+        change, miss = (one - one.mean((2, 3), keepdim=True) for one in (change, miss))
 
-
-def _transform(x: Tensor, matrices: list[Tensor]) -> Tensor:
-    """Multiply each of the four axes of clips (B, F, C, H, W) by its matrix."""
-    frames, channels, rows, columns = (one.to(x.dtype) for one in matrices)
-    with full_precision(x):
-        x = channels @ (rows @ x @ columns.T).flatten(3)
-        return (frames @ x.flatten(2)).view(len(x), len(frames), -1, len(rows), len(columns))
+    move = prior.move(postprocess.lift(change, seen), undecided) * view.outside(miss)
+    if free is not None:
+        move *= resized(postprocess.lift(free, seen), (noise.shape[2], noise.shape[3]))
+    return move.nan_to_num_(0)
 
 
 class Prior:
@@ -103,3 +113,31 @@ class Prior:
         longest = min(_LONGEST, self._noise[0].numel() ** 0.5 / 3)  # or it would drown small noise
         amounts /= (length / longest).clamp_min(1)
         return _transform(amounts, [one.T for one in self._axes]).flatten(0, 1)
+
+
+@functools.lru_cache(maxsize=32)
+def _cosines(count: int, size: int, device: torch.device) -> Tensor:
+    """(count, size): the first rows of the DCT, each with a mean square of 1."""
+    with torch.inference_mode(False):
+        k, i = (torch.arange(n, dtype=torch.float32, device="cpu") for n in (count, size))
+        waves = torch.cos(math.pi * k[:, None] * (i + 0.5) / size)
+        return (waves * torch.where(k > 0, 2**0.5, 1)[:, None]).to(device)
+
+
+@functools.lru_cache(maxsize=8)
+def _deviations(counts: tuple[int, ...], device: torch.device) -> Tensor:
+    """√λ of a picture's cosines, of which there are so many along each of its four axes."""
+    with torch.inference_mode(False):
+        t, c, y, x = (torch.arange(n, dtype=torch.float32, device="cpu") for n in counts)
+        colours = c.new_tensor(_COLOURS) if len(c) == 3 else torch.ones_like(c)
+        space, time = (1 + y[:, None] ** 2 + x**2) ** -_DECAY, (1 + t**2) ** -_DECAY
+        shares = torch.einsum("t,c,yx->tcyx", time, colours, space)
+        return (_VARIANCE * shares / shares.sum()).sqrt().to(device)
+
+
+def _transform(x: Tensor, matrices: list[Tensor]) -> Tensor:
+    """Multiply each of the four axes of clips (B, F, C, H, W) by its matrix."""
+    frames, channels, rows, columns = (one.to(x.dtype) for one in matrices)
+    with full_precision(x):
+        x = channels @ (rows @ x @ columns.T).flatten(3)
+        return (frames @ x.flatten(2)).view(len(x), len(frames), -1, len(rows), len(columns))

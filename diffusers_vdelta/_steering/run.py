@@ -1,83 +1,186 @@
-"""One run of a wrapped scheduler: what happens after each stock step."""
+"""One run of a wrapped scheduler, from its first step to its last."""
 
-from abc import ABC, abstractmethod
-from typing import Any
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 
 import torch
 from diffusers import SchedulerMixin
 from torch import Tensor
 
-from .._diffusers.adapter import PipelineAdapter
-from .._diffusers.schedulers import Arguments, Scale
-from .._diffusers.step import Reader, Step
-from .._diffusers.watch import current_watch
+from .._diffusers.adapter import PipelineAdapter, find_adapter
+from .._diffusers.caller import CallInfo, find_caller
+from .._diffusers.parts import Pipeline, find_scheduler
+from .._diffusers.schedulers import Scale
+from .._diffusers.step import Reader, Step, StepCall
+from .._diffusers.watch import current_caller, current_watch
 from .._log import VDeltaLog
+from .._targets.binding import as_list, first
+from .._targets.target import Target
+from .classes import Resampling
 from .options import Options
+from .steer import Steering
+from .view import Move
 
 
-def _on_host(step: Step) -> Step:
-    """With levels that are on the CPU as numbers: they then cost no tensor operations."""
-    for name in ("alpha", "sigma", "alpha_next", "sigma_next"):
-        level = getattr(step, name)
-        if isinstance(level, Tensor) and level.is_cpu and level.numel() == 1:
-            setattr(step, name, level.item())
-    return step
+class Run:
+    """Follows the schedule, applies Π_δ at each step, and keeps the log.
 
+    Args:
+        call: the first step.
+        sampled: what picture the sample stands for, and who is sampling it. Without that, the run
+            is idle: it stays as the stock scheduler makes it.
+    """
 
-class Run(ABC):
-    def __init__(self, options: Options, sample: Tensor, adapter: PipelineAdapter):
-        self.options, self.adapter, self.log = options, adapter, VDeltaLog._of(options.target)
-        self.layout, self.codec = adapter.layout, adapter.codec
-        self.batch, self.steps, self.finished = len(sample), 0, False
-        self.final: Tensor | None = None  # the last sample that the scheduler returned
-        self.log._images = adapter.layout.images
+    def __init__(
+        self,
+        call: StepCall,
+        options: Options,
+        sampled: tuple[PipelineAdapter, CallInfo] | None = None,
+    ):
+        self.adapter, self._shape = sampled[0] if sampled else None, call.sample.shape
+        self.rule: Steering | Resampling | None = None  # how Π_δ is applied
+        if sampled:
+            options = _for_part(options, sampled[0])
+            is_of_batch = first(options.target).reads == "batch"
+            self.rule = (Resampling if is_of_batch else Steering)(call, options, *sampled)
+        self.steering = self.rule if isinstance(self.rule, Steering) else None
+        self.guide = self.steering.guide if self.steering else None
+        self.options, self.log = options, VDeltaLog._of(options.target)
+        self.log._images = self.adapter.layout.images if self.adapter else len(call.sample)
+        self.steps_twice = _steps_twice(call)
         self.is_watched = False  # for a part of the sample that the pipeline keeps between steps
-        self._reader, self._remaining = Reader(), -1
-        self.timestep: Scale = 0.0  # these two are of the last step
-        self._sigma: Scale = 0.0
 
-    def before_step(self, scheduler: SchedulerMixin, arguments: dict[str, Any]) -> None:  # noqa: B027
-        """May replace the sample and the model's output that the stock step is about to get."""
+        self._reader, self.steps = Reader(), 0
+        # These are of the latest step.
+        self.final: Tensor | None = None  # the sample that it returned
+        self._timestep: Scale = 0.0
+        self._sigma: Scale = 0.0
+        self._remaining = -1
 
     @property
-    def current(self) -> "Run":
-        """The run that takes the next step. A `MultiStageRun` passes this on to its own."""
-        return self
+    def finished(self) -> bool:
+        return self._remaining == 0
 
-    def close(self) -> None:  # noqa: B027
-        """Undo what the run has done to autograd and the models, if it was cut short."""
+    def goes_on_with(self, call: StepCall) -> bool:
+        """Whether `call` is a step of this run, which may also be its last step taken again."""
+        if self.finished:
+            timesteps = (torch.as_tensor(t).max() for t in (self._timestep, call.timestep))
+            if self.steps == 1 or len({*map(float, timesteps)}) > 1:
+                return False
+        if call.sample.ndim == 5:  # ChronoEdit drops frames halfway, which starts a new run
+            return call.sample.shape == self._shape
+        return len(call.sample) == self._shape[0]
 
-    def after_step(
-        self, scheduler: SchedulerMixin, arguments: Arguments, outputs: list[Tensor]
-    ) -> None:
-        """Log the step, and change its `outputs` in place: the next sample comes first."""
-        with torch.no_grad():
-            step = _on_host(self._read(scheduler, arguments))
-            is_repeat = self._is_repeat(step)
-            self.steps -= is_repeat
-            self._checkpoint(is_repeat)
-            self._act(scheduler, arguments, step, outputs)
+    def read(self, call: StepCall) -> Step:
+        """The clean estimate and the noise levels of the stock step that has just been taken."""
+        recorded = self.guide and self.guide.recorded
+        with torch.set_grad_enabled(bool(recorded)):
+            step = self._reader.read(call.scheduler, recorded or call.arguments).on_host()
+        # Loops call `step` once to look at the clean estimate, and again to move on.
+        if step.remaining == self._remaining and (
+            isinstance(step.sigma, Tensor) or step.sigma == self._sigma
+        ):
+            self.steps -= 1
+        return step
+
+    @torch.no_grad()
+    def project(self, call: StepCall, step: Step) -> Move | None:
+        """Apply Π_δ to the outputs of `call`. None if there is nothing to log."""
+        return self.rule.project(call, step, self.steps) if self.rule else None
+
+    def record(self, call: StepCall, step: Step, move: Move | None) -> None:
+        """Log the step, and get ready for the next."""
+        sample, steering = call.outputs[0], self.steering
+        if self.rule and move:
+            self.log._add_note(self.steps, call.timestep, move.note)
+            self.log.preview = move.y if steering and steering.view.shows_pictures else None
+            if not step.remaining:
+                with torch.no_grad():
+                    self.rule.report(self.log, move, sample)
         if self.is_watched and (watch := current_watch()):
-            watch.edits.meet(arguments["sample"])
-            watch.edits.leave(outputs[0])
-        self.timestep = arguments["timestep"]
-        self.final, self.log.clean_estimate = outputs[0], step.clean.detach()
-        self._remaining, self._sigma = step.remaining, step.sigma
-        self.steps, self.finished = self.steps + 1, not step.remaining
+            watch.edits.meet(call.sample)
+            watch.edits.leave(sample)
+        self.log.clean_estimate, self.final = step.clean.detach(), sample
+        self._timestep, self._sigma, self._remaining = call.timestep, step.sigma, step.remaining
+        self.steps += 1
+        if steering and self.guide:
+            goes_on = steering.has_acted and self.options.acts_at(self.steps)
+            call.outputs[0] = self.guide.record(sample, self.steps - 1, step.remaining * goes_on)
 
-    def _is_repeat(self, step: Step) -> bool:
-        """Loops call `step` once to look at the clean estimate, and again to move on."""
-        if step.remaining != self._remaining:
-            return False
-        return isinstance(step.sigma, Tensor) or step.sigma == self._sigma
+    def close(self) -> None:
+        """Undo what the run has done to autograd and the models, if it was cut short."""
+        if self.guide:
+            self.guide.close()
 
-    def _checkpoint(self, is_repeat: bool) -> None:  # noqa: B027
-        """Save what a step changes in the run, or restore that if the step is being repeated."""
+    @contextmanager
+    def closed_on_error(self) -> Iterator[None]:
+        try:
+            yield
+        except BaseException:
+            self.close()
+            raise
 
-    def _read(self, scheduler: SchedulerMixin, arguments: Arguments) -> Step:
-        return self._reader.read(scheduler, arguments)
 
-    @abstractmethod
-    def _act(
-        self, scheduler: SchedulerMixin, arguments: Arguments, step: Step, outputs: list[Tensor]
-    ) -> None: ...
+def start_run(call: StepCall, options: Options) -> Run:
+    """The run whose first step is `call`."""
+    if options.block is not None:
+        return options.block.start_run(call, options)
+    caller = find_caller()
+    if is_side_copy(call.scheduler, caller.pipe):
+        return Run(call, options)
+    return Run(call, options, (adapter_for(options, call.sample, caller, call.scheduler), caller))
+
+
+def only_asks(call: StepCall, run: Run | None) -> bool:
+    """Cosmos calls `step` twice: first only to ask for the clean estimate, and then with that as
+    `pred_original_sample`, to move on. `run` is the one that is under way, if any."""
+    if call.arguments.get("pred_original_sample") is not None:
+        return False
+    return run.steps_twice if run else _steps_twice(call)
+
+
+def _steps_twice(call: StepCall) -> bool:
+    return call.sample.ndim == 5 and current_caller().conventions.steps_twice
+
+
+def is_side_copy(scheduler: SchedulerMixin, pipe: Pipeline | None) -> bool:
+    """Pipelines step a video's sound with a copy of their scheduler, after its pictures."""
+    own = find_scheduler(pipe)
+    if own is scheduler or type(own) is not type(scheduler):
+        return False
+    return own._vdelta_run is not None or (len(own.timesteps) == 1 and len(own.log) > 0)
+
+
+def adapter_for(
+    options: Options, sample: Tensor, caller: CallInfo, scheduler: SchedulerMixin = None
+) -> PipelineAdapter:
+    """Work out what picture `sample` stands for."""
+    return find_adapter(
+        sample,
+        caller,
+        options.codec,
+        channels=first(options.target).latent_channels,
+        borrows_vae=options.borrows_vae,
+        latent_size=options.latent_size,
+        scheduler=getattr(scheduler, "config", None),
+    )
+
+
+def _for_part(options: Options, adapter: PipelineAdapter) -> Options:
+    """If the run samples one part of a video, its keyframes become those of that part."""
+    part = adapter.part
+    if not part or part.start is None:
+        return options
+    start, stop = part.start, part.start + adapter.layout.frames
+
+    def of_part(target: Target) -> Target:
+        if not target.has_keyframes:
+            return target
+        from .._targets.clip.target import ClipTarget
+
+        return ClipTarget(dict(enumerate(target.each_frame(part.frames, part.length)[start:stop])))
+
+    adapter.returned_frames = None  # the keyframes now count latent frames
+    own = tuple(map(of_part, as_list(options.target)))
+    return replace(options, target=own if isinstance(options.target, tuple) else own[0])

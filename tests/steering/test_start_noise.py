@@ -9,6 +9,7 @@ import torch
 from diffusers import DiffusionPipeline, FlowMatchEulerDiscreteScheduler, ModelMixin
 
 from diffusers_vdelta import BlockTarget, VDeltaScheduler, VDeltaWarning, constrain
+from diffusers_vdelta._diffusers.step import StepCall
 from tests import tiny
 from tests.diffusers.pipelines import builds
 from tests.diffusers.schedulers.loop import TARGET
@@ -208,13 +209,13 @@ NOISE = torch.randn(1, 3, 32, 32, generator=seeded(3))
 @pytest.fixture
 def stepped(monkeypatch):
     """The (sample, model output) of each call of the stock step."""
-    calls, stock = [], VDeltaScheduler._stock_step
+    calls, stock = [], StepCall.take_stock_step
 
-    def step(self, call, arguments):
-        calls.append((arguments["sample"].clone(), arguments["model_output"].clone()))
-        return stock(self, call, arguments)
+    def step(call):
+        calls.append((call.sample.clone(), call.arguments["model_output"].clone()))
+        return stock(call)
 
-    monkeypatch.setattr(VDeltaScheduler, "_stock_step", step)
+    monkeypatch.setattr(StepCall, "take_stock_step", step)
     return calls
 
 

@@ -19,7 +19,7 @@ from diffusers_vdelta import (
     measure,
 )
 from diffusers_vdelta._diffusers.postprocess import Crop
-from diffusers_vdelta._steering import ending, start
+from diffusers_vdelta._steering import call, ending
 from tests import tiny
 from tests.diffusers.pipelines import builds
 from tests.diffusers.pipelines.builds import BUILDS, build, ddim, embeds, mask, photo
@@ -154,12 +154,12 @@ def test_keyframes_are_not_repeated_in_each_part_of_a_long_video(name):
 def test_each_chunk_of_a_video_is_steered_to_its_own_keyframes(name, monkeypatch):
     pipe, arguments = getattr(builds, name)()
     ends = [BlockTarget.from_image(photo(seed=seed)) for seed in (1, 2)]
-    target, runs, stock = ClipTarget({0: ends[0], -1: ends[1]}), [], start.BandRun
-    monkeypatch.setattr(start, "BandRun", lambda *args: runs.append(stock(*args)) or runs[-1])
+    target, runs, stock = ClipTarget({0: ends[0], -1: ends[1]}), [], call.Run
+    monkeypatch.setattr(call, "Run", lambda *args: runs.append(stock(*args)) or runs[-1])
     with constrain(quiet(pipe), target):
         frames = pipe(**arguments, num_inference_steps=2).frames[0]
     assert measure(frames, target).in_band.all()
-    steered = [one for run in runs for one in run.options.target.each_frame(run.layout.frames)]
+    steered = [t for run in runs for t in run.options.target.each_frame(run.adapter.layout.frames)]
     assert steered == target.each_frame(len(frames))[::4]
 
 

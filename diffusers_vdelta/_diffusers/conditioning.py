@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from .._diffusers.caller import CallInfo
+from .caller import CallInfo
 
 _USUAL = re.compile(
     r"class_labels|mask|.*embed(ding)?s|.*(control|init|masked|original)_image|.*image_latents"

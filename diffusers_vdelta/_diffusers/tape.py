@@ -17,9 +17,9 @@ from torch import Tensor
 from torch.nn import Module
 from torch.utils._pytree import tree_leaves
 
-from .._diffusers.caller import CallInfo, pipeline_of
-from .._diffusers.intercept import Call, intercepted, is_compiling, mapped, reachable, with_mapped
-from .._diffusers.parts import Pipeline, Variables
+from .caller import CallInfo, pipeline_of
+from .intercept import Call, intercepted, is_compiling, mapped, reachable, with_mapped
+from .parts import Pipeline, Variables
 
 # These ask about autograd, or hand the values on to something that knows nothing of it.
 _UNRECORDED = {"requires_grad", "requires_grad_", "grad", "grad_fn", "is_leaf", "data", "numpy"}
