@@ -1,4 +1,7 @@
-"""Choose the reader and the writer for a file."""
+"""Choose the reader and the writer for a file, and show the progress of long jobs.
+
+The readers and the writers are imported only once a file needs them.
+"""
 
 import os
 import time
@@ -14,16 +17,137 @@ from PIL import Image
 from tqdm import tqdm
 
 from .._warnings import warn
-from . import animations
-from . import media as stills
+from .frames import (
+    ANIMATION_SUFFIXES,
+    STILL_FORMATS,
+    VIDEO_FORMATS,
+    Media,
+    WriteOptions,
+    Writer,
+    to_samples,
+)
 from .image_files import decode_file, image_files, is_shell_order, is_video
-from .media import Media, WriteOptions, Writer, to_samples
-
-# Progress bars, which appear only once the work has taken a while.
-
+from .writing import PathLike
 
 Item = TypeVar("Item")
-PATIENCE = 1.0  # seconds
+
+VIDEO_OUTPUTS = tuple(VIDEO_FORMATS)
+CLIP_OUTPUTS = (*VIDEO_OUTPUTS, *ANIMATION_SUFFIXES)
+OUTPUTS = {*CLIP_OUTPUTS, *STILL_FORMATS}
+PATIENCE = 1.0  # seconds of work before a progress bar appears
+
+
+def open_media(path: Path, times: Sequence[Fraction] | None = None) -> Media:
+    """`times` are those of a video, if they are known."""
+    if path.is_file() and is_video(path):
+        require_pyav(path)
+        from .video.reader import Video
+
+        return Video(path, times)
+    from .media import Animation, Still
+
+    return Animation(path) if is_clip(path) else Still(path)
+
+
+def open_all(paths: Sequence[Path], times: Sequence[Sequence[Fraction]] = ()) -> list[Media]:
+    """Of several pictures, none stays in memory."""
+    sources = []
+    for index, path in enumerate(progress(paths, "Opening", "file")):
+        sources.append(open_media(path, times[index] if times else None))
+        if len(paths) > 1:
+            sources[-1].close()
+    return sources
+
+
+def writer_for(path: Path, sources: Sequence[Media], options: WriteOptions) -> Writer:
+    """By the suffix of `path`."""
+    suffix, is_one = path.suffix.lower(), len(sources) == 1 and sources[0].expected_length == 1
+    for source in sources:
+        source.is_for_video = suffix in VIDEO_OUTPUTS
+    if suffix in VIDEO_OUTPUTS:
+        require_pyav(path)
+        from .video.writer import VideoWriter
+
+        return VideoWriter(path, sources, options)
+    from .media import AnimationWriter, StillWriter
+
+    if is_one and suffix in STILL_FORMATS:
+        return StillWriter(path, sources, options)
+    if suffix in ANIMATION_SUFFIXES:
+        return AnimationWriter(path, sources, options)
+    known = sorted(OUTPUTS) if is_one else CLIP_OUTPUTS
+    raise ValueError(
+        f"{path} cannot hold {'a picture' if is_one else 'several frames'}. End its name in one of "
+        f"{', '.join(known)}."
+    )
+
+
+def decode_frame(path: Path, index: int = 0) -> np.ndarray:
+    """One frame of any file, as `decode_file` gives a picture. Negative indices count back."""
+    if isinstance(index, bool) or not isinstance(index, Integral):
+        raise ValueError(f"frame must be a whole number, such as 0 or -1; got {index!r}.")
+    if not is_clip(path):
+        if index not in (0, -1):
+            raise ValueError(f"{path} is one picture, so it has no frame {index}. Leave that out.")
+        return decode_file(path)
+    with closing(open_media(path)) as clip:
+        if index and not -len(clip) <= index < len(clip):
+            raise ValueError(
+                f"{path} has {len(clip)} frames, so it has no frame {index}. The first is 0, and "
+                "the last is -1."
+            )
+        return _samples(clip, index + len(clip) if index < 0 else index)
+
+
+def pictures_in(path: PathLike) -> Iterator[Path | np.ndarray]:
+    """The pictures in a folder or a file, with every frame of a video as a batch of one."""
+    for file in image_files(path):
+        if not is_clip(file):
+            yield file
+            continue
+        with closing(open_media(file)) as clip:
+            yield from (_samples(clip, index)[None] for index in range(len(clip)))
+
+
+def _samples(clip: Media, index: int) -> np.ndarray:
+    return to_samples(clip.frame(index), 8 if clip.bits == 8 else 16)
+
+
+def is_clip(source: object) -> bool:
+    """Whether it is the path of a video or an animation."""
+    if not isinstance(source, str | os.PathLike) or not Path(source).is_file():
+        return False
+    return is_video(Path(source)) or _is_animated(Path(source))
+
+
+def _is_animated(path: Path) -> bool:
+    """A file that cannot be opened is left for its reader to explain."""
+    try:
+        with Image.open(path, formats=("GIF", "PNG", "WEBP")) as image:
+            return bool(getattr(image, "is_animated", False))
+    except Exception:  # each plugin has errors of its own
+        return False
+
+
+def require_pyav(path: Path) -> None:
+    with suppress(ImportError):
+        import av
+
+        if hasattr(av.VideoStream, "set_display_matrix"):
+            return
+    raise ValueError(
+        f'{path} is a video, which needs PyAV 17.1 or later: pip install "diffusers-vdelta[video]"'
+    )
+
+
+def warn_of_shell_order(images: object) -> None:
+    """For the frames of a clip, which `sorted(glob(...))` puts out of order."""
+    items = images if isinstance(images, list | tuple) else ()
+    if is_shell_order([Path(one) for one in items if isinstance(one, str | os.PathLike)]):
+        warn(
+            f"The files from {items[0]} on are sorted as text (1, 10, 2), and are taken in that "
+            "order. Sort them by their numbers."
+        )
 
 
 class Progress:
@@ -50,129 +174,7 @@ class Progress:
 
 
 def progress(items: Sequence[Item], text: str, unit: str = "image") -> Iterator[Item]:
-    bar = Progress(unit)
-    try:
+    with closing(Progress(unit)) as bar:
         for done, item in enumerate(items):
             bar.show(text, done, len(items))
             yield item
-    finally:
-        bar.close()
-
-
-# Choose the reader and the writer for a file.
-
-
-VIDEO_OUTPUTS = (".mp4", ".mov", ".mkv", ".webm", ".m4v")
-CLIP_OUTPUTS = (*VIDEO_OUTPUTS, *animations.SUFFIXES)
-OUTPUTS = {*CLIP_OUTPUTS, *stills.FORMATS}
-
-
-def require_pyav(path: Path) -> None:
-    with suppress(ImportError):
-        import av
-
-        if hasattr(av.VideoStream, "set_display_matrix"):
-            return
-    raise ValueError(
-        f'{path} is a video, which needs PyAV 17.1 or later: pip install "diffusers-vdelta[video]"'
-    )
-
-
-def _is_animated(path: Path) -> bool:
-    """A file that cannot be opened is left for its reader to explain."""
-    try:
-        with Image.open(path, formats=("GIF", "PNG", "WEBP")) as image:
-            return bool(getattr(image, "is_animated", False))
-    except Exception:  # each plugin has errors of its own
-        return False
-
-
-def is_clip(source: object) -> bool:
-    """Whether it is the path of a video or an animation."""
-    if not isinstance(source, str | os.PathLike) or not Path(source).is_file():
-        return False
-    return is_video(Path(source)) or _is_animated(Path(source))
-
-
-def warn_of_shell_order(images: object) -> None:
-    """For the frames of a clip, which `sorted(glob(...))` puts out of order."""
-    items = images if isinstance(images, list | tuple) else ()
-    if is_shell_order([Path(one) for one in items if isinstance(one, str | os.PathLike)]):
-        warn(
-            f"The files from {items[0]} on are sorted as text (1, 10, 2), and are taken in that "
-            "order. Sort them by their numbers."
-        )
-
-
-def open_media(path: Path, times: Sequence[Fraction] | None = None) -> Media:
-    """`times` are those of a video, if they are known."""
-    if not is_clip(path):
-        return stills.Still(path)
-    if not is_video(path):
-        return animations.Animation(path)
-    require_pyav(path)
-    from .video.reader import Video
-
-    return Video(path, times)
-
-
-def open_all(paths: Sequence[Path], times: Sequence[Sequence[Fraction]] = ()) -> list[Media]:
-    """Of several pictures, none stays in memory."""
-    sources = []
-    for index, path in enumerate(progress(paths, "Opening", "file")):
-        sources.append(open_media(path, times[index] if times else None))
-        if len(paths) > 1:
-            sources[-1].close()
-    return sources
-
-
-def writer_for(path: Path, sources: Sequence[Media], options: WriteOptions) -> Writer:
-    """By the suffix of `path`."""
-    suffix, is_one = path.suffix.lower(), len(sources) == 1 and sources[0].expected_length == 1
-    for source in sources:
-        source.is_for_video = suffix in VIDEO_OUTPUTS
-    if suffix in VIDEO_OUTPUTS:
-        require_pyav(path)
-        from .video.writer import VideoWriter
-
-        return VideoWriter(path, sources, options)
-    if is_one and suffix in stills.FORMATS:
-        return stills.StillWriter(path, sources, options)
-    if suffix in animations.SUFFIXES:
-        return animations.AnimationWriter(path, sources, options)
-    known = sorted(OUTPUTS) if is_one else CLIP_OUTPUTS
-    raise ValueError(
-        f"{path} cannot hold {'a picture' if is_one else 'several frames'}. End its name in one of "
-        f"{', '.join(known)}."
-    )
-
-
-def _samples(clip: Media, index: int) -> np.ndarray:
-    return to_samples(clip.frame(index), 8 if clip.bits == 8 else 16)
-
-
-def decode_frame(path: Path, index: int = 0) -> np.ndarray:
-    """One frame of any file, as `decode_file` gives a picture. Negative indices count back."""
-    if isinstance(index, bool) or not isinstance(index, Integral):
-        raise ValueError(f"frame must be a whole number, such as 0 or -1; got {index!r}.")
-    if not is_clip(path):
-        if index not in (0, -1):
-            raise ValueError(f"{path} is one picture, so it has no frame {index}. Leave that out.")
-        return decode_file(path)
-    with closing(open_media(path)) as clip:
-        if index and not -len(clip) <= index < len(clip):
-            raise ValueError(
-                f"{path} has {len(clip)} frames, so it has no frame {index}. The first is 0, and "
-                "the last is -1."
-            )
-        return _samples(clip, index + len(clip) if index < 0 else index)
-
-
-def pictures_in(path: str | os.PathLike[str]) -> Iterator[Path | np.ndarray]:
-    """The pictures in a folder or a file, with every frame of a video as a batch of one."""
-    for file in image_files(path):
-        if not is_clip(file):
-            yield file
-            continue
-        with closing(open_media(file)) as clip:
-            yield from (_samples(clip, index)[None] for index in range(len(clip)))

@@ -1,4 +1,8 @@
-"""Convert paths, PIL images, arrays and tensors to (B, C, H, W) tensors, and back."""
+"""Convert paths, PIL images, arrays and tensors to (B, C, H, W) tensors in [0, 1], and back.
+
+`Strips` gives an image a few rows at a time, for measuring one of any size. `read` gives all its
+rows at once, as a `Batch` that can return a result in the form in which the image came.
+"""
 
 import os
 from collections.abc import Callable, Iterator, Sequence
@@ -15,14 +19,10 @@ from torch import Tensor
 
 from .._warnings import warn
 from .colour import STRIP_PIXELS, check_pixels
-from .formats import decode_frame
-from .image_files import decode_pil, file_metadata
-from .media import Media
+from .frames import Media
+from .image_files import decode_pil
 from .metadata import Metadata
 from .writing import PathLike
-
-# Convert paths, PIL images, arrays and tensors to (B, C, H, W) tensors, and back.
-
 
 Picture = Image.Image | np.ndarray | Tensor
 ImageLike = PathLike | Picture
@@ -31,95 +31,17 @@ Colour = str | int | Sequence[int] | None  # as Pillow takes it
 _WHITE = {torch.bool: 1, torch.uint8: 255, torch.uint16: 65535}
 
 
-@dataclass
-class Batch:
-    """Images of one size. `restore` gives values like `x` the type and the axes of the input."""
-
-    x: Tensor
-    dtype: torch.dtype
-    restore: Callable[[Tensor], Any]
-    alpha: Tensor | None = None  # (B, 1, H, W), if it was kept and some pixel is not opaque
-
-    @property
-    def store(self) -> Callable[[Tensor], Tensor] | None:
-        """How the input's type rounds, as the last pass takes it: None for 8 bits."""
-        return None if self.dtype == torch.uint8 else self._round
-
-    def _round(self, x: Tensor) -> Tensor:
-        if self.dtype.is_floating_point:
-            return x.to(self.dtype).to(x.dtype)
-        return (x * _WHITE[self.dtype]).round_().div_(_WHITE[self.dtype])
-
-
-def as_tensor(array: object) -> Tensor:
-    """`array` as a tensor, sharing its memory if torch can."""
-    if isinstance(array, Tensor):
-        return array
-    values = np.asarray(array)
-    if values.dtype.kind not in "biuf":
-        raise TypeError(f"Expected an array of numbers, got one of {values.dtype}.")
-    return torch.from_numpy(np.require(values, values.dtype.newbyteorder("="), ["C", "W"]))
-
-
-def working(x: Tensor) -> Tensor:
-    """Float32, unless the user chose float64."""
-    return x if x.dtype == torch.float64 else x.float()
-
-
-def _channels_last(shape: torch.Size, is_tensor: bool) -> bool:
-    first, last = shape[-3], shape[-1]
-    for counts in ((1, 3), (4, 2)):
-        if (first in counts) != (last in counts):
-            return last in counts
-        if first in counts and len(shape) == 4:
-            return not is_tensor  # diffusers' own convention
-        if first in counts:
-            break
-    if len(shape) == 4 and min(first, last) > 4:  # the samples of a model with many channels
-        return not is_tensor
-    raise ValueError(
-        f"Cannot tell the channel axis of an image of shape {tuple(shape)}: exactly one of its "
-        "ends must be 1, 3 or 4 long. Pass (H, W), a (B, C, H, W) tensor or a (B, H, W, C) array."
-    )
-
-
-def check_range(x: Tensor, name: str, bounded: bool) -> None:
-    low, high = (value.item() for value in x.detach().aminmax())
-    if not np.isfinite([low, high]).all():
-        raise ValueError(f"{name} holds NaN or infinite values. Replace them, or leave it out.")
-    if low < -1e-6:
-        raise ValueError(
-            f"{name} has negative values (down to {low:.3g}). If its range is [-1, 1], pass "
-            "(image / 2 + 0.5).clamp(0, 1); for latents, use BlockTarget.from_latents."
-        )
-    if bounded and high > 1 + 1e-6:
-        raise ValueError(
-            f"{name} is floating-point with values up to {high:.3g}, beyond [0, 1]. If its range "
-            "is 0 to 255, divide by 255 or convert it to uint8; otherwise clamp it."
-        )
-
-
-def _colour(background: Colour) -> list[float]:
-    """One value in [0, 1] for a grey, otherwise three."""
-    given = "white" if background is None else background
-    try:
-        levels = np.array(ImageColor.getrgb(given) if isinstance(given, str) else given, ndmin=1)
-    except ValueError:
-        levels = np.array([])
-    whole = levels.dtype.kind in "iu" and levels.shape in ((1,), (3,), (4,))
-    if not (whole and levels.min() >= 0 and levels.max() <= 255 and (levels[3:] == 255).all()):
-        raise ValueError(
-            'background must be an opaque colour, such as "black", "#336699" or (51, 102, 153); '
-            f"got {background!r}."
-        )
-    return (levels[: 1 if len(set(levels[:3])) == 1 else 3] / 255).tolist()
-
-
 class Strips:
     """Images that are kept in their own type, and become floats a few rows at a time.
 
     Iterating, as often as needed, gives `(top, x)`: `x` is the (B, C, rows, W) part of what `read`
     would give, from row `top` on.
+
+    Args:
+        background: what transparency is laid over, unless `keep_alpha`. None is white.
+        bounded: whether floats above 1 are refused.
+        frame: which one, of a video file.
+        check: whether the range of floats is checked, which waits for their device.
     """
 
     def __init__(
@@ -148,7 +70,7 @@ class Strips:
         self.size, self.shape = (height, width), torch.Size((count, channels, height, width))
         self._clamps, self._top = raw.is_floating_point() and check, 1 if bounded else None
         if self._clamps and not raw.is_meta:
-            check_range(raw, name, bounded)
+            _check_range(raw, name, bounded)
 
     def _floats(self, raw: Tensor) -> Tensor:
         x = working(raw.contiguous())
@@ -191,25 +113,24 @@ class Strips:
         return max(0.0, 1 - opaque / alpha.numel() / _WHITE.get(self.dtype, 1))
 
 
-def _raw(image: ImageLike, frame: int) -> tuple[Tensor, bool]:
-    """The values as they are stored, and whether their channels come last."""
-    if isinstance(image, str | os.PathLike):
-        return as_tensor(decode_frame(Path(image), frame)), True
-    if frame != 0:
-        raise ValueError(
-            "frame= picks a frame of a video file. Pass its path, or the frame itself."
-        )
-    if isinstance(image, Image.Image):
-        return as_tensor(decode_pil(image)), True
-    if not isinstance(image, np.ndarray | Tensor):
-        raise TypeError(f"Expected a path, PIL image, array or tensor, got {type(image).__name__}.")
-    raw = as_tensor(image)
-    if not 2 <= raw.ndim <= 4 or raw.numel() == 0:
-        raise ValueError(
-            f"An image needs 2 to 4 axes, none of them empty; got {tuple(raw.shape)}. "
-            "Pass the frames of a video as a batch."
-        )
-    return raw, raw.ndim > 2 and _channels_last(raw.shape, isinstance(image, Tensor))
+@dataclass
+class Batch:
+    """Images of one size. `restore` gives values like `x` the type and the axes of the input."""
+
+    x: Tensor
+    dtype: torch.dtype
+    restore: Callable[[Tensor], Any]
+    alpha: Tensor | None = None  # (B, 1, H, W), if it was kept and some pixel is not opaque
+
+    @property
+    def store(self) -> Callable[[Tensor], Tensor] | None:
+        """How the input's type rounds, as the last pass takes it: None for 8 bits."""
+        return None if self.dtype == torch.uint8 else self._round
+
+    def _round(self, x: Tensor) -> Tensor:
+        if self.dtype.is_floating_point:
+            return x.to(self.dtype).to(x.dtype)
+        return (x * _WHITE[self.dtype]).round_().div_(_WHITE[self.dtype])
 
 
 def read(
@@ -245,26 +166,6 @@ def read(
     return Batch(x, dtype, restore, alpha)
 
 
-def _pil_image(
-    samples: np.ndarray, source: PathLike | Image.Image, is_reduced: bool
-) -> Image.Image:
-    """With the metadata of `source` in its `info`, and a warning of what it cannot keep."""
-    name = "the image" if isinstance(source, Image.Image) else source
-    found = Metadata.of(source) if isinstance(source, Image.Image) else file_metadata(Path(source))
-    lost = found.uncopied + ["depth beyond 8 bits (out= saves a file that has it)"] * is_reduced
-    if (
-        isinstance(source, Image.Image)
-        and getattr(source, "is_animated", False)
-        and not source.tell()
-    ):
-        lost.append("further frames (pass the file's path for them)")
-    if lost:
-        warn(f"The result does not keep the {', '.join(lost)} of {name}.", name)
-    image = Image.fromarray(samples)
-    image.info.update(found.info)
-    return image
-
-
 def read_latents(latents: object) -> Batch:
     """Read signed latents, (C, H, W) or (B, C, H, W)."""
     raw = as_tensor(latents) if isinstance(latents, np.ndarray | Tensor) else None
@@ -281,7 +182,113 @@ def read_latents(latents: object) -> Batch:
     return Batch(working(raw).reshape(-1, *raw.shape[-3:]), raw.dtype, restore)
 
 
-# Images that are in memory, as a source for the writers of files.
+def as_tensor(array: object) -> Tensor:
+    """`array` as a tensor, sharing its memory if torch can."""
+    if isinstance(array, Tensor):
+        return array
+    values = np.asarray(array)
+    if values.dtype.kind not in "biuf":
+        raise TypeError(f"Expected an array of numbers, got one of {values.dtype}.")
+    return torch.from_numpy(np.require(values, values.dtype.newbyteorder("="), ["C", "W"]))
+
+
+def working(x: Tensor) -> Tensor:
+    """Float32, unless the user chose float64."""
+    return x if x.dtype == torch.float64 else x.float()
+
+
+def _raw(image: ImageLike, frame: int) -> tuple[Tensor, bool]:
+    """The values as they are stored, and whether their channels come last."""
+    if isinstance(image, str | os.PathLike):
+        from .formats import decode_frame
+
+        return as_tensor(decode_frame(Path(image), frame)), True
+    if frame != 0:
+        raise ValueError(
+            "frame= picks a frame of a video file. Pass its path, or the frame itself."
+        )
+    if isinstance(image, Image.Image):
+        return as_tensor(decode_pil(image)), True
+    if not isinstance(image, np.ndarray | Tensor):
+        raise TypeError(f"Expected a path, PIL image, array or tensor, got {type(image).__name__}.")
+    raw = as_tensor(image)
+    if not 2 <= raw.ndim <= 4 or raw.numel() == 0:
+        raise ValueError(
+            f"An image needs 2 to 4 axes, none of them empty; got {tuple(raw.shape)}. "
+            "Pass the frames of a video as a batch."
+        )
+    return raw, raw.ndim > 2 and _channels_last(raw.shape, isinstance(image, Tensor))
+
+
+def _channels_last(shape: torch.Size, is_tensor: bool) -> bool:
+    """The channels are at the end that is 1 or 3 long or, failing that, 2 or 4 (with alpha)."""
+    first, last = shape[-3], shape[-1]
+    for counts in ((1, 3), (4, 2)):
+        if (first in counts) != (last in counts):
+            return last in counts
+        if first in counts and len(shape) == 4:
+            return not is_tensor  # diffusers' own convention
+        if first in counts:
+            break
+    if len(shape) == 4 and min(first, last) > 4:  # the samples of a model with many channels
+        return not is_tensor
+    raise ValueError(
+        f"Cannot tell the channel axis of an image of shape {tuple(shape)}: exactly one of its "
+        "ends must be 1, 3 or 4 long. Pass (H, W), a (B, C, H, W) tensor or a (B, H, W, C) array."
+    )
+
+
+def _check_range(x: Tensor, name: str, bounded: bool) -> None:
+    low, high = (value.item() for value in x.detach().aminmax())
+    if not np.isfinite([low, high]).all():
+        raise ValueError(f"{name} holds NaN or infinite values. Replace them, or leave it out.")
+    if low < -1e-6:
+        raise ValueError(
+            f"{name} has negative values (down to {low:.3g}). If its range is [-1, 1], pass "
+            "(image / 2 + 0.5).clamp(0, 1); for latents, use BlockTarget.from_latents."
+        )
+    if bounded and high > 1 + 1e-6:
+        raise ValueError(
+            f"{name} is floating-point with values up to {high:.3g}, beyond [0, 1]. If its range "
+            "is 0 to 255, divide by 255 or convert it to uint8; otherwise clamp it."
+        )
+
+
+def _colour(background: Colour) -> list[float]:
+    """One value in [0, 1] for a grey, otherwise three."""
+    given = "white" if background is None else background
+    try:
+        levels = np.array(ImageColor.getrgb(given) if isinstance(given, str) else given, ndmin=1)
+    except ValueError:
+        levels = np.array([])
+    whole = levels.dtype.kind in "iu" and levels.shape in ((1,), (3,), (4,))
+    if not (whole and levels.min() >= 0 and levels.max() <= 255 and (levels[3:] == 255).all()):
+        raise ValueError(
+            'background must be an opaque colour, such as "black", "#336699" or (51, 102, 153); '
+            f"got {background!r}."
+        )
+    return (levels[: 1 if len(set(levels[:3])) == 1 else 3] / 255).tolist()
+
+
+def _pil_image(
+    samples: np.ndarray, source: PathLike | Image.Image, is_reduced: bool
+) -> Image.Image:
+    """With the metadata of `source` in its `info`, and a warning of what it cannot keep."""
+    if isinstance(source, Image.Image):
+        name, found = "the image", Metadata.of(source)
+        has_more_frames = getattr(source, "is_animated", False) and not source.tell()
+    else:
+        name, found, has_more_frames = str(source), Metadata.of_file(Path(source)), False
+    lost = [*found.uncopied]
+    if is_reduced:
+        lost.append("depth beyond 8 bits (out= saves a file that has it)")
+    if has_more_frames:
+        lost.append("further frames (pass the file's path for them)")
+    if lost:
+        warn(f"The result does not keep the {', '.join(lost)} of {name}.", name)
+    image = Image.fromarray(samples)
+    image.info.update(found.info)
+    return image
 
 
 class InMemory(Media):

@@ -1,21 +1,31 @@
-"""What a picture says about itself, and the options that save it."""
+"""What a picture says about itself: text, EXIF, XMP, resolution and chunks.
+
+`Metadata` reads all of it from any format, and gives it in the form that each format stores. What
+no result can keep is named, so that the user is told.
+"""
 
 import io
 import re
 import struct
-from collections.abc import Hashable
+import warnings
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 from fractions import Fraction
+from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 from PIL import Image
 from PIL.ExifTags import IFD, Base
 from PIL.PngImagePlugin import PngInfo
 
-from .colour import is_srgb
-from .pillow import chunks_of, conversion
-from .png import Chunks, read_chunks
+from .colour import from_tags, is_srgb
+from .ends import Chunk, gif_chunks, png_chunks, webp_chunks
+from .image_files import file_of, open_image
+from .writing import COMMAND
+
+Details = set[tuple[str, Hashable]]  # pairs of a name for the user and a value
 
 _XMP_KEY = "XML:com.adobe.xmp"
 _XMP_ORIENTATION = re.compile(rb'(tiff:Orientation(?:=["\']|>))\d')
@@ -28,6 +38,7 @@ _DESCRIPTIVE = (
     *(Base.DateTime, Base.Artist, Base.HostComputer, Base.Copyright, Base.Rating),
     *(Base.XPTitle, Base.XPComment, Base.XPAuthor, Base.XPKeywords, Base.XPSubject),
 )
+_LAST_LAYOUT_TAG = 33000  # those beyond it are not about how the pixels are stored
 _TEXT_CHUNKS, _COLOUR_CHUNKS = (b"tEXt", b"zTXt", b"iTXt"), (b"gAMA", b"cHRM", b"sRGB", b"cICP")
 # These are made anew, or say only how the pixels were stored, or who stored them and when.
 _OWN_CHUNKS = (
@@ -37,7 +48,12 @@ _OWN_CHUNKS = (
 )
 _OWN_BLOCKS = (b"NETSCAPE2.0", b"ANIMEXTS1.0", b"VDELTA  1.0", b"ImageMagick")  # of a GIF
 _OWN_SEGMENTS = re.compile(rb"JF|AVI1|Exif|ICC_PROFILE|MPF|Photoshop|Adobe|vdelta |" + _JPEG_XMP)
-_EARLIER_MARK = re.compile(r"vdelta (generate|enforce( [0-9a-f]{16})?)")
+_EARLIER_MARK = re.compile(COMMAND.decode())  # earlier releases signed a file in its text
+_CHUNK_READERS: dict[str, Callable[[BinaryIO], Iterator[Chunk]]] = {
+    "PNG": png_chunks,
+    "GIF": gif_chunks,
+    "WEBP": webp_chunks,
+}
 _DAMAGED = (OSError, ValueError, TypeError, LookupError, SyntaxError, struct.error)
 
 
@@ -51,12 +67,12 @@ class Metadata:
     dpi: tuple[float, float] | None = None
     aspect: tuple[int, int] | None = None  # pixels to a length, across and down, if they differ
     profile: bytes = b""  # an ICC profile of sRGB
-    chunks: Chunks = field(default_factory=list)  # of a PNG, which another takes as they are
+    chunks: list[Chunk] = field(default_factory=list)  # of a PNG, which another takes as they are
     uncopied: list[str] = field(default_factory=list)  # names of what no result keeps
 
     @classmethod
     def of(cls, image: Image.Image) -> "Metadata":
-        found, info, chunks = cls(), image.info, chunks_of(image)
+        found, info, chunks = cls(), image.info, _chunks_of(image)
         found._read_text(image, chunks)
         try:
             found.exif = _upright_exif(image)
@@ -67,7 +83,7 @@ class Metadata:
 
         profile, cicp = info.get("icc_profile") or b"", dict(chunks).get(b"cICP", b"")
         found.profile = profile if is_srgb(profile) else b""
-        by_tags = (cicp or not profile) and conversion(image, cicp, "RGB", np.dtype("u1"))
+        by_tags = (cicp or not profile) and from_tags(image, cicp, "RGB", np.dtype("u1"))
         is_converted = bool(by_tags or profile != found.profile or image.mode in ("CMYK", "LAB"))
         if is_converted:
             found.uncopied.append("colour space (the result is converted to sRGB)")
@@ -77,7 +93,26 @@ class Metadata:
         found.uncopied += _uncopied(image, chunks)
         return found
 
-    def _read_text(self, image: Image.Image, chunks: Chunks) -> None:
+    @classmethod
+    def of_file(cls, path: Path) -> "Metadata":
+        """Of a file that `decode_file` reads."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # of damaged EXIF, or of many pixels
+            with suppress(OSError, SyntaxError), open_image(path) as image:
+                found = cls.of(image)
+                if image.format not in ("GIF", "PNG", "WEBP") and getattr(image, "n_frames", 1) > 1:
+                    found.uncopied.append("further pages or frames")
+                return found
+            # It is a TIFF whose pixels only tifffile reads. Pillow can still read the tags.
+            image, tags = Image.new("L", (1, 1)), Image.Exif()
+            with path.open("rb") as file:
+                tags.load_from_fp(file)
+                image.format, image.getexif = "TIFF", lambda: tags  # type: ignore[method-assign]
+                image.info["icc_profile"] = tags.get(Base.InterColorProfile)
+                image.info["xmp"] = tags.get(Base.XMLPacket)
+                return cls.of(image)
+
+    def _read_text(self, image: Image.Image, chunks: list[Chunk]) -> None:
         info, segments = image.info, getattr(image, "applist", [])  # those of a JPEG
         with suppress(*_DAMAGED):  # a PNG reads on to the text that follows its pixels
             self.text = dict(getattr(image, "text", {}))
@@ -112,12 +147,13 @@ class Metadata:
         if x != y and min(x, y) > 0:
             self.aspect = Fraction(float(x) / float(y)).limit_denominator(65535).as_integer_ratio()
 
-    def _read_chunks(self, chunks: Chunks, is_converted: bool) -> None:
+    def _read_chunks(self, chunks: list[Chunk], is_converted: bool) -> None:
         """A name that ends in a small letter says that the chunk holds for other pixels too."""
         last = {data.split(b"\0")[0]: data for name, data in chunks if name in _TEXT_CHUNKS}
         for name, data in chunks:
             if name in _TEXT_CHUNKS:  # of those with one key, `text` has only the last
-                self.chunks += [(name, data)] * (last[data.split(b"\0")[0]] != data)
+                if data != last[data.split(b"\0")[0]]:
+                    self.chunks.append((name, data))
             elif name in _OWN_CHUNKS or (name in _COLOUR_CHUNKS and is_converted):
                 continue
             elif data and (name[3:].islower() or name in _COLOUR_CHUNKS):  # a WebP's are not read
@@ -126,18 +162,18 @@ class Metadata:
                 self.uncopied.append(f"{_decoded(name)} chunk")
 
     @property
-    def details(self) -> set[tuple[str, Hashable]]:
+    def details(self) -> Details:
         """See `Media.details`."""
         tags, text = _loaded(self.exif), dict(self.text)
         inner = tags.get_ifd(IFD.Exif)
-        found: set[tuple[str, Hashable]] = {(name, None) for name in self.uncopied}
+        found: Details = {(name, None) for name in self.uncopied}
         comment = inner.get(Base.UserComment)
         if isinstance(comment, bytes) and comment.startswith(_UNICODE):
             text.setdefault("parameters", comment[8:].decode("utf-16-be", "replace"))
         found |= {(f'text "{key}"', value) for key, value in text.items()}
         found |= {(f"{name.decode()} chunk", data) for name, data in self.chunks}
         for tag, value in (*tags.items(), *inner.items()):
-            if tag in _DESCRIPTIVE or tag > 33000:
+            if tag in _DESCRIPTIVE or tag > _LAST_LAYOUT_TAG:
                 found.add(("EXIF", (tag, value.strip("\0 ") if isinstance(value, str) else None)))
         dpi = self.dpi and tuple(map(round, self.dpi))
         others = {"XMP": bool(self.xmp), "DPI": dpi, "pixel shape": self.aspect}
@@ -151,8 +187,7 @@ class Metadata:
         more = {"aspect": self.aspect, "png_chunks": self.chunks}
         return {key: value for key, value in (self.text | pairs | more).items() if value}
 
-    @property
-    def png_chunks(self) -> Chunks:
+    def for_png(self) -> list[Chunk]:
         """All of it. Pillow makes the usual chunks, for a picture of one pixel."""
         text = PngInfo()
         for key, value in self.text.items():
@@ -162,12 +197,12 @@ class Metadata:
         small, dpi = io.BytesIO(), not self.aspect and self.dpi
         image = Image.new("L", (1, 1))
         image.save(small, "PNG", pnginfo=text, exif=self.exif, icc_profile=self.profile, dpi=dpi)
-        _, *made = read_chunks(small, b"IDAT")
+        _, *made = png_chunks(small, b"IDAT")
         shape = [(b"pHYs", struct.pack(">IIx", *self.aspect))] if self.aspect else []
         return self.chunks + shape + made
 
-    @property
-    def tiff_tags(self) -> Image.Exif:
+    def for_tiff(self) -> Image.Exif:
+        """Its tags, without any that describe pixels."""
         tags = _loaded(self.exif_for("TIFF"))
         for tag in set(tags) - {*_DESCRIPTIVE, *_RESOLUTION, IFD.Exif, IFD.GPSInfo}:
             del tags[tag]
@@ -175,7 +210,7 @@ class Metadata:
         tags.update({tag: data for tag, data in others.items() if data})
         return _writable(tags)
 
-    def save_options(self, image_format: str) -> dict[str, object]:
+    def for_pillow(self, image_format: str) -> dict[str, object]:
         """Keywords for `Image.save`. A format passes over those that it cannot store."""
         comment, exif = self.text.get("comment", "").encode(), self.exif_for(image_format)
         options = {"dpi": self.dpi, "icc_profile": self.profile, "exif": exif, "xmp": self.xmp}
@@ -196,6 +231,15 @@ class Metadata:
             return self.exif
         tags.update(more)
         return _writable(tags).tobytes()
+
+
+def _chunks_of(image: Image.Image) -> list[Chunk]:
+    """The parts of the PNG, GIF or WebP file that `image` is from, without the pixels."""
+    read = _CHUNK_READERS.get(image.format or "")
+    if read is None or not (path := file_of(image)):
+        return []
+    with path.open("rb") as file:
+        return [(name, data) for name, data in read(file) if name not in (b"IDAT", b"fdAT")]
 
 
 def _decoded(text: bytes) -> str:
@@ -245,7 +289,7 @@ def _upright_exif(image: Image.Image) -> bytes:
     return _writable(kept).tobytes() if kept else b""
 
 
-def _uncopied(image: Image.Image, chunks: Chunks) -> list[str]:
+def _uncopied(image: Image.Image, chunks: list[Chunk]) -> list[str]:
     """The names of what else the file holds, that no result keeps."""
     info, tags = image.info, getattr(image, "tag_v2", ())
     names = [
@@ -256,7 +300,7 @@ def _uncopied(image: Image.Image, chunks: Chunks) -> list[str]:
     extensions = (data[:11] for name, data in chunks if name == b"\xff")
     names += [f"{_decoded(name)} block" for name in extensions if name not in _OWN_BLOCKS]
     known = (*_DESCRIPTIVE, IFD.Exif, IFD.GPSInfo, Base.InterColorProfile, Base.IPTCNAA)
-    names += [f"TIFF tag {tag}" for tag in tags if tag > 33000 and tag not in known]
+    names += [f"TIFF tag {tag}" for tag in tags if tag > _LAST_LAYOUT_TAG and tag not in known]
     bits = chunks[0][1][8] if b"acTL" in dict(chunks) else info.get("bit_depth", 8)
     if bits > 8:  # of an animated PNG or a HEIC file, 8 are read
         names.append(f"{bits} bits")

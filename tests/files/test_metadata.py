@@ -11,9 +11,10 @@ from PIL import Image, ImageCms
 from PIL.ExifTags import IFD, Base
 from PIL.PngImagePlugin import PngInfo
 
+from diffusers_vdelta._files.ends import png_chunk, png_chunks
 from diffusers_vdelta._files.formats import open_media
+from diffusers_vdelta._files.media import write_png
 from diffusers_vdelta._files.metadata import Metadata
-from diffusers_vdelta._files.png import chunk, read_chunks, write_png
 from tests.files.clips import drifting
 from tests.files.test_animations import copied, save_animation
 
@@ -42,14 +43,14 @@ def still(name, **options):
 
 def png(path, before=(), after=(), count=1, **options):
     data = save_animation(path, FRAMES[:count], duration=50, **options).read_bytes()
-    first, last = (b"".join(chunk(*one) for one in part) for part in (before, after))
+    first, last = (b"".join(png_chunk(*one) for one in part) for part in (before, after))
     path.write_bytes(data[:33] + first + data[33:-12] + last + data[-12:])
     return path
 
 
 def chunks_in(path):
     with path.open("rb") as file:
-        return list(read_chunks(file))
+        return list(png_chunks(file))
 
 
 @pytest.mark.parametrize("count", [1, 2])

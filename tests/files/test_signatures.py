@@ -10,10 +10,10 @@ import pytest
 from PIL import Image, ImageOps
 from PIL.PngImagePlugin import PngInfo
 
+from diffusers_vdelta._files.ends import png_chunk, png_chunks
 from diffusers_vdelta._files.formats import OUTPUTS, VIDEO_OUTPUTS, open_media, writer_for
+from diffusers_vdelta._files.frames import WriteOptions
 from diffusers_vdelta._files.images import InMemory
-from diffusers_vdelta._files.media import WriteOptions
-from diffusers_vdelta._files.png import chunk, read_chunks
 from diffusers_vdelta._files.writing import EDITED, sign, signature_of
 from tests.files.clips import drifting
 
@@ -24,9 +24,10 @@ def repaint(path):
     """Give a PNG other pixels, and leave every other chunk as it is."""
     with Image.open(path) as image, path.open("rb") as file:
         ImageOps.flip(image).save(flipped := io.BytesIO(), "PNG")
-        parts = [part for part in read_chunks(file) if part[0] != b"IDAT"]
-    parts += [part for part in read_chunks(flipped) if part[0] == b"IDAT"]
-    path.write_bytes(b"\x89PNG\r\n\x1a\n" + b"".join(chunk(*p) for p in [*parts, (b"IEND", b"")]))
+        parts = [part for part in png_chunks(file) if part[0] != b"IDAT"]
+    parts += [part for part in png_chunks(flipped) if part[0] == b"IDAT"]
+    parts.append((b"IEND", b""))
+    path.write_bytes(b"\x89PNG\r\n\x1a\n" + b"".join(png_chunk(*p) for p in parts))
 
 
 def written(path, count=1):

@@ -18,8 +18,8 @@ from av.stream import AttachmentStream, Discard, Disposition, Stream
 from av.video.stream import VideoStream
 
 from ..ends import is_cut_off
-from ..media import DEFAULT_FPS, Details, Media, check_frames
-from ..metadata import Metadata
+from ..frames import DEFAULT_FPS, Media, check_frames
+from ..metadata import Details, Metadata
 from .planes import WEIGHTS, PixelFormat
 
 # What a video says about itself, in a form that is the same in every container.

@@ -14,12 +14,11 @@ from av.container import OutputContainer
 from av.video.stream import VideoStream
 
 from ..._warnings import warn
-from ..media import QUALITIES, Media, WriteOptions, Writer
+from ..frames import QUALITIES, VIDEO_FORMATS, Media, WriteOptions, Writer
 from .planes import BT601, BT709, FULL, LIMITED, UNSPECIFIED, WEIGHTS, PixelFormat
 from .reader import Video
 from .tracks import Placed, add_tracks
 
-_CONTAINERS = {".mp4": "mp4", ".m4v": "mp4", ".mov": "mov", ".mkv": "matroska", ".webm": "webm"}
 _CRF = (16, 10, 4)  # for each quality, on the scale of x264
 # By default x264 drops small changes of chroma, which are what a correction consists of.
 _X264_KEEPS_COLOUR = "chroma-qp-offset=-6:dct-decimate=0:fast-pskip=0"
@@ -53,7 +52,7 @@ def _marks(video: Video, form: PixelFormat) -> dict[str, object]:
 class VideoWriter(Writer):
     def __init__(self, path: Path, sources: Sequence[Media], options: WriteOptions):
         super().__init__(path, sources, options)
-        self._container = _CONTAINERS[self.suffix]
+        self._container = VIDEO_FORMATS[self.suffix]
         self._like = sources[0] if isinstance(sources[0], Video) else None
         self._videos = [source for source in sources if isinstance(source, Video)]
         self._depth = max(source.bits for source in sources)
