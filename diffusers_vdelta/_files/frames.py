@@ -64,7 +64,7 @@ class Media(ABC):
         """Without this, Python would ask for the length, which may take decoding."""
         return True
 
-    @property
+    @cached_property
     def expected_length(self) -> int:
         """The number of frames, as far as it is known without decoding them."""
         return len(self)

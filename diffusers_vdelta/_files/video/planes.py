@@ -1,4 +1,9 @@
-"""Convert between a video's planes and RGB frames, by the video's own matrix and range."""
+"""Convert between a video's planes and RGB frames, and map the colours of such frames quickly.
+
+`PixelFormat` converts by the video's own matrix and range. FFmpeg's default conversion is a grey
+level too dark, and its 16-bit one misses white. Here, chroma is repeated on the way in and averaged
+on the way out, so a round trip neither blurs nor shifts it.
+"""
 
 import re
 from collections.abc import Callable
@@ -15,13 +20,6 @@ from PIL import Image
 from torch import Tensor
 from torch.nn.functional import interpolate
 
-# Convert between a video's planes and RGB frames, by the video's own matrix and range.
-#
-# FFmpeg's default conversion is a grey level too dark, and its 16-bit one misses white. Here,
-# chroma is repeated on the way in and averaged on the way out, so a round trip neither blurs nor
-# shifts it.
-
-
 UNSPECIFIED, BT709, BT601 = 2, 1, 6  # codes of ITU-T H.273
 LIMITED, FULL = 1, 2
 # The weights of red and blue in luma. Where a file names no matrix, FFmpeg has used BT.601's.
@@ -30,15 +28,18 @@ WEIGHTS |= dict.fromkeys((0, UNSPECIFIED, 3, 5, BT601), (0.299, 0.114))
 _STRIP = 64  # rows that are converted together, so as to stay in the CPU's cache
 _CELLS = 48  # along the short side, of the grid on which a value's surroundings are averaged
 _STEPS = {"420": (2, 2), "422": (1, 2), "440": (2, 1), "411": (1, 4), "410": (4, 4)}
+_PLANES = (1, 2, 0)  # the channel in each plane of RGB, which FFmpeg orders as GBR
 _PLANAR = re.compile(r"(?:yuv[aj]?(4\d\d)p|gbra?p|gray)(?:(\d+)le)?")
 
-
-def arrays(frame: VideoFrame, dtype: str) -> list[np.ndarray]:
-    """Views of a frame's planes, without the padding of their rows."""
-    return [
-        np.frombuffer(memoryview(plane), dtype).reshape(plane.height, -1)[:, : plane.width]
-        for plane in frame.planes
-    ]
+# FFmpeg takes the table as a Hald image, whose nodes along an axis are a square number. With 49,
+# every third node lies on an edge between 16 bins, which is where a histogram's curves bend.
+_NODES, _SIDE = 7**2, 7**3
+_COARSE = 3
+_SURVEYED = 1 << 15  # pixels of a frame that show which colours it has
+_FORMAT = "gbrpf32le"
+# FFmpeg looks several pixels up at once, also past the end of a row, where a stray NaN becomes an
+# index outside the table. So rows are filled up with black, to a multiple of this.
+_VECTOR = 16
 
 
 @dataclass(frozen=True)
@@ -99,7 +100,7 @@ class PixelFormat:
     def _planes(self, frame: VideoFrame) -> list[np.ndarray]:
         if frame.format.name != self.name:
             frame = frame.reformat(format=self.name)
-        return arrays(frame, "u1" if self.bits == 8 else "<u2")
+        return _arrays(frame, "u1" if self.bits == 8 else "<u2")
 
     def _values(self, frame: VideoFrame, debands: bool) -> list[np.ndarray]:
         planes = self._planes(frame)
@@ -122,7 +123,7 @@ class PixelFormat:
     def _to_rgb(self, planes: list[np.ndarray], steps: tuple[int, int] = (1, 1)) -> np.ndarray:
         height, width = planes[0].shape
         result = np.empty((3 + self.has_alpha, height, width), np.float32)
-        for channel, plane in zip((1, 2, 0, 3), planes, strict=False):
+        for channel, plane in zip((*_PLANES, 3), planes, strict=False):
             if self.is_rgb or channel == 3:
                 np.divide(plane, np.float32(2**self.bits - 1), out=result[channel])
         if self.is_rgb:
@@ -131,10 +132,8 @@ class PixelFormat:
         inverse, offset = np.linalg.inv(matrix).astype(np.float32), offset.astype(np.float32)
         for top in range(0, height, _STRIP):
             luma = (planes[0][top : top + _STRIP] - offset[0]) * inverse[0, 0]
-            strip, rows = (
-                result[:3, top : top + _STRIP],
-                slice(top // steps[0], (top + _STRIP) // steps[0]),
-            )
+            strip = result[:3, top : top + _STRIP]
+            rows = slice(top // steps[0], (top + _STRIP) // steps[0])
             if len(planes) < 3:
                 strip[:] = luma
             else:
@@ -157,7 +156,7 @@ class PixelFormat:
         """The inverse of `read`."""
         frame, white = VideoFrame(pixels.shape[2], pixels.shape[1], self.name), 2**self.bits - 1
         if self.is_rgb:
-            values = [pixels[channel] * white for channel in (1, 2, 0)]
+            values = [pixels[channel] * white for channel in _PLANES]
         else:
             matrix, offset = (part.astype(np.float32) for part in self._from_rgb)
             coarse = _block_means(pixels[:3], self._steps)
@@ -171,45 +170,8 @@ class PixelFormat:
         return frame
 
 
-def _debanded(plane: np.ndarray) -> np.ndarray:
-    """Each value moves towards its surroundings, by less than the half that rounding takes back."""
-    image = Image.fromarray(plane.astype(np.float32))
-    coarse = image.reduce(max(2, min(plane.shape) // _CELLS))
-    coarse = coarse.resize([side // 2 + 1 for side in coarse.size], Image.Resampling.BILINEAR)
-    pull = np.asarray(coarse.resize(image.size, Image.Resampling.BILINEAR)) - plane
-    return pull / (1.02 + pull * pull) + plane
-
-
-def _repeat_columns(x: np.ndarray, times: int) -> np.ndarray:
-    return np.stack([x] * times, -1).reshape(len(x), -1) if times > 1 else x
-
-
-def _block_means(x: np.ndarray, steps: tuple[int, int]) -> np.ndarray:
-    """Over 2×2, 1×2 or single pixels. An odd last row or column stands for itself."""
-    padding = [(0, 0), *((0, side % step) for side, step in zip(x.shape[1:], steps, strict=True))]
-    x = np.pad(x, padding, "edge") if np.any(padding) else x
-    x = x[:, ::2] + x[:, 1::2] if steps[0] > 1 else x
-    x = x[:, :, ::2] + x[:, :, 1::2] if steps[1] > 1 else x
-    return x / (steps[0] * steps[1])
-
-
-# Apply a smooth map of colours to whole frames through a 3-D lookup table, in FFmpeg.
-
-
-# FFmpeg takes the table as a Hald image, whose nodes along an axis are a square number. With 49,
-# every third node lies on an edge between 16 bins, which is where a histogram's curves bend.
-_NODES, _SIDE = 7**2, 7**3
-_COARSE = 3
-_SURVEYED = 1 << 15  # pixels of a frame that show which colours it has
-_FORMAT = "gbrpf32le"
-# FFmpeg looks several pixels up at once, also past the end of a row, where a stray NaN becomes an
-# index outside the table. So rows are filled up with black, to a multiple of this.
-_VECTOR = 16
-_PLANES = (1, 2, 0)  # the channel in each plane
-
-
 class ColourLookup:
-    """For RGB frames of one size."""
+    """Applies a smooth map of colours to RGB frames of one size, through FFmpeg's 3-D table."""
 
     def __init__(self, height: int, width: int):
         steps = torch.linspace(0, 1, _NODES, dtype=torch.float32, device="cpu")
@@ -256,11 +218,41 @@ class ColourLookup:
         pictures = (frame, self._table(change, frame).numpy())
         for source, given, values in zip(self._inputs, self._given, pictures, strict=True):
             given.pts = self._count
-            for plane, channel in zip(arrays(given, "<f4"), _PLANES, strict=True):
+            for plane, channel in zip(_arrays(given, "<f4"), _PLANES, strict=True):
                 plane[:, : values.shape[2]], plane[:, values.shape[2] :] = values[channel], 0
             source.push(given)
         self._count += 1
         mapped = self._output.pull()
         assert isinstance(mapped, av.VideoFrame)
-        green, blue, red = (plane[:, : x.shape[3]] for plane in arrays(mapped, "<f4"))
+        green, blue, red = (plane[:, : x.shape[3]] for plane in _arrays(mapped, "<f4"))
         return torch.from_numpy(np.stack([red, green, blue], out=self._result))[None]
+
+
+def _arrays(frame: VideoFrame, dtype: str) -> list[np.ndarray]:
+    """Views of a frame's planes, without the padding of their rows."""
+    return [
+        np.frombuffer(memoryview(plane), dtype).reshape(plane.height, -1)[:, : plane.width]
+        for plane in frame.planes
+    ]
+
+
+def _debanded(plane: np.ndarray) -> np.ndarray:
+    """Each value moves towards its surroundings, by less than the half that rounding takes back."""
+    image = Image.fromarray(plane.astype(np.float32))
+    coarse = image.reduce(max(2, min(plane.shape) // _CELLS))
+    coarse = coarse.resize([side // 2 + 1 for side in coarse.size], Image.Resampling.BILINEAR)
+    pull = np.asarray(coarse.resize(image.size, Image.Resampling.BILINEAR)) - plane
+    return pull / (1.02 + pull * pull) + plane
+
+
+def _repeat_columns(x: np.ndarray, times: int) -> np.ndarray:
+    return np.stack([x] * times, -1).reshape(len(x), -1) if times > 1 else x
+
+
+def _block_means(x: np.ndarray, steps: tuple[int, int]) -> np.ndarray:
+    """Over 2×2, 1×2 or single pixels. An odd last row or column stands for itself."""
+    padding = [(0, 0), *((0, side % step) for side, step in zip(x.shape[1:], steps, strict=True))]
+    x = np.pad(x, padding, "edge") if np.any(padding) else x
+    x = x[:, ::2] + x[:, 1::2] if steps[0] > 1 else x
+    x = x[:, :, ::2] + x[:, :, 1::2] if steps[1] > 1 else x
+    return x / (steps[0] * steps[1])

@@ -1,4 +1,9 @@
-"""Decode a video file, frame by frame, with what it says about itself."""
+"""Decode a video file, frame by frame, with what it says about itself.
+
+FFmpeg passes over much damage, so a file is checked twice: its packets when it is opened, and its
+frames as they are decoded. Tags and tracks are described in a form that is the same in every
+container, so that a copy can be compared with its source.
+"""
 
 import math
 import re
@@ -22,9 +27,15 @@ from ..frames import DEFAULT_FPS, Media, check_frames
 from ..metadata import Details, Metadata
 from .planes import WEIGHTS, PixelFormat
 
-# What a video says about itself, in a form that is the same in every container.
-
-
+_MAX_PIXELS = 8192 * 4608
+_HDR = {16: "PQ", 18: "HLG"}
+# A playlist could name other files, or addresses on the network.
+_OPTIONS = {
+    "format_whitelist": "mov,matroska,avi,mpegts,mpeg,flv,ogg,asf,mxf,yuv4mpegpipe",
+    "protocol_whitelist": "file",
+    "max_pixels": str(2 * _MAX_PIXELS),
+}
+_LEAD_IN = Fraction(1, 20)  # seconds by which a codec may start the sound early
 # Tags that every muxer sets for itself.
 _OWN_TAGS = re.compile(
     r"encoder|major_brand|minor_version|compatible_brands|software|duration|handler_name|"
@@ -41,100 +52,6 @@ _SIDE_DATA = {
 }
 
 
-@contextmanager
-def logged(least: int) -> Iterator[list[tuple[int, str, str]]]:
-    """FFmpeg's messages from the level `least` on. PyAV's settings are put back afterwards."""
-    level, skips = av.logging.get_level(), av.logging.get_skip_repeated()
-    av.logging.set_level(least)
-    av.logging.set_skip_repeated(False)
-    try:
-        with av.logging.Capture() as logs:
-            yield logs
-    finally:
-        av.logging.set_level(level)
-        av.logging.set_skip_repeated(skips)
-
-
-def user_tags(tags: dict[str, str]) -> dict[str, str]:
-    """An .mp4 may give its date twice, and containers differ in how exact it is."""
-    found = {key: value for key, value in tags.items() if not _OWN_TAGS.fullmatch(key)}
-    if date := re.match(r"([\d-]{10}).([\d:]{8})", found.get("creation_time", "")):
-        found["creation_time"] = f"{date[1]}T{date[2]}Z"
-    return found
-
-
-def track_tags(stream: Stream) -> dict[str, str]:
-    """An .mp4 calls the title "name", and dates each track with the file."""
-    tags = {key.lower(): value for key, value in user_tags(stream.metadata).items()}
-    if "name" in tags:
-        tags.setdefault("title", tags.pop("name"))
-    return {k: v for k, v in tags.items() if k != "creation_time" and (k, v) != ("language", "und")}
-
-
-def _flags(stream: Stream) -> list[str]:
-    """A picture's track is played whether or not it is flagged as the default."""
-    flags = stream.disposition & ~(Disposition.default * (stream.type == "video"))
-    return [name for name, flag in Disposition.__members__.items() if flags & flag]
-
-
-def container_details(container: InputContainer, picture: Stream) -> Details:
-    """The tags, the chapters, and each track by its number among those of its kind."""
-    tags = user_tags(container.metadata).items()
-    details: Details = {(f'tag "{key.lower()}"', value) for key, value in tags}
-    details |= {("chapters", one["metadata"].get("title")) for one in container.chapters()}
-    numbers: Counter[str] = Counter()
-    for stream in container.streams:
-        kind = "picture" if stream is picture else stream.type.replace("audio", "sound")
-        numbers[kind] += 1
-        if isinstance(stream, AttachmentStream):
-            details.add((f'attachment "{stream.name}"', hash(stream.data)))
-        elif kind in ("picture", "sound", "subtitle"):
-            own: Details = {("disposition", flag) for flag in _flags(stream)}
-            own.update(track_tags(stream).items(), [("track", "")] * (kind != "picture"))
-            header = stream.codec_context and stream.codec_context.extradata
-            own |= {("style", line) for line in re.findall(rb"(?m)^Style:.*", header or b"")}
-            details |= {(f"{kind} {key}", (numbers[kind], value)) for key, value in own}
-        elif stream.discard != Discard.all:  # an .mp4 holds its chapters in such a track
-            is_cover = Disposition.attached_pic in stream.disposition
-            details.add(("cover picture" if is_cover else f"extra {kind} track", numbers[kind]))
-    return details
-
-
-def chroma_location(frame: av.VideoFrame) -> str:
-    """PyAV has no attribute for it, but a filter logs it. Players assume "left"."""
-    graph = av.filter.Graph()
-    source = graph.add_buffer(None, frame.width, frame.height, frame.format, time_base=Fraction(1))
-    graph.link_nodes(source, graph.add("showinfo", "checksum=0"), graph.add("buffersink"))
-    with logged(av.logging.INFO) as logs:
-        graph.push(frame)
-        graph.pull()
-    found = re.search(r"\bcl:(?!unspecified)(\w+)", "".join(text for *_, text in logs))
-    return found[1] if found else "left"
-
-
-def frame_details(frame: av.VideoFrame, aspect: Fraction | None) -> Details:
-    """Those that a viewer would not assume anyway."""
-    found: dict[str, Hashable] = {name: key in frame.side_data for key, name in _SIDE_DATA.items()}
-    found["interlacing"] = frame.interlaced_frame
-    found["pixel aspect"] = aspect and round(float(aspect) - 1, 2)
-    found["wide colour primaries"] = frame.color_primaries > 7 and frame.color_primaries
-    return {(name, value) for name, value in found.items() if value}
-
-
-# Decode a video file, frame by frame.
-
-
-MAX_PIXELS = 8192 * 4608
-_HDR = {16: "PQ", 18: "HLG"}
-# A playlist could name other files, or addresses on the network.
-_OPTIONS = {
-    "format_whitelist": "mov,matroska,avi,mpegts,mpeg,flv,ogg,asf,mxf,yuv4mpegpipe",
-    "protocol_whitelist": "file",
-    "max_pixels": str(2 * MAX_PIXELS),
-}
-_LEAD_IN = Fraction(1, 20)  # seconds by which a codec may start the sound early
-
-
 class Video(Media):
     """`times` can be given for a file that was just written, which saves decoding it for them."""
 
@@ -147,17 +64,18 @@ class Video(Media):
             self.index, self.codec = stream.index, stream.codec_context.codec.canonical_name
             self.time_base = stream.time_base or Fraction(1, 90000)
             self.rate = stream.average_rate or stream.guessed_rate or DEFAULT_FPS
-            self.pixel_aspect, self.tags = stream.sample_aspect_ratio, user_tags(container.metadata)
+            self.pixel_aspect = stream.sample_aspect_ratio
+            self.tags = _user_tags(container.metadata)
             self.track_tags, self.disposition = track_tags(stream), stream.disposition
-            self._details = container_details(container, stream)
+            self._details = _container_details(container, stream)
             others = (*container.streams.audio, *container.streams.subtitles)
             starts = [
                 max(one.start_time * one.time_base, Fraction(0))
                 for one in others
                 if one.start_time is not None and one.time_base
             ]
-            self._packets = self._count_packets(container, stream)
-        self._stored: tuple[int, int, str] | None = None
+            self.expected_length = self._count_packets(container, stream)
+        self._stored: tuple[int, int, str] | None = None  # the size and format of every frame
         with closing(self._decode()) as frames:
             self._describe(first := next(frames))
         # A recording's clock may start at any time. `times` count from its first sound or frame.
@@ -183,10 +101,10 @@ class Video(Media):
         stream = container.streams.best("video")
         if not isinstance(stream, VideoStream) or stream.codec_context is None:
             raise self.damaged("PyAV finds no frames that it can decode")
-        if not 0 < stream.width * stream.height <= MAX_PIXELS:
+        if not 0 < stream.width * stream.height <= _MAX_PIXELS:
             size = f"{stream.width}×{stream.height}," if stream.width else "damaged, or"
             raise ValueError(
-                f"{self.path} is {size} beyond the limit of {MAX_PIXELS:,} pixels (8192×4608) for "
+                f"{self.path} is {size} beyond the limit of {_MAX_PIXELS:,} pixels (8192×4608) for "
                 "a video's frames. Scale it down."
             )
         check_frames(stream.frames, self.path)
@@ -197,7 +115,7 @@ class Video(Media):
         count, has_key, key_stamp = 0, False, -math.inf
         self._skipped = 0  # packets before the first key frame, as in a cut broadcast
         self._starts_open = False  # whether frames after that one refer to frames before it
-        with logged(av.logging.ERROR) as errors:  # demuxers pass over damage, and only log it
+        with _logged(av.logging.ERROR) as errors:  # demuxers pass over damage, and only log it
             for packet in container.demux():
                 if packet.is_corrupt:
                     raise self.damaged("a packet is incomplete")
@@ -244,10 +162,10 @@ class Video(Media):
         self.colour_tags = (first.color_range, first.color_primaries, first.color_trc)
         self.stored_size = (first.height, first.width)
         self._stored = (*self.stored_size, first.format.name)
-        self.chroma_location = (
-            chroma_location(first) if self.format.subsampling == "420" else "left"
-        )
-        self._details |= frame_details(first, self.pixel_aspect)
+        self.chroma_location = "left"
+        if self.format.subsampling == "420":
+            self.chroma_location = _chroma_location(first)
+        self._details |= _frame_details(first, self.pixel_aspect)
         matrix = first.side_data.get("DISPLAYMATRIX")
         self.display_matrix = np.frombuffer(bytes(matrix), np.int32).tolist() if matrix else None
         self.size = self.upright(np.empty(self.stored_size, bool)).shape
@@ -321,10 +239,6 @@ class Video(Media):
         assert self._times is not None
         return self._times
 
-    @property
-    def expected_length(self) -> int:
-        return self._packets
-
     def frame(self, index: int) -> np.ndarray:
         if self._cursor is None or index < self._position:
             self.close()
@@ -348,3 +262,83 @@ class Video(Media):
         if self._cursor is not None:
             self._cursor.close()
         self._cursor = None
+
+
+@contextmanager
+def _logged(least: int) -> Iterator[list[tuple[int, str, str]]]:
+    """FFmpeg's messages from the level `least` on. PyAV's settings are put back afterwards."""
+    level, skips = av.logging.get_level(), av.logging.get_skip_repeated()
+    av.logging.set_level(least)
+    av.logging.set_skip_repeated(False)
+    try:
+        with av.logging.Capture() as logs:
+            yield logs
+    finally:
+        av.logging.set_level(level)
+        av.logging.set_skip_repeated(skips)
+
+
+def _user_tags(tags: dict[str, str]) -> dict[str, str]:
+    """An .mp4 may give its date twice, and containers differ in how exact it is."""
+    found = {key: value for key, value in tags.items() if not _OWN_TAGS.fullmatch(key)}
+    if date := re.match(r"([\d-]{10}).([\d:]{8})", found.get("creation_time", "")):
+        found["creation_time"] = f"{date[1]}T{date[2]}Z"
+    return found
+
+
+def track_tags(stream: Stream) -> dict[str, str]:
+    """An .mp4 calls the title "name", and dates each track with the file."""
+    tags = {key.lower(): value for key, value in _user_tags(stream.metadata).items()}
+    if "name" in tags:
+        tags.setdefault("title", tags.pop("name"))
+    return {k: v for k, v in tags.items() if k != "creation_time" and (k, v) != ("language", "und")}
+
+
+def _container_details(container: InputContainer, picture: Stream) -> Details:
+    """The tags, the chapters, and each track by its number among those of its kind."""
+    tags = _user_tags(container.metadata).items()
+    details: Details = {(f'tag "{key.lower()}"', value) for key, value in tags}
+    details |= {("chapters", one["metadata"].get("title")) for one in container.chapters()}
+    numbers: Counter[str] = Counter()
+    for stream in container.streams:
+        kind = "picture" if stream is picture else stream.type.replace("audio", "sound")
+        numbers[kind] += 1
+        if isinstance(stream, AttachmentStream):
+            details.add((f'attachment "{stream.name}"', hash(stream.data)))
+        elif kind in ("picture", "sound", "subtitle"):
+            own: Details = {("disposition", flag) for flag in _flags(stream)}
+            own.update(track_tags(stream).items(), [("track", "")] * (kind != "picture"))
+            header = stream.codec_context and stream.codec_context.extradata
+            own |= {("style", line) for line in re.findall(rb"(?m)^Style:.*", header or b"")}
+            details |= {(f"{kind} {key}", (numbers[kind], value)) for key, value in own}
+        elif stream.discard != Discard.all:  # an .mp4 holds its chapters in such a track
+            is_cover = Disposition.attached_pic in stream.disposition
+            details.add(("cover picture" if is_cover else f"extra {kind} track", numbers[kind]))
+    return details
+
+
+def _flags(stream: Stream) -> list[str]:
+    """A picture's track is played whether or not it is flagged as the default."""
+    flags = stream.disposition & ~(Disposition.default * (stream.type == "video"))
+    return [name for name, flag in Disposition.__members__.items() if flags & flag]
+
+
+def _frame_details(frame: av.VideoFrame, aspect: Fraction | None) -> Details:
+    """Those that a viewer would not assume anyway."""
+    found: dict[str, Hashable] = {name: key in frame.side_data for key, name in _SIDE_DATA.items()}
+    found["interlacing"] = frame.interlaced_frame
+    found["pixel aspect"] = aspect and round(float(aspect) - 1, 2)
+    found["wide colour primaries"] = frame.color_primaries > 7 and frame.color_primaries
+    return {(name, value) for name, value in found.items() if value}
+
+
+def _chroma_location(frame: av.VideoFrame) -> str:
+    """PyAV has no attribute for it, but a filter logs it. Players assume "left"."""
+    graph = av.filter.Graph()
+    source = graph.add_buffer(None, frame.width, frame.height, frame.format, time_base=Fraction(1))
+    graph.link_nodes(source, graph.add("showinfo", "checksum=0"), graph.add("buffersink"))
+    with _logged(av.logging.INFO) as logs:
+        graph.push(frame)
+        graph.pull()
+    found = re.search(r"\bcl:(?!unspecified)(\w+)", "".join(text for *_, text in logs))
+    return found[1] if found else "left"
