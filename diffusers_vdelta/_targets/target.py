@@ -1,14 +1,14 @@
-"""`Target`, the base class of every kind of target, and what `a & b` gives."""
+"""`Target`, the base class of every kind of target, and `JointTarget`, which `a & b` gives."""
 
-import inspect
 import io
 import math
-from abc import ABCMeta
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
+from importlib import import_module
 from itertools import permutations
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, NoReturn, TypeVar
+from typing import TYPE_CHECKING, ClassVar, Literal, NamedTuple, NoReturn, TypeVar
 
 import torch
 from torch import Tensor
@@ -16,12 +16,13 @@ from torch import Tensor
 from .._device import exact
 from .._files.images import Strips
 from .._files.writing import PathLike, atomic, read_json
-from .._projection import error_bound
-from . import constraint, figures, storage
+from .._projection import Metrics, error_bound
+from . import storage
+from .block.partitions import Blocks
 from .checks import Delta, Numbers, check_version, read_band
+from .constraint import Constraint
 from .mask import Mask
-from .reading import Reading
-from .storage import Fields, brief, fingerprint
+from .storage import Fields, Value, restore
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,34 +30,15 @@ if TYPE_CHECKING:
 
 Kind = TypeVar("Kind", bound="Target")
 
-_KINDS: dict[str, type["Target"]] = {}  # by saved format
+_KINDS: dict[str, type["Target"]] = {}  # by saved format. A kind is added when it is defined
+_BUILT_IN = {  # the module to import for each of these formats, when it is first needed
+    "diffusers-vdelta target": ".block.target",
+    "diffusers-vdelta histogram target": ".histogram.target",
+    "diffusers-vdelta clip target": ".clip.target",
+}
 
 
-class Track(NamedTuple):
-    """One band along a clip: a target for each frame, held for the mean over `window` frames."""
-
-    targets: list["Target"]
-    window: int
-
-
-class _Frozen(ABCMeta):
-    """Freezes each target once its constructor has returned."""
-
-    def __call__(cls, *args: Any, **kwargs: Any) -> Any:
-        # Outside inference mode, so that its tensors can take part in a gradient.
-        has_grad = torch.is_grad_enabled()
-        with torch.inference_mode(False), torch.set_grad_enabled(has_grad):
-            target = super().__call__(*args, **kwargs)
-        return target._freeze()
-
-    @property
-    def __signature__(cls) -> inspect.Signature:
-        """The constructor's own, which `__call__` would hide from `help`."""
-        signature = inspect.signature(cls.__init__)  # type: ignore[misc]
-        return signature.replace(parameters=[*signature.parameters.values()][1:])
-
-
-class Target(metaclass=_Frozen):
+class Target(Value):
     """Base class for targets: the images whose `statistics` are within `delta` of `w_ref`.
 
     A new kind passes its band to this constructor and defines `statistics`. It is then steered
@@ -72,35 +54,16 @@ class Target(metaclass=_Frozen):
             "10%". None stands for 0.16 / m.
     """
 
+    # What a new kind defines. All but the band and `statistics` is optional.
+
     w_ref: Tensor
     delta: Tensor
-
     has_gradient = True  # set it to False if `statistics` has none
     min_size = 0  # the shorter side of the pictures that steering must show it; 0 for thumbnails
     steers_until = 0.0  # the noise level σ / (α + σ) below which it no longer steers
-    window = 1  # the band holds for the mean over so many frames
-    is_clip = False  # whether a batch of images counts as the frames of one video
-    has_keyframes = False  # whether it differs from frame to frame
-    _may_stop_short = False  # whether its correction heeds `Clip.is_exact`
-    _follows = False  # whether each frame's target is that frame of another video
-    correction_order: ClassVar[int] = 0  # of joined targets, the highest is corrected last
-    saved_format: ClassVar[str]  # by default, the module and the name of the class
-    saved_version: ClassVar[int] = 1
 
     def __init__(self, w_ref: Numbers, delta: Delta = None):
         self.w_ref, self.delta = read_band(w_ref, delta)
-
-    def __init_subclass__(cls) -> None:
-        for name in {"statistics", "correct"} & vars(cls).keys():
-            is_inherited = cls.bind is not Target.bind and "bind" not in vars(cls)
-            if is_inherited and getattr(super(cls, cls), name) is getattr(Target, name):
-                raise TypeError(
-                    f"{cls.__name__} inherits a Constraint that would not call its {name}. "
-                    "Subclass Target itself, or override bind too."
-                )
-        if "saved_format" not in vars(cls):
-            cls.saved_format = f"{cls.__module__}.{cls.__qualname__}"
-        _KINDS[cls.saved_format] = cls
 
     def statistics(self, x: Tensor) -> Tensor:
         """The shares of images (N, C, H, W) in [0, 1], as (N, m) or (N, K, m) like `w_ref`.
@@ -118,7 +81,7 @@ class Target(metaclass=_Frozen):
         """
         raise NotImplementedError(f"{type(self).__name__} has no correct(x, mask). Use enforce.")
 
-    def bind(self, like: Tensor) -> constraint.Constraint:
+    def bind(self, like: Tensor) -> Constraint:
         """The constraint for images with the size, dtype and device of `like`."""
         if not hasattr(self, "w_ref"):
             raise TypeError(
@@ -126,6 +89,18 @@ class Target(metaclass=_Frozen):
                 "constructor."
             )
         return _Plain(self)
+
+    # The rest has defaults that follow from the above. The built-in kinds override some of it.
+
+    window = 1  # the band holds for the mean over so many frames
+    is_clip = False  # whether a batch of images counts as the frames of one video
+    has_keyframes = False  # whether it differs from frame to frame
+    correction_order: ClassVar[int] = 0  # of joined targets, the highest is corrected last
+    _follows = False  # whether each frame's target is that frame of another video
+
+    def __and__(self, other: "Target") -> "JointTarget":
+        """The target of the images that are in both bands."""
+        return JointTarget(self, other)
 
     def lerp(self: Kind, other: Kind, t: float) -> Kind:
         """The target that lies the part `t` of the way to `other`, for keyframes.
@@ -140,15 +115,15 @@ class Target(metaclass=_Frozen):
         (w_ref, delta), ends = self._band_of(), other._band_of()
         check_alike({**same, "w_ref": w_ref.shape == ends[0].shape, "delta": True})
         band = {"w_ref": w_ref.lerp(ends[0], t), "delta": delta.lerp(ends[1], t)}
-        return _restore(type(self), ours | band)
+        return restore(type(self), ours | band)
 
     def narrowed(self: Kind, factor: float) -> Kind:
         """A band of one frame with `factor` times its δ, which leaves room for lossy encoding."""
         if "delta" not in self._attributes:
             return self
-        return _restore(type(self), self._attributes | {"delta": self._band_of()[1] * factor})
+        return restore(type(self), self._attributes | {"delta": self._band_of()[1] * factor})
 
-    def reading(self, image: Strips, transparent: Mask | None) -> Reading:
+    def reading(self, image: Strips, transparent: Mask | None) -> "Reading":
         """One image's shares and metrics, for `vdelta score`."""
         own = self.bind(x := image.rows(0, image.size[0]))
         own.transparent = transparent
@@ -180,41 +155,14 @@ class Target(metaclass=_Frozen):
         """The targets of `frames` pictures that are spread evenly over a clip of `length`."""
         return [self] * frames
 
-    def tracks(self, frames: int, length: int | None = None) -> list[Track]:
+    def tracks(self, frames: int, length: int | None = None) -> list["Track"]:
         """`each_frame`, taken apart into its bands."""
         return [Track([self] * frames, 1)]
 
-    def _error_bound(self) -> float:
-        """The paper's mδ, which E_block cannot pass in the band. NaN if the kind hides its band."""
-        return error_bound(self._band_of()[1]) if "w_ref" in vars(self) else math.nan
+    # Saving. A kind whose attributes JSON cannot hold overrides `to_fields` and `from_fields`.
 
-    def __and__(self, other: "Target") -> "JointTarget":
-        """The target of the images that are in both bands."""
-        return JointTarget(self, other)
-
-    # Saving
-
-    def to_fields(self) -> Fields:
-        """What `save` writes. By default, the attributes that the constructor has set."""
-        fields = {}
-        for name, value in self._attributes.items():
-            try:
-                fields[name] = storage.encode(value)
-            except ValueError as error:
-                raise ValueError(
-                    f"A {type(self).__name__} cannot be saved: {error}, which is in its attribute "
-                    f"{name}. Keep numbers, strings and tensors only, or define to_fields and "
-                    "from_fields."
-                ) from error
-        return {"attributes": fields}
-
-    @classmethod
-    def from_fields(cls: type[Kind], data: Fields) -> Kind:
-        """The inverse of `to_fields`. `data` also has the "version" that wrote it."""
-        storage.check_fields(data, ["attributes"])
-        if not isinstance(data["attributes"], dict):
-            raise ValueError('"attributes" must be an object.')
-        return _restore(cls, {name: storage.decode(v) for name, v in data["attributes"].items()})
+    saved_format: ClassVar[str]  # by default, the module and the name of the class
+    saved_version: ClassVar[int] = 1
 
     def to_dict(self) -> Fields:
         """The saved form: the kind's format and version, and its fields."""
@@ -246,6 +194,13 @@ class Target(metaclass=_Frozen):
             raise ValueError(f"{path} holds no {cls.__name__}. Read it with {found}.load.")
         return target  # type: ignore[return-value]
 
+    def __reduce__(self) -> tuple[object, ...]:
+        with suppress(ValueError):
+            return self.from_dict, (self.to_dict(),)
+        return restore, (type(self), self._attributes)
+
+    _from_dict = from_dict  # the name in the pickles of earlier releases
+
     # Drawing
 
     def plot(self, path: PathLike | None = None) -> "Figure":
@@ -263,115 +218,72 @@ class Target(metaclass=_Frozen):
         """Show what the target asks for."""
         axis.set_xlabel(type(self).__name__)
         if hasattr(self, "w_ref"):
-            figures.draw_shares(axis, *self._band_of())
+            draw_shares(axis, *self._band_of())
 
     def draw_deviation(self, axis: "Axes", x: Tensor) -> None:
         """Show how far one image, (1, C, H, W) in [0, 1], is from the target."""
         own = self.bind(x)
-        figures.draw_shares(axis, own.w_ref, own.delta, own.observe(x).detach())
+        draw_shares(axis, own.w_ref, own.delta, own.observe(x).detach())
 
     def _repr_png_(self) -> bytes:
         """What a notebook shows."""
         self.plot().savefig(png := io.BytesIO(), format="png")
         return png.getvalue()
 
-    # A target is a value: it cannot change, and equals any other with the same saved form.
-
-    def _freeze(self: Kind) -> Kind:
-        own = vars(self)
-        for name, value in own.items():
-            if isinstance(value, Tensor) and value.is_inference():
-                with torch.inference_mode(False):
-                    own[name] = value.clone()
-        if "w_ref" in own:
-            self._band_of()
-        own["_names"] = tuple(own)
-        return self
+    # Private
 
     def _band_of(self) -> tuple[Tensor, Tensor]:
         """`w_ref` and `delta`, checked: a dataclass, for one, sets them without the constructor."""
         return read_band(self.w_ref, getattr(self, "delta", None))
 
-    @property
-    def _attributes(self) -> dict[str, object]:
-        return {name: vars(self)[name] for name in vars(self).get("_names", vars(self))}
+    def _error_bound(self) -> float:
+        """The paper's mδ, which E_block cannot pass in the band. NaN if the kind hides its band."""
+        return error_bound(self._band_of()[1]) if "w_ref" in vars(self) else math.nan
 
-    def _identity(self) -> Hashable:
-        if "_key" not in vars(self):
-            try:
-                state = storage.without_thumbnails(self.to_fields())
-            except ValueError:
-                state = self._attributes
-            vars(self)["_key"] = storage.comparable(state)
-        return vars(self)["_key"]
+    def _freeze(self: Kind) -> Kind:
+        if "w_ref" in vars(self):
+            self._band_of()
+        return super()._freeze()
 
-    def __setattr__(self, name: str, value: object) -> None:
-        if "_names" in vars(self) and not name.startswith("_"):
-            raise AttributeError(f"A {type(self).__name__} is immutable. Make a new one.")
-        super().__setattr__(name, value)
-
-    def __eq__(self, other: object) -> bool:
-        if self is other:
-            return True
-        return type(other) is type(self) and self._identity() == other._identity()
-
-    def __hash__(self) -> int:
-        return hash(self._identity())
-
-    def __deepcopy__(self: Kind, memo: object) -> Kind:
-        return self
-
-    def __reduce__(self) -> tuple[object, ...]:
-        with suppress(ValueError):
-            return self.from_dict, (self.to_dict(),)
-        return _restore, (type(self), self._attributes)
-
-    _from_dict = from_dict  # the name in the pickles of earlier releases
-
-    def _printed(self, shown: Mapping[str, object]) -> str:
-        """What is `shown` is cut short, so an id of the whole tells apart those that look alike."""
-        try:
-            whole = storage.without_thumbnails(self.to_fields())
-        except ValueError:
-            whole = {k: repr(storage.comparable(v)) for k, v in self._attributes.items()}
-        fields = "".join(f"{name}={brief(value)}, " for name, value in shown.items())
-        return f"{type(self).__name__}({fields}id={fingerprint(whole)})"
-
-    def __repr__(self) -> str:
-        return self._printed({k: v for k, v in self._attributes.items() if not k.startswith("_")})
+    def __init_subclass__(cls) -> None:
+        for name in {"statistics", "correct"} & vars(cls).keys():
+            is_inherited = cls.bind is not Target.bind and "bind" not in vars(cls)
+            if is_inherited and getattr(super(cls, cls), name) is getattr(Target, name):
+                raise TypeError(
+                    f"{cls.__name__} inherits a Constraint that would not call its {name}. "
+                    "Subclass Target itself, or override bind too."
+                )
+        if "saved_format" not in vars(cls):
+            cls.saved_format = f"{cls.__module__}.{cls.__qualname__}"
+        _KINDS[cls.saved_format] = cls
 
 
 Targets = Target | Sequence[Target | None]  # in a list, None leaves its image alone
 
 
-def check_alike(same: dict[str, bool]) -> None:
-    """For `lerp`: `same` says of each argument whether the two targets agree in it."""
-    if names := [name for name, equal in same.items() if not equal]:
-        raise ValueError(f"they differ in {' and '.join(names)}")
+class Track(NamedTuple):
+    """One band along a clip: a target for each frame, held for the mean over `window` frames."""
+
+    targets: list["Target"]
+    window: int
 
 
-def _restore(kind: type[Kind], attributes: dict[str, object]) -> Kind:
-    target = object.__new__(kind)
-    vars(target).update(attributes)
-    return target._freeze()
+@dataclass
+class Reading:
+    """One image against one band. Shares are (K, m), and brightness is the mean value."""
+
+    metrics: Metrics
+    w: Tensor
+    w_ref: Tensor
+    delta: Tensor
+    brightness: float
+    target_brightness: float | None = None  # None where exposure is free
+    blocks: Blocks | None = None  # where the shares lie in the picture, if anywhere
+    is_exposed: bool = True  # whether the brightness is the target's, as nearly as that asks
+    has_tolerance: bool = False  # whether the target states how nearly
 
 
-def _kind_of(name: str, asked: type[Target]) -> type[Target]:
-    """The class that reads the format `name`. A subclass reads what its parents have saved."""
-    if any(vars(parent).get("saved_format") == name for parent in asked.__mro__):
-        return asked
-    if name in _KINDS:
-        return _KINDS[name]
-    module, _, own = name.rpartition(".")
-    for known, kind in reversed(_KINDS.items()):  # a script is __main__ only while it is run
-        if known.endswith(f".{own}") and "__main__" in (module, kind.__module__):
-            return kind
-    raise ValueError(
-        f'no kind of target has the "format" {name!r:.80}. Import the module that defines it first.'
-    )
-
-
-class _Plain(constraint.Constraint):
+class _Plain(Constraint):
     """The constraint of a kind that has no `bind` of its own."""
 
     def __init__(self, target: Target):
@@ -421,7 +333,7 @@ class JointTarget(Target):
 
     def _parts_of(self, saved_format: str) -> list[Target]:
         """Those of a built-in kind, or of a subclass, and clips of them."""
-        kind = _KINDS[saved_format]
+        kind = _kind_of(saved_format, Target)
         found = [p for p in self.parts if isinstance(p.tracks(2)[0].targets[0], kind)]
         if not found:
             raise AttributeError(f"This joined target has no {kind.__name__}. Look at its parts.")
@@ -447,7 +359,7 @@ class JointTarget(Target):
         """(N, all shares): those of each part in turn."""
         return torch.cat([part.statistics(x).flatten(1) for part in self.parts], 1)
 
-    def bind(self, like: Tensor) -> constraint.Constraint:
+    def bind(self, like: Tensor) -> Constraint:
         raise TypeError("A joined target has no one constraint. Bind each of its parts.")
 
     @property
@@ -500,11 +412,11 @@ class JointTarget(Target):
         return cls(*map(Target.from_dict, saved))
 
     def draw(self, axis: "Axes") -> None:
-        for part, own in zip(self.parts, figures.panels(axis, len(self.parts)), strict=True):
+        for part, own in zip(self.parts, _panels(axis, len(self.parts)), strict=True):
             part.draw(own)
 
     def draw_deviation(self, axis: "Axes", x: Tensor) -> None:
-        for part, own in zip(self.parts, figures.panels(axis, len(self.parts)), strict=True):
+        for part, own in zip(self.parts, _panels(axis, len(self.parts)), strict=True):
             part.draw_deviation(own, x)
 
     def _identity(self) -> Hashable:
@@ -515,3 +427,48 @@ class JointTarget(Target):
 
     def __repr__(self) -> str:
         return " & ".join(map(repr, self.parts))
+
+
+def check_alike(same: dict[str, bool]) -> None:
+    """For `lerp`: `same` says of each argument whether the two targets agree in it."""
+    if names := [name for name, equal in same.items() if not equal]:
+        raise ValueError(f"they differ in {' and '.join(names)}")
+
+
+def _kind_of(name: str, asked: type[Target]) -> type[Target]:
+    """The class that reads the format `name`. A subclass reads what its parents have saved."""
+    if any(vars(parent).get("saved_format") == name for parent in asked.__mro__):
+        return asked
+    if name not in _KINDS and name in _BUILT_IN:
+        import_module(_BUILT_IN[name], __package__)
+    if name in _KINDS:
+        return _KINDS[name]
+    module, _, own = name.rpartition(".")
+    for known, kind in reversed(_KINDS.items()):  # a script is __main__ only while it is run
+        if known.endswith(f".{own}") and "__main__" in (module, kind.__module__):
+            return kind
+    raise ValueError(
+        f'no kind of target has the "format" {name!r:.80}. Import the module that defines it first.'
+    )
+
+
+def draw_shares(axis: "Axes", w_ref: Tensor, delta: Tensor, w: Tensor | None = None) -> None:
+    """A bar for each reference share, with its tolerance, and a dot for each of the shares `w`."""
+    w_ref, delta = w_ref.flatten().cpu(), delta.flatten().cpu()
+    places, reach = range(len(w_ref)), torch.stack([w_ref, 1 - w_ref]).minimum(delta).clamp_min(0)
+    axis.bar(places, w_ref.numpy(), yerr=reach.numpy(), color="0.8", label="w_ref ± δ")
+    if w is not None:
+        axis.plot(places, w.flatten().cpu().numpy(), "o", color="tab:red", label="the image")
+    axis.locator_params("x", integer=True)
+    axis.set_ylabel("share")
+    axis.legend(fontsize="x-small")
+
+
+def _panels(axis: "Axes", count: int) -> list["Axes"]:
+    """Divide `axis` from top to bottom."""
+    axis.set_axis_off()
+    height = 1 / (1.5 * count - 0.5)
+    return [axis.inset_axes((0, 1 - (1.5 * i + 1) * height, 1, height)) for i in range(count)]
+
+
+_restore = restore  # the name in the pickles of earlier releases

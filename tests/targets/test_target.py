@@ -27,6 +27,7 @@ from diffusers_vdelta import (
     project,
 )
 from diffusers_vdelta._targets.binding import bind
+from diffusers_vdelta._targets.target import _BUILT_IN
 from tests.support import FIXTURES, gaussian_pipeline, photo, picture, seeded
 
 
@@ -210,6 +211,14 @@ def test_a_kind_that_was_saved_by_a_script_loads_once_it_is_imported(tmp_path):
     (tmp_path / "other.json").write_text(json.dumps(saved | {"format": "elsewhere.Hues"}))
     with pytest.raises(ValueError, match=r"other\.json.*Import the module"):
         Target.load(tmp_path / "other.json")
+
+
+def test_load_knows_where_each_built_in_kind_is():
+    places = {
+        kind.saved_format: kind.__module__.removeprefix("diffusers_vdelta._targets")
+        for kind in (BlockTarget, HistogramTarget, ClipTarget)
+    }
+    assert places == _BUILT_IN
 
 
 def test_code_in_an_attribute_is_compared_and_pickled_but_not_saved(tmp_path):
