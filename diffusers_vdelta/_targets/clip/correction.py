@@ -15,6 +15,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ..._warnings import HeldWarnings, held, name_images, release
+from ..binding import bind_tracks
 from ..forced import effect, warn_of_stopping
 from ..frames import Clip
 from ..passes import Stretch
@@ -71,8 +72,6 @@ class Correction:
         self._is_long = (
             sample.length > 1 and sample.length * self._frames.like[0, 0].numel() > _LONG
         )
-        is_soft = all(track.targets[0]._may_stop_short for track in self._tracks)
-        self._may_stop_short = is_soft and not self._is_exact and self._can_sample
         self.fades: Fades = {}
         if sample.length > 1 and self._can_correct and not (self._is_exact or stretch.follows):
             self.fades = find_fades(sample)
@@ -140,9 +139,15 @@ class Correction:
         sample = self._samples.enter_context(sample_of(few, like, store, self._folder))
         return self._for_fitting(sample)
 
+    def _may_stop_short(self) -> bool:
+        """Whether every band may be missed."""
+        first = [Track(track.targets[:1], 1) for track in self._tracks]
+        ((_, bands),) = bind_tracks([first], self._frames.like).groups
+        return not self._is_exact and all(one._may_stop_short for one in bands.constraints)
+
     def _verified(self, saved: Clip, pick: Pick, said: HeldWarnings) -> Check:
         """By all pixels. But a sample is enough to show that a long clip has stopped well short."""
-        if self._is_long and self._may_stop_short and said.has_miss:
+        if self._is_long and self._can_sample and said.has_miss and self._may_stop_short():
             near = estimate(self._sample_of(pick), self._stretch.clips[0], self.fades)
             if near and near.short.max() > near.delta.max() + _SAMPLING_ERROR:
                 return near
