@@ -6,7 +6,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from .._plots import save
-from .._targets.block.partitions import GridBlocks
+from .._targets.block.partition import Grid
 from .._targets.histogram.counts import ROWS
 from .._targets.mask import resize_labels
 from .totals import Pool
@@ -21,7 +21,7 @@ def draw_heatmap(pools: Sequence[Pool], path: Path) -> None:
         blocks, deviation, delta = pool.blocks, pool.deviation, pool.delta.min().item()
         if blocks is None:
             picture, part = deviation, "bin"
-        elif isinstance(blocks, GridBlocks):
+        elif isinstance(blocks, Grid):
             picture, part = deviation[0].view(blocks.shape), "block"
         else:
             height, width = (max(1, n * _SIDE // max(_SIDE, *blocks.size)) for n in blocks.size)

@@ -15,7 +15,7 @@ from .._files.images import ImageLike, Strips
 from .._files.media import Media
 from .._files.writing import naming, strict_json, together, write_csv
 from .._log import METRICS
-from .._targets.block.picture import Picture, Preprocessing
+from .._targets.block.reference import Picture, Preprocessing
 from .._targets.saving import measure_media
 from .._targets.target import Target
 from .console import report, say

@@ -9,7 +9,7 @@ from torch import Tensor
 from .._callback import VDeltaCallback
 from .._files.images import as_tensor
 from .._scheduler import VDeltaScheduler
-from .._targets.block.partitions import GridBlocks
+from .._targets.block.partition import Grid
 from .._targets.block.target import BlockTarget
 from .._targets.checks import Delta
 from .._targets.functions import measure
@@ -46,7 +46,7 @@ def compare(
     `delta` is a share, or a percentage of each block's own such as "10%". `seed` is that of the
     scheduler's perturbation. States are kept at `every` steps and the last.
     """
-    blocks = GridBlocks(pipe.config.rows, pipe.config.columns)
+    blocks = Grid.of(pipe.config.rows, pipe.config.columns)
     q = normalise(pipe.data)[None, None]
     masses = blocks.at(q.shape[2], q.shape[3], q.device).sums(q)
     target = BlockTarget.from_masses(masses.view(blocks.shape), delta)

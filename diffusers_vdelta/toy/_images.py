@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from .._files.image_files import check_pixels
-from .._targets.block.partitions import GridBlocks
+from .._targets.block.partition import Grid
 from .._targets.checks import check_choice
 
 _FLOOR = 1e-12
@@ -27,7 +27,7 @@ def block_image(
     """
     check_choice("pattern", pattern, ("checkerboard", "random", "bernoulli"))
     check_pixels(size, size, "The toy image")
-    grid = GridBlocks(*blocks).at(size, size, torch.device("cpu"))
+    grid = Grid.of(*blocks).at(size, size, torch.device("cpu"))
     if pattern == "checkerboard":
         values = np.where(np.indices(blocks).sum(0) % 2 == 0, 0.9, 0.1)
     else:
@@ -49,7 +49,7 @@ def blur_within_blocks(x: Tensor, blocks: tuple[int, int], sigma: float) -> Tens
     doubly stochastic, so it keeps block means exactly. One block blurs the whole image.
     """
     check_sigma(sigma)
-    GridBlocks(*blocks).at(x.shape[-2], x.shape[-1], torch.device("cpu"))  # checks that they fit
+    Grid.of(*blocks).at(x.shape[-2], x.shape[-1], torch.device("cpu"))  # checks that they fit
     radius = int(4 * sigma + 0.5)
     if radius == 0:
         return x.clone()

@@ -1,4 +1,8 @@
-"""Block targets on a batch."""
+"""Block targets on a batch: measuring it, and steering one sampling step.
+
+Steering takes a small and fixed number of operations, and never waits for the device. Finished
+images are handed to the correction, which takes as long as it needs.
+"""
 
 from collections.abc import Hashable, Sequence
 
@@ -7,17 +11,18 @@ from torch import Tensor
 
 from ..._device import exact, upload
 from ..._projection import Metrics, Note, project, shares, unevenness
+from ..._warnings import name_images, warn
 from ..constraint import Constraint
 from ..frames import Clip
 from ..windows import Windows
-from .advice import check_stretch
-from .band import Band
-from .clip_gains import correct_clip
-from .finish import finish
-from .gain import steer
-from .spec import Spec, make_band
+from .band import Band, Spec, make_band
+from .clips import correct_clip
+from .correction import GENTLE, correct
 
+# Black is mostly background. So pixels darker than this change less, down to this share.
+_DARK, _ON_BLACK = 0.05, 0.05
 _FLOOR = 0.02  # added to a pixel before a window's gain is read off it, so that black has one
+_STRETCH = 1.75  # 3:2 may become a square without a warning, but not 16:9
 
 
 class BlockConstraint(Constraint):
@@ -38,7 +43,9 @@ class BlockConstraint(Constraint):
 
     @property
     def group(self) -> Hashable:
-        return self._specs[0].group
+        spec = self._specs[0]
+        wholly_ignored = spec.ignore and (spec.areas == 0).numpy().tobytes()
+        return spec.blocks, spec.channels, spec.ignore, wholly_ignored
 
     def stack(self, each: Sequence["BlockConstraint"], windows: Windows) -> Constraint:  # type: ignore[override]
         own = BlockConstraint([one._specs[0] for one in each], self._like)
@@ -50,18 +57,15 @@ class BlockConstraint(Constraint):
     def statistics(self, x: Tensor) -> Tensor:
         return shares(self.band.sums(x))
 
-    def _total(self, x: Tensor) -> Tensor:
-        measured = self.band.partition.measured
-        return (x if measured is None else x * measured).sum((2, 3))
-
     def observe(self, x: Tensor, frames: slice = slice(None)) -> Tensor:
         """(N, K, m + 1): the block sums, and then V."""
-        x, sizes = self.band.merge_channels(x), self.band.partition.sizes
+        x, partition = self.band.merge_channels(x), self.band.partition
         tiny, sums = torch.finfo(x.dtype).tiny, self.band.sums(x)
         # Relative to the mean pixel, both terms of V are of order 1, whatever the scale of x.
-        mean = (sums.sum(-1, keepdim=True) / sizes.sum()).clamp_min(tiny)
+        mean = (sums.sum(-1, keepdim=True) / partition.sizes.sum()).clamp_min(tiny)
         r = (x / mean.unsqueeze(-1)).clamp_min_(tiny)
-        v = unevenness(self._total(r.log().mul_(r)), sums / mean, sizes)
+        r_log_r = partition.masked(r.log().mul_(r)).sum((2, 3))
+        v = unevenness(r_log_r, sums / mean, partition.sizes)
         return torch.cat([sums, v.view(-1, 1, 1).expand(-1, sums.shape[1], 1)], -1)
 
     def metrics(self, observed: Tensor) -> Metrics:
@@ -80,9 +84,9 @@ class BlockConstraint(Constraint):
         return error.amax(1) / self.band.partition.sizes.sum()
 
     def note(self, x: Tensor, y: Tensor) -> Note:
-        """In fewer operations than `observe` takes."""
+        """The same sums as `observe` takes, in fewer operations: it runs at every step."""
         band, both = self.band, self.band.merge_channels(torch.cat([x, y]))
-        sums, entropy = band.sums(both), self._total(torch.special.entr(both))
+        sums, entropy = band.sums(both), band.partition.masked(torch.special.entr(both)).sum((2, 3))
 
         def read() -> tuple[Metrics, Metrics]:
             v = unevenness(-entropy, sums, band.partition.sizes)
@@ -95,10 +99,10 @@ class BlockConstraint(Constraint):
     def steer(self, x: Tensor, mask: Tensor | None = None) -> Tensor:
         mask = None if mask is None else upload(mask, x)
         if self.windows.size == 1:
-            return steer(x, self.band, mask)
+            return _steer(x, self.band, mask)
         # Each frame gets the mean of the gains that would steer its windows' mean images.
         mean = self.windows.mean(x)
-        steered = steer(mean, self.band, None if mask is None else mask.amax(0, keepdim=True))
+        steered = _steer(mean, self.band, None if mask is None else mask.amax(0, keepdim=True))
         gain = self.windows.spread((steered + _FLOOR) / (mean + _FLOOR))
         y = ((x + _FLOOR) * gain - _FLOOR).clamp_(0, 1)
         return y if mask is None else torch.lerp(x, y, mask)
@@ -111,7 +115,7 @@ class BlockConstraint(Constraint):
     def correct_frames(self, frames: Clip, first: bool = True) -> Clip:
         if not self._is_stretch_checked:
             self._is_stretch_checked = True
-            check_stretch(self._specs, frames.like.shape[2:])
+            _check_stretch(self._specs, frames.like.shape[2:])
         windows = Windows(frames.length, self.windows.size)
         is_clip = windows.size > 1 or frames.is_sample
         if is_clip and (smooth := correct_clip(frames, self.band, windows)):
@@ -121,7 +125,7 @@ class BlockConstraint(Constraint):
             band = self.band
             if len(self._specs) not in (1, len(x)):
                 band = make_band(self._specs[part], x, self.wraps, self.transparent)
-            return finish(x, band, frames.store, frames.free_at(part))
+            return correct(x, band, frames.store, frames.free_at(part))
 
         return frames.then(each_frame)
 
@@ -146,3 +150,44 @@ class BlockConstraint(Constraint):
             f"{kind} cannot express this band at {height}×{width}: once rounded, {images} may lie "
             "outside it. Use a larger delta, fewer blocks or a brighter reference."
         )
+
+
+def _steer(x: Tensor, band: Band, free: Tensor | None) -> Tensor:
+    """The Π_δ of one sampling step. An image that the band holds comes back as it is.
+
+    Light varies slowly over a picture, and apart from its colour. So the likeliest change that
+    gives each block what it lacks is a smooth field, added to all channels alike. The blocks'
+    splines give that field with no system to solve. What it leaves is closed block by block.
+
+    `free` is (B or 1, 1, H, W) in [0, 1], and says how far each pixel may change.
+    """
+    partition, grey = band.partition, band.merge_channels(x)
+    ease = (grey / _DARK).clamp_(_ON_BLACK, 1)  # how much of the field each pixel takes
+    weight = movable = None
+    if free is not None:
+        weight = partition.feather(free)
+        ease, movable = ease * weight, band.movable(grey, weight, GENTLE)
+
+    sums, response = partition.sums(torch.cat([grey, ease])).chunk(2)
+    total = sums.sum(-1, keepdim=True)
+    goal, stays = band.aim(sums, total, movable)(sums), band.holds(sums, total)
+    amounts = (goal - sums).div_(response.add_(1e-2)).clamp_(-1, 1)
+    y = torch.addcmul(x, ease, partition.smooth(amounts))
+    y = y.clamp_(0, 1) if band.bounded else y.maximum(0.1 * x)  # a latent's mass is never zero
+    y = band.close_by_block(y, goal, weight)
+    return torch.where(stays if free is None else stays | (free == 0), x, y)
+
+
+def _check_stretch(specs: Sequence[Spec], size: torch.Size) -> None:
+    """Warn if a reference, for all images or for each, has other proportions than this size."""
+    height, width = size
+    for image, spec in enumerate(specs):
+        ratio = width / height / (spec.aspect or width / height)
+        if max(ratio, 1 / ratio) > _STRETCH:
+            warn(
+                f"The reference is stretched to {max(ratio, 1 / ratio):.1f} times its "
+                f"{'width' if ratio > 1 else 'height'} to fit {width}×{height} pixels (width × "
+                f"height) in {name_images([image] if len(specs) > 1 else None)}. Pass "
+                f"crop=({width}, {height}) to from_image, or generate in the reference's "
+                "proportions."
+            )
