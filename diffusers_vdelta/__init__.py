@@ -19,8 +19,7 @@ if TYPE_CHECKING:
     from ._projection import Metrics
     from ._scheduler import VDeltaScheduler
     from ._targets.block.target import BlockTarget
-    from ._targets.classes.classifier import ImageClassifier
-    from ._targets.classes.target import ClassTarget, class_weights, resample
+    from ._targets.classes import ClassTarget, ImageClassifier, class_weights, resample
     from ._targets.clip.target import ClipTarget
     from ._targets.constraint import Constraint
     from ._targets.feature.learned import LearnedSegments
@@ -69,8 +68,7 @@ _MODULES = {
     "._log": ["VDeltaLog"],
     "._scheduler": ["VDeltaScheduler"],
     "._targets.block.target": ["BlockTarget"],
-    "._targets.classes.target": ["ClassTarget", "class_weights", "resample"],
-    "._targets.classes.classifier": ["ImageClassifier"],
+    "._targets.classes": ["ClassTarget", "ImageClassifier", "class_weights", "resample"],
     "._targets.functions": ["enforce", "measure", "optimal_masses", "project", "shares"],
     "._targets.feature.learned": ["LearnedSegments"],
     "._targets.feature.segmenter": ["Segmenter"],

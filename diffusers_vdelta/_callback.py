@@ -18,7 +18,7 @@ from ._files.images import working
 from ._log import CURRENT_TRY, Timestep, VDeltaLog, _Entry, _number, _stack
 from ._projection import Metrics, to_mass
 from ._targets.binding import as_list, bind, first
-from ._targets.classes.target import ClassTarget
+from ._targets.classes import ClassTarget
 from ._targets.driver import BoundTarget
 from ._targets.frames import to_8_bits
 from ._targets.target import Targets

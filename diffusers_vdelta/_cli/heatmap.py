@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from .._plots import save
 from .._targets.block.partition import Grid
-from .._targets.histogram.counts import ROWS
+from .._targets.histogram.band import ROWS
 from .._targets.mask import resize_labels
 from .totals import Pool
 

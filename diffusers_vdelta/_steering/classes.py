@@ -18,7 +18,7 @@ from .options import Options
 from .view import Move
 
 if TYPE_CHECKING:
-    from .._targets.classes.target import ClassTarget
+    from .._targets.classes import ClassTarget
 
 _VAE_CALLS = 6  # by default. The batch can only be resampled where it has been decoded
 # Shares of the run. Before `_EARLY`, clean estimates are too blurred to classify. Until `_LATE`,

@@ -18,7 +18,7 @@ from .._files.images import Strips
 from .._files.writing import PathLike, atomic, read_json
 from .._projection import Metrics, error_bound
 from . import storage
-from .block.partitions import Blocks
+from .block.partition import Partition
 from .checks import Delta, Numbers, check_version, read_band
 from .constraint import Constraint
 from .mask import Mask
@@ -278,7 +278,7 @@ class Reading:
     delta: Tensor
     brightness: float
     target_brightness: float | None = None  # None where exposure is free
-    blocks: Blocks | None = None  # where the shares lie in the picture, if anywhere
+    blocks: Partition | None = None  # where the shares lie in the picture, if anywhere
     is_exposed: bool = True  # whether the brightness is the target's, as nearly as that asks
     has_tolerance: bool = False  # whether the target states how nearly
 

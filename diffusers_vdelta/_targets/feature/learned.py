@@ -19,10 +19,16 @@ from ..._files.images import ImageLike
 from ..._files.writing import PathLike, atomic
 from ..._warnings import warn
 from ..checks import check_version
-from .colours import ColourModel
-from .processor import Preprocess, saved_processor
-from .resize import resize
-from .segments import Network, Segments, batches, cells_of
+from .segments import (
+    ColourModel,
+    Network,
+    Preprocess,
+    Segments,
+    batches,
+    cells_of,
+    resize,
+    saved_processor,
+)
 
 if TYPE_CHECKING:
     from transformers import PreTrainedModel
@@ -37,73 +43,6 @@ _SAME_MODEL = 0.99
 _IMAGENET = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
 
 
-class _Patches:
-    """A vision transformer, as a function from RGB images to unit features (N, D, h, w)."""
-
-    def __init__(self, model: "PathLike | PreTrainedModel"):
-        from transformers import AutoModel
-
-        self._network = Network(model, partial(AutoModel.from_pretrained, use_safetensors=True))
-        loaded = self._network.model
-        self.side = getattr(getattr(loaded, "config", None), "patch_size", 0)
-        if not isinstance(self.side, int) or not self.side:
-            raise TypeError(
-                f"LearnedSegments needs a vision transformer with square patches, got "
-                f'{type(loaded).__name__}. Use model="facebook/dinov2-small".'
-            )
-        self.name, self.width = loaded.name_or_path, loaded.config.hidden_size
-        self._network.model = loaded.base_model  # without any classifier on top
-        processor = saved_processor(loaded)
-        self._preprocess = processor and Preprocess(processor)
-        option = "interpolate_pos_encoding"  # DINOv2 always does, and ViT has to be asked
-        self._options = (
-            {option: True}
-            if option in inspect.signature(loaded.base_model.forward).parameters
-            else {}
-        )
-
-    def __call__(self, x: Tensor, grid: int) -> Tensor:
-        """The picture keeps its shape, and is cut into about grid² patches."""
-        stretch = math.sqrt(x.shape[2] / x.shape[3])
-        rows, columns = max(round(grid * stretch), 1), max(round(grid / stretch), 1)
-        x = resize(x, (rows * self.side, columns * self.side))
-        if self._preprocess:
-            x = self._preprocess.colours(x)
-        else:
-            mean, deviation = upload(torch.tensor(_IMAGENET), x)[..., None, None]
-            x = (x - mean) / deviation
-        tokens = self._network(x, **self._options)["last_hidden_state"]
-        tokens = tokens[:, -rows * columns :]  # the class token and the registers come first
-        return normalize(tokens, dim=2).transpose(1, 2).unflatten(2, (rows, columns))
-
-    @torch.no_grad()
-    def fingerprint(self) -> Tensor:
-        """(D, 7): the features along the diagonal of a test card. Unlike a hash of the weights,
-        they are nearly the same in any dtype, on any device and under any name."""
-        side = torch.linspace(0, 1, 8 * _FEWEST, dtype=torch.float32, device="cpu")
-        waves = side.new_tensor([11, 17, 29]).view(1, 3, 1, 1)
-        card = 0.5 + 0.5 * (waves * (side + 1) * side[:, None]).sin()
-        return self(card, _FEWEST)[0].diagonal(dim1=1, dim2=2).clone()
-
-
-def _k_means(points: Tensor, count: int, generator: torch.Generator) -> tuple[float, Tensor]:
-    """The summed squared distance and the centres, by Lloyd's method from a k-means++ start."""
-    centres = points[torch.randint(len(points), (1,), generator=generator)]
-    for _ in range(count - 1):
-        weights = torch.cdist(points, centres).amin(1).square() + 1e-12
-        centres = torch.cat([centres, points[weights.multinomial(1, generator=generator)]])
-    for _ in range(_ROUNDS):
-        distances, labels = torch.cdist(points, centres).min(1)
-        sizes = labels.bincount(minlength=count)[:, None]
-        means = torch.zeros_like(centres).index_add_(0, labels, points) / sizes
-        centres, old = means.where(sizes > 0, centres), centres
-        if torch.equal(centres, old):
-            break
-    return distances.square().sum().item(), centres[
-        sizes[:, 0].argsort(descending=True, stable=True)
-    ]
-
-
 class LearnedSegments(Segments):
     """Maps images (N, C, H, W) in [0, 1] to the share of each that every cluster covers, (N, m).
 
@@ -113,13 +52,9 @@ class LearnedSegments(Segments):
 
     batch_size = 16
 
-    def __init__(self, patches: _Patches, centres: Tensor, temperature: float, grid: int):
-        self._patches, self._centres, self._temperature, self._grid = (
-            patches,
-            centres,
-            temperature,
-            grid,
-        )
+    def __init__(self, patches: "_Patches", centres: Tensor, temperature: float, grid: int):
+        self._patches, self._grid = patches, grid
+        self._centres, self._temperature = centres, temperature
         self.names, self._groups = tuple(map(str, range(len(centres)))), torch.arange(len(centres))
 
     @cached_property
@@ -149,9 +84,8 @@ class LearnedSegments(Segments):
         for x in batches(images, cls.batch_size):
             own = round(math.sqrt(x.shape[2] * x.shape[3]) / patches.side)
             grid = grid or min(max(own, _FEWEST), _MOST)
-            for pair in zip(
-                cells_of(x).split(1), patches(x, grid).float().cpu().split(1), strict=True
-            ):
+            features = patches(x, grid).float().cpu()
+            for pair in zip(cells_of(x).split(1), features.split(1), strict=True):
                 seen += 1
                 if len(kept) < _KEPT:
                     kept.append(pair)
@@ -191,9 +125,8 @@ class LearnedSegments(Segments):
         layers = self.colours.layers if self.colours else []
         tensors = {"centres": self._centres, "fingerprint": self._fingerprint}
         tensors |= {f"colours.{i}": one for i, one in enumerate(layers)}
-        data = save(
-            {k: v.contiguous() for k, v in tensors.items()}, {k: str(v) for k, v in fields.items()}
-        )
+        metadata = {key: str(value) for key, value in fields.items()}
+        data = save({key: one.contiguous() for key, one in tensors.items()}, metadata)
         with atomic(path) as file:
             file.write_bytes(data)
 
@@ -218,15 +151,13 @@ class LearnedSegments(Segments):
             fingerprint = tensors.pop("fingerprint") if int(fields["version"]) > 1 else None
             layers = [tensors[f"colours.{i}"] for i in range(len(tensors))]
             temperature, grid = float(fields["temperature"]), int(fields["grid"])
-            is_whole = centres.ndim == 2 and len(centres) > 1 and is_finite
-            is_whole = is_whole and (
-                fingerprint is None or fingerprint.shape == (centres.shape[1], _FEWEST)
+            has_shapes = (
+                centres.ndim == 2
+                and len(centres) > 1
+                and (fingerprint is None or fingerprint.shape == (centres.shape[1], _FEWEST))
+                and [one.shape for one in layers] in ([], ColourModel.shapes(len(centres)))
             )
-            is_whole = is_whole and [one.shape for one in layers] in (
-                [],
-                ColourModel.shapes(len(centres)),
-            )
-            if not (is_whole and 0 < temperature < math.inf and 0 < grid <= _MOST):
+            if not (has_shapes and is_finite and 0 < temperature < math.inf and 0 < grid <= _MOST):
                 raise ValueError("its numbers are out of range.")
         except (SafetensorError, KeyError, ValueError) as error:
             raise ValueError(
@@ -254,3 +185,66 @@ class LearnedSegments(Segments):
 
     def __repr__(self) -> str:
         return f"LearnedSegments({self._patches.name!r}, {len(self.names)} segments)"
+
+
+class _Patches:
+    """A vision transformer, as a function from RGB images to unit features (N, D, h, w)."""
+
+    def __init__(self, model: "PathLike | PreTrainedModel"):
+        from transformers import AutoModel
+
+        self._network = Network(model, partial(AutoModel.from_pretrained, use_safetensors=True))
+        loaded = self._network.model
+        self.side = getattr(getattr(loaded, "config", None), "patch_size", 0)
+        if not isinstance(self.side, int) or not self.side:
+            raise TypeError(
+                f"LearnedSegments needs a vision transformer with square patches, got "
+                f'{type(loaded).__name__}. Use model="facebook/dinov2-small".'
+            )
+        self.name, self.width = loaded.name_or_path, loaded.config.hidden_size
+        self._network.model = loaded.base_model  # without any classifier on top
+        processor = saved_processor(loaded)
+        self._preprocess = processor and Preprocess(processor)
+        option = "interpolate_pos_encoding"  # DINOv2 always does, and ViT has to be asked
+        takes_option = option in inspect.signature(loaded.base_model.forward).parameters
+        self._options = {option: True} if takes_option else {}
+
+    def __call__(self, x: Tensor, grid: int) -> Tensor:
+        """The picture keeps its shape, and is cut into about grid² patches."""
+        stretch = math.sqrt(x.shape[2] / x.shape[3])
+        rows, columns = max(round(grid * stretch), 1), max(round(grid / stretch), 1)
+        x = resize(x, (rows * self.side, columns * self.side))
+        if self._preprocess:
+            x = self._preprocess.colours(x)
+        else:
+            mean, deviation = upload(torch.tensor(_IMAGENET), x)[..., None, None]
+            x = (x - mean) / deviation
+        tokens = self._network(x, **self._options)["last_hidden_state"]
+        tokens = tokens[:, -rows * columns :]  # the class token and the registers come first
+        return normalize(tokens, dim=2).transpose(1, 2).unflatten(2, (rows, columns))
+
+    @torch.no_grad()
+    def fingerprint(self) -> Tensor:
+        """(D, 7): the features along the diagonal of a test card. Unlike a hash of the weights,
+        they are nearly the same in any dtype, on any device and under any name."""
+        side = torch.linspace(0, 1, 8 * _FEWEST, dtype=torch.float32, device="cpu")
+        waves = side.new_tensor([11, 17, 29]).view(1, 3, 1, 1)
+        card = 0.5 + 0.5 * (waves * (side + 1) * side[:, None]).sin()
+        return self(card, _FEWEST)[0].diagonal(dim1=1, dim2=2).clone()
+
+
+def _k_means(points: Tensor, count: int, generator: torch.Generator) -> tuple[float, Tensor]:
+    """The summed squared distance and the centres, by Lloyd's method from a k-means++ start."""
+    centres = points[torch.randint(len(points), (1,), generator=generator)]
+    for _ in range(count - 1):
+        weights = torch.cdist(points, centres).amin(1).square() + 1e-12
+        centres = torch.cat([centres, points[weights.multinomial(1, generator=generator)]])
+    for _ in range(_ROUNDS):
+        distances, labels = torch.cdist(points, centres).min(1)
+        sizes = labels.bincount(minlength=count)[:, None]
+        means = torch.zeros_like(centres).index_add_(0, labels, points) / sizes
+        centres, old = means.where(sizes > 0, centres), centres
+        if torch.equal(centres, old):
+            break
+    largest_first = sizes[:, 0].argsort(descending=True, stable=True)
+    return distances.square().sum().item(), centres[largest_first]

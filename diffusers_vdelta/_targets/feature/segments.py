@@ -1,8 +1,16 @@
-"""What `Segmenter` and `LearnedSegments` share: from a score for each pixel to shares."""
+"""What `Segmenter` and `LearnedSegments` share: from a model's score for each pixel to shares.
 
+Every step on the way has a gradient, on every device: resizing, the image processor, the model,
+and a small model of the segments' colours that can steer in its place.
+"""
+
+import functools
+import itertools
+import logging
 import os
+import sys
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
@@ -10,20 +18,31 @@ import numpy as np
 import torch
 from PIL import Image, ImageDraw, ImageFont
 from torch import Tensor
-from torch.nn.functional import one_hot
+from torch.nn.functional import interpolate, one_hot, silu
 
-from ..._device import upload
+from ..._device import full_precision, upload
 from ..._files.images import ImageLike, read, working
 from ..._files.writing import PathLike
 from ..in_memory import each_image
-from .colours import CELLS, ColourModel
-from .resize import Size, resize, within
 
 if TYPE_CHECKING:
-    from transformers import PreTrainedModel
+    from transformers import BaseImageProcessor, PreTrainedModel
+
+Size = tuple[int, int]
 
 COUNTED_SIDE = 256  # pixels are counted on a picture of at most this size
 _DRAWN_SIDE = 384  # and drawn on one of at least this
+_LOGGER = logging.getLogger("diffusers_vdelta")
+
+CELLS = (12, 12)  # that a `ColourModel` sees
+_INPUTS, _WIDTH = 30, 64
+_BATCH, _RATE, _DECAY = 16, 1e-2, 0.05
+_FEWEST_STEPS, _MOST_STEPS = 100, 800
+_USELESS = 0.95  # its loss over that of guessing without colours, from which it is not kept
+
+# The pickles of earlier releases look for these classes under two other names of this module.
+for _name in ("colours", "processor"):
+    sys.modules[f"{__package__}.{_name}"] = sys.modules[__name__]
 
 
 class Segments(ABC):
@@ -34,7 +53,7 @@ class Segments(ABC):
 
     names: tuple[str, ...]  # of the m segments
     batch_size = 4  # images in each call of the model
-    colours: ColourModel | None = None  # steers in the model's place, if there were examples
+    colours: "ColourModel | None" = None  # steers in the model's place, if there were examples
 
     _groups: Tensor  # (labels,): the segment that each of the model's labels belongs to
 
@@ -73,8 +92,13 @@ class Segments(ABC):
         """The index in `names` of each pixel's segment, (N, H, W)."""
         x = working(read(images).x)
         size = x.shape[2], x.shape[3]
-        best = [self._best(self._logits(as_rgb(one))[0], size) for one in x.split(1)]
+        best = [self._labels(one, size) for one in x.split(1)]
         return self._groups.to(x.device)[torch.stack(best)]
+
+    @torch.no_grad()
+    def _labels(self, image: Tensor, size: Size) -> Tensor:
+        """`_best` for one image, (1, C, H, W)."""
+        return self._best(self._logits(as_rgb(image))[0], size)
 
     def draw(self, image: ImageLike) -> Image.Image:
         """The picture with each segment tinted, and labelled with its name and its share.
@@ -86,12 +110,10 @@ class Segments(ABC):
         size = zoom * x.shape[2], zoom * x.shape[3]
         page = Image.new("RGB", (len(x) * (size[1] + 4) - 4, size[0]), "white")
         for i, one in enumerate(x.detach().split(1)):
-            with torch.no_grad():
-                segments = self._groups[self._best(self._logits(as_rgb(one))[0], size).cpu()]
+            segments = self._groups[self._labels(one, size).cpu()]
             picture = resize(as_rgb(one).cpu(), size)[0].permute(1, 2, 0)
-            page.paste(
-                self._tinted(picture, segments, self(one)[0].tolist()), (i * (size[1] + 4), 0)
-            )
+            tinted = self._tinted(picture, segments, self(one)[0].tolist())
+            page.paste(tinted, (i * (size[1] + 4), 0))
         return page
 
     def _tinted(self, picture: Tensor, segments: Tensor, shares: list[float]) -> Image.Image:
@@ -123,21 +145,82 @@ def batches(images: ImageLike | Iterable[ImageLike], size: int) -> Iterator[Tens
         yield from as_rgb(working(read(image).x.detach())).split(size)
 
 
+# The model of colours
+
+
+class ColourModel:
+    """A perceptron from RGB images to logits (N, 12, 12, m). A layer's last row is its bias.
+
+    A diffusion model settles its layout while its estimates are still blurred. A segmenter reads
+    those wrongly, and its gradient on them is mostly noise. This model sees only 12×12 cells of
+    colour, and is trained on blurred pictures too. Its gradient cannot be a faint pattern: it
+    paints.
+    """
+
+    def __init__(self, layers: Sequence[Tensor]):
+        self.layers = [*layers]
+
+    @staticmethod
+    def shapes(count: int) -> list[tuple[int, int]]:
+        return [(n + 1, m) for n, m in itertools.pairwise((_INPUTS, _WIDTH, _WIDTH, count))]
+
+    def __call__(self, x: Tensor) -> Tensor:
+        y = _neighbourhoods(resize(x, CELLS))
+        with full_precision(x):
+            for i, layer in enumerate(upload(one, x) for one in self.layers):
+                y = (silu(y) if i else y) @ layer[:-1] + layer[-1]
+        return y
+
+    @classmethod
+    def fit(cls, cells: Tensor, shares: Tensor, generator: torch.Generator) -> "ColourModel | None":
+        """From pictures (N, 3, 12, 12) and each cell's shares (N, m, 12, 12), on the host.
+
+        None if colours say next to nothing about the segments.
+        """
+        steps = min(max(10 * len(cells), _FEWEST_STEPS), _MOST_STEPS)
+
+        def noise(*shape: int) -> Tensor:
+            return torch.randn(shape, generator=generator, dtype=torch.float32)
+
+        with torch.inference_mode(False), torch.enable_grad(), full_precision(cells):
+            cells, shares = cells.clone(), shares.movedim(1, 3).clone()
+            shapes = cls.shapes(shares.shape[3])
+            model = cls([(noise(n, m) / (3 * n) ** 0.5).requires_grad_() for n, m in shapes])
+            optimiser, losses = torch.optim.AdamW(model.layers, _RATE, weight_decay=_DECAY), []
+            for step in range(steps):
+                picks = torch.randint(len(cells), (_BATCH,), generator=generator)
+                x = cells[picks]
+                x = x.lerp(_blurred(x, 5), noise(_BATCH, 1, 1, 1).mul(1.7).sigmoid())
+                x = x * (1 + 0.08 * noise(_BATCH, 1, 1, 1)) + 0.02 * noise(_BATCH, 3, 1, 1)
+                logits = model(x + 0.015 * noise(*x.shape))
+                loss = -(logits.log_softmax(3) * shares[picks]).sum(3).mean()
+                optimiser.param_groups[0]["lr"] = _RATE * (1 - step / steps)
+                optimiser.zero_grad()
+                loss.backward()
+                optimiser.step()
+                losses.append(loss.item())
+            guessing = torch.special.entr(shares.mean((0, 1, 2))).sum()
+            is_useful = sum(losses[-20:]) / 20 < _USELESS * guessing
+            return cls([layer.detach() for layer in model.layers]) if is_useful else None
+
+
 def cells_of(x: Tensor) -> Tensor:
     return resize(x, CELLS).float().cpu()
 
 
-@contextmanager
-def _evaluating(model: torch.nn.Module) -> Iterator[None]:
-    """Switch dropout and the like off, then back on wherever they were."""
-    training = [module for module in model.modules() if module.training]
-    try:
-        for module in training:
-            module.training = False
-        yield
-    finally:
-        for module in training:
-            module.training = True
+def _neighbourhoods(cells: Tensor) -> Tensor:
+    """(N, 12, 12, 30): the colours of the 3×3 cells around each, and of its wider surroundings."""
+    padded = torch.cat([cells[:, :, :1], cells, cells[:, :, -1:]], 2)
+    padded = torch.cat([padded[..., :1], padded, padded[..., -1:]], 3)
+    near = [padded[..., i : i + CELLS[0], j : j + CELLS[1]] for i in range(3) for j in range(3)]
+    return 4 * (torch.cat([*near, _blurred(cells, 4)], 1).movedim(1, 3) - 0.5)
+
+
+def _blurred(x: Tensor, side: int) -> Tensor:
+    return resize(resize(x, (side, side)), CELLS)
+
+
+# Running a transformers model
 
 
 class Network:
@@ -159,8 +242,100 @@ class Network:
             with torch.inference_mode(False):
                 model.to(pixels.device)
         device = pixels.device if model.device.type == "meta" else model.device  # offloaded
+        values = pixels.to(model.dtype).to(device)
         with _evaluating(model):
-            found = model(
-                pixel_values=pixels.to(model.dtype).to(device), return_dict=True, **options
-            )
+            found = model(pixel_values=values, return_dict=True, **options)
         return {k: upload(v, pixels) for k, v in found.items() if isinstance(v, Tensor)}
+
+
+@contextmanager
+def _evaluating(model: torch.nn.Module) -> Iterator[None]:
+    """Switch dropout and the like off, then back on wherever they were."""
+    training = [module for module in model.modules() if module.training]
+    try:
+        for module in training:
+            module.training = False
+        yield
+    finally:
+        for module in training:
+            module.training = True
+
+
+class Preprocess:
+    """A transformers image processor, done again in torch so that it has a gradient.
+
+    The size and the colours are read off what `processor` makes of flat pictures, so it does not
+    matter which of its options it honours. MobileViT's gives BGR, and never normalises.
+
+    Where the processor would crop or pad, the whole picture is resized: all of it has to count.
+    """
+
+    def __init__(self, processor: "BaseImageProcessor"):
+        self._processor, self._sizes = processor, dict[Size, Size]()
+        is_bicubic = getattr(processor, "resample", 0) == Image.Resampling.BICUBIC
+        self._mode = "bicubic" if is_bicubic else "bilinear"
+        outputs = (self._flat(colour, (64, 64)) for colour in ("black", "red", "lime", "blue"))
+        centres = [x[:, x.shape[1] // 2, x.shape[2] // 2].tolist() for x in outputs]
+        self._black, self._primaries = centres[0], centres[1:]
+
+    def _flat(self, colour: str, size: Size) -> Tensor:
+        picture = Image.new("RGB", (size[1], size[0]), colour)
+        return self._processor(images=[picture], return_tensors="pt")["pixel_values"][0]
+
+    def colours(self, x: Tensor) -> Tensor:
+        """RGB images in [0, 1] as the model's values."""
+        black, primaries = (
+            upload(torch.tensor(v), x)[..., None, None] for v in (self._black, self._primaries)
+        )
+        return black + sum(x[:, i, None] * (primaries[i] - black) for i in range(3))
+
+    def __call__(self, x: Tensor) -> Tensor:
+        size = x.shape[2], x.shape[3]
+        if size not in self._sizes:
+            _, height, width = self._flat("black", size).shape
+            self._sizes[size] = height, width
+        return self.colours(resize(x, self._sizes[size], self._mode).clamp(0, 1))
+
+
+def saved_processor(model: "PreTrainedModel") -> "BaseImageProcessor | None":
+    """The processor that is stored with `model`, if there is one."""
+    from transformers.models.auto.image_processing_auto import AutoImageProcessor
+
+    if not model.name_or_path:
+        return None
+    try:
+        return AutoImageProcessor.from_pretrained(model.name_or_path)
+    except OSError:
+        _LOGGER.warning("%s has no image processor, so the default is used.", model.name_or_path)
+        return None
+
+
+# Resizing as Pillow does it
+
+
+def resize(x: Tensor, size: Size, mode: str = "bilinear") -> Tensor:
+    """Antialiased `interpolate` of (..., H, W), as two products of matrices.
+
+    MPS may lack torch's own operator, and on CUDA its gradient differs from run to run.
+    """
+    if x.shape[-2:] == size:
+        return x
+    rows, columns = (
+        upload(_weights(new, old, mode), x) for new, old in zip(size, x.shape[-2:], strict=True)
+    )
+    with full_precision(x):
+        return rows @ x @ columns.T
+
+
+@functools.lru_cache(64)
+@torch.inference_mode(False)
+def _weights(new: int, old: int, mode: str) -> Tensor:
+    """(new, old): what each pixel of a row gives to each pixel of the resized row."""
+    unit = torch.eye(old, dtype=torch.float32, device="cpu")[None, None]
+    return interpolate(unit, (new, old), mode=mode, antialias=True)[0, 0]
+
+
+def within(x: Tensor, side: int) -> Size:
+    """The size of `x`, made smaller if need be so that its longer side is `side`."""
+    scale = min(side / max(x.shape[-2:]), 1)
+    return max(round(scale * x.shape[-2]), 1), max(round(scale * x.shape[-1]), 1)

@@ -1,46 +1,33 @@
-"""Estimate the drift of a picture from its reference, as one smooth map of colours."""
+"""Estimate the drift of a picture from its reference, as one smooth map of colours.
+
+The map is linear in its parameters, so least squares find it, from three things:
+
+- a prior: drift is mostly a cast, contrast and saturation, and bends gently;
+- *pairs*: where both show the same thing, they should have the same colour;
+- *ranks*: their histograms should agree. That holds only while the content is the same, so it
+  is for pictures that have no pairs.
+
+Colours are in grey levels, in float32 on the CPU.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding, pad
+from torch.nn.functional import affine_grid, embedding, grid_sample, pad
 
-from ..frames import spread_pixels
-from .band import HistogramBand
-from .counts import LEVELS, count, covariance
-from .maps import Curves, interpolate
-from .pairs import around, find_pairs, weighed
-from .thumbnail import SIDE, Thumbnail, shrunk
+from ..._device import full_precision
+from ..frames import Clip, spread_pixels
+from .band import SIDE, Band, Thumbnail, count, shrunk, spaced
+from .maps import LEVELS, ColourMap, Curves, apply_maps, interpolate
 
-# The linear map between two clouds of colours.
-
-
-def power(matrix: Tensor, exponent: float) -> Tensor:
-    """Of symmetric matrices."""
-    values, axes = torch.linalg.eigh(matrix)
-    return axes * values.clamp_min(1e-12)[..., None, :] ** exponent @ axes.mT
-
-
-def transport(covariance: Tensor, wanted: Tensor) -> Tensor:
-    """The map from one covariance to the other that moves points least (Monge-Kantorovich)."""
-    root, inverse = power(covariance, 0.5), power(covariance, -0.5)
-    return inverse @ power(root @ wanted @ root, 0.5) @ inverse
-
-
-# Estimate the drift of a picture from its reference, as one smooth map of colours.
-#
-# The map is linear in its parameters, so least squares find it, from three things:
-#
-# - a prior: drift is mostly a cast, contrast and saturation, and bends gently;
-# - *pairs*: where both show the same thing, they should have the same colour;
-# - *ranks*: their histograms should agree. That holds only while the content is the same, so it
-#   is for pictures that have no pairs.
-#
-# Colours are in grey levels, in float32 on the CPU.
-
+_PICTURE, _FRAME = 1 << 18, 1 << 14  # pixels that a thumbnail is made from
+_TOGETHER = 8  # frames whose drift is estimated at once
+_SURE = 2.5  # a score of pairs that needs no second opinion
+_FASTEST = 0.1  # grey levels a frame, at which drift is taken to grow where it cannot be seen
 
 # The short pieces at the ends bend freely: clipped pixels stand for a range of values.
 _KNOTS = torch.tensor([0, 4, 16, *range(32, 225, 32), 240, 251, 255], dtype=torch.float64)
@@ -53,6 +40,103 @@ _LEAST = 0.4  # what ranks are worth, as a precision, however little is explaine
 # The content is the same up to about this mean squared error of ranks, and this part of the change.
 _EXPLAINED, _OF_CHANGE = 0.7, 0.04
 
+_TOLERANCES = (16, 10, 7, 5, 4, 3)  # in grey levels, for each round of finding pairs
+_AGREES, _CLOSELY = 5, 2  # grey levels
+_LEAST_CONTRAST = 0.5  # that a map must keep of the picture's
+_WHOLE = 0.9  # a cell counts if this much of it is measured
+_ZOOMS = [1.07**step for step in range(-6, 15)]  # the picture's width over the reference's
+# What a change costs, as a variance: of colours, in grey levels; and of places, in their slopes.
+_STIFFNESS, _INERTIA = 100, 0.05
+
+
+def undrift(frames: Clip, band: Band, colours: Tensor, amount: Tensor) -> list[ColourMap]:
+    """The map that undoes each image's drift: by pairs where they are found, and else by ranks.
+
+    Ranks are those of the sample `colours`, and count as far as `amount`, (N,).
+    """
+    has_pairs = all(one.thumbnail for one in band.references) and not frames.is_exact
+    if not (has_pairs or amount.any()):
+        return []
+    # A window smooths the maps anyway, so with a long one, those between are interpolated.
+    ends = [join + side for join in (*frames.joins, frames.length) for side in (-1, 0)][:-1]
+    stride = 3 if band.windows.size > 6 else 1
+    chosen = torch.tensor(sorted({*range(0, frames.length, stride), *ends}))
+    with full_precision(colours):
+        parts = chosen.split(_TOGETHER)
+        found = [_estimated(frames, band, colours, amount, part, has_pairs) for part in parts]
+        parameters, is_known = map(torch.cat, zip(*found, strict=True))
+        is_held = frames.length > 1 and len(band.references) == 1
+        if is_held and amount.any() and not frames.is_exact:
+            numbers = frames.start + chosen
+            parameters = _slowed(parameters, is_known, numbers, frames.known, colours[chosen])
+    if len(chosen) < frames.length:
+        parameters = torch.tensordot(_tents(frames.length, chosen), parameters, 1)
+    return [_Drift(band.windows.smooth(parameters, frames.joins))]
+
+
+def _estimated(
+    frames: Clip, band: Band, colours: Tensor, amount: Tensor, images: Tensor, has_pairs: bool
+) -> tuple[Tensor, Tensor]:
+    """The parameters for those `images`, and whether their drift is known, or only guessed."""
+    paired = score = ranked = explained = torch.zeros(len(images), 1, 1, dtype=torch.float64)
+    if has_pairs:
+        height, width = frames.like.shape[2:]
+        pixels = spread_pixels(height, width, _PICTURE if frames.length == 1 else _FRAME)
+        x = torch.cat([frames.at(pixels).read(slice(i, i + 1)) for i in images.tolist()])
+        own = [band.reference(i).thumbnail for i in images.tolist()]
+        paired, score = _from_pairs(
+            x.cpu().float() * 255, band.is_measured(pixels), [*filter(None, own)], width / height
+        )
+    if amount.any() and score.min() < _SURE:
+        x = colours[images][..., spaced(colours.shape[2], _FRAME)].float()
+        ranked, explained = _from_ranks(x, band, images, frames.is_exact)
+    # Smooth pictures agree by chance, so ranks that are explained outvote a low score.
+    trust = ((score - 2 * explained - 0.5) / 0.25).clamp(0, 1)
+    parameters = trust * paired + (1 - trust) * amount[images].view(-1, 1, 1) * ranked
+    return parameters, ((trust == 1) | (explained > 0.5)).flatten()
+
+
+def _slowed(
+    parameters: Tensor, is_known: Tensor, numbers: Tensor, known: dict[int, Tensor], colours: Tensor
+) -> Tensor:
+    """Let no frame's map leave the nearest that is known any faster than drift would.
+
+    As the reference's scene goes out of view, ranks start to differ for that reason alone.
+    """
+    known |= zip(numbers[is_known].tolist(), parameters[is_known], strict=True)
+    if not known:
+        return parameters
+    distances, nearest = (numbers[:, None] - torch.tensor([*known])).abs().min(1)
+    held = torch.stack([*known.values()])[nearest]
+    for number in sorted(known)[:-1]:  # later segments need only the last
+        del known[number]
+    few = colours[..., spaced(colours.shape[2], 512)]
+    gaps = (
+        (apply_maps([_Drift(parameters)], few) - apply_maps([_Drift(held)], few)).abs().mean((1, 2))
+    )
+    parts = (_FASTEST * distances.double() / (gaps + 1e-9)).clamp_max(1)
+    return held.lerp(parameters, parts.view(-1, 1, 1))
+
+
+# The map, and least squares for its parameters
+
+
+@dataclass
+class _Drift:
+    """A rising curve for each channel, plus multiples of what the channels share."""
+
+    parameters: Tensor  # (N, C, F)
+
+    def table(self, images: slice) -> Tensor:
+        added, shared = self.parameters[images].tensor_split([len(_KNOTS)], 2)
+        curves = Curves(_KNOTS.expand_as(added), (_KNOTS + added).cummax(2).values)
+        return torch.cat([shared, curves.table(slice(None))], 2)
+
+    def apply(self, colours: Tensor, table: Tensor) -> Tensor:
+        shared = _shared(colours)
+        weights, curves = table.tensor_split([shared.shape[1]], 2)
+        return Curves.look_up(colours, curves).baddbmm_(weights, shared).clamp_(0, LEVELS - 1)
+
 
 def _shared(colours: Tensor) -> Tensor:
     """(N, 6, P), what all channels of RGB may depend on: the tint, and being white or black."""
@@ -63,16 +147,20 @@ def _shared(colours: Tensor) -> Tensor:
     return torch.cat([red - green, blue - green, *((1 - ends / rim).relu_() for rim in _RIMS)], 1)
 
 
+def _tents(points: int, knots: Tensor) -> Tensor:
+    """(points, knots): the weights that interpolate linearly between `knots`, at 0, 1, 2, ..."""
+    eye = torch.eye(len(knots)).double()
+    return interpolate(torch.arange(points).double(), knots.double().expand_as(eye), eye).T
+
+
 @cache
-def _tents() -> Tensor:
-    """(256, knots): how much of each knot's value each level gets."""
-    knots, eye = _KNOTS.expand(len(_KNOTS), -1), torch.eye(len(_KNOTS)).double()
-    return interpolate(torch.arange(LEVELS).double(), knots, eye).T.float().contiguous()
+def _level_tents() -> Tensor:
+    return _tents(LEVELS, _KNOTS).float().contiguous()
 
 
 def _features(colours: Tensor) -> Tensor:
     """(N, C, F, P): what each parameter adds to each channel of colours (N, C, P)."""
-    own = embedding(colours.round().long(), _tents()).mT
+    own = embedding(colours.round().long(), _level_tents()).mT
     return torch.cat([own, _shared(colours)[:, None].expand(-1, colours.shape[1], -1, -1)], 2)
 
 
@@ -99,23 +187,6 @@ def _precision(channels: int, at_ends: float) -> Tensor:
     return (prior + saturation.outer(saturation)).inverse()
 
 
-@dataclass
-class Drift:
-    """A rising curve for each channel, plus multiples of what the channels share."""
-
-    parameters: Tensor  # (N, C, F)
-
-    def table(self, images: slice) -> Tensor:
-        added, shared = self.parameters[images].tensor_split([len(_KNOTS)], 2)
-        curves = Curves(_KNOTS.expand_as(added), (_KNOTS + added).cummax(2).values)
-        return torch.cat([shared, curves.table(slice(None))], 2)
-
-    def apply(self, colours: Tensor, table: Tensor) -> Tensor:
-        shared = _shared(colours)
-        weights, curves = table.tensor_split([shared.shape[1]], 2)
-        return Curves.look_up(colours, curves).baddbmm_(weights, shared).clamp_(0, LEVELS - 1)
-
-
 def _equations(features: Tensor, change: Tensor, weights: Tensor) -> Tensor:
     """(N, C, F, F + 1): the normal equations for making that `change`."""
     weighted = features * (weights / features.shape[3])
@@ -133,12 +204,36 @@ def _solve(equations: Tensor, features: Tensor, at_ends: float) -> tuple[Tensor,
     return parameters, (parameters.float()[:, :, None] @ features)[:, :, 0]
 
 
+# Ranks
+
+
+def _from_ranks(
+    colours: Tensor, band: Band, images: Tensor, is_trusted: bool
+) -> tuple[Tensor, Tensor]:
+    """The parameters for those `images`, (N, C, P), and how surely a map explains their ranks.
+
+    Unless the ranks are trusted, the map is the gentler the less it explains of them.
+    """
+    levels = band.levels[images % len(band.levels), : colours.shape[1]]
+    covariance = torch.stack([band.reference(i).covariance for i in images.tolist()])
+    features, moved = _features(colours), colours
+    for _ in range(4):
+        wanted = _matched(moved, levels, covariance)
+        error = (wanted - moved).square_().mean((1, 2)).view(-1, 1, 1, 1) + 0.1
+        worth = (_TRUSTED_RANKS if is_trusted else _RANKS) / error + _LEAST
+        parameters, made = _solve(_equations(features, wanted - colours, worth), features, 1)
+        moved = made.add_(colours).clamp_(0, LEVELS - 1)
+    usual = _EXPLAINED + _OF_CHANGE**2 * (moved - colours).square_().mean((1, 2), keepdim=True)
+    return parameters, (-((error[..., 0] / usual) ** 2)).exp()
+
+
 def _matched(colours: Tensor, levels: Tensor, wanted: Tensor) -> Tensor:
     """`colours` with the covariance that is `wanted`, and then rank by rank with its `levels`."""
     if colours.shape[1] == 3:
         grain = torch.eye(3)  # which keeps the map of a grey image finite
-        matrix = transport(covariance(colours).double() + grain, wanted + grain).float()
-        colours = matrix @ (colours - colours.mean(2, keepdim=True)) + 128
+        centred = colours - colours.mean(2, keepdim=True)
+        covariance = (centred @ centred.mT / colours.shape[2]).double()
+        colours = transport(covariance + grain, wanted + grain).float() @ centred + 128
     cells = (2 * colours + 256).round_().clamp_(0, 1023).long()
     shares = count(cells, 1024).double() / colours.shape[2]
     ours, theirs, sums = (
@@ -147,24 +242,57 @@ def _matched(colours: Tensor, levels: Tensor, wanted: Tensor) -> Tensor:
     return (interpolate(ours, theirs, sums).diff() / shares).float().gather(2, cells)
 
 
-def from_ranks(
-    colours: Tensor, band: HistogramBand, images: Tensor, is_trusted: bool
-) -> tuple[Tensor, Tensor]:
-    """The parameters for those `images`, (N, C, P), and how surely a map explains their ranks.
+def transport(covariance: Tensor, wanted: Tensor) -> Tensor:
+    """The map from one covariance to the other that moves points least (Monge-Kantorovich)."""
+    root, inverse = power(covariance, 0.5), power(covariance, -0.5)
+    return inverse @ power(root @ wanted @ root, 0.5) @ inverse
 
-    Unless the ranks are trusted, the map is the gentler the less it explains of them.
+
+def power(matrix: Tensor, exponent: float) -> Tensor:
+    """Of symmetric matrices."""
+    values, axes = torch.linalg.eigh(matrix)
+    return axes * values.clamp_min(1e-12)[..., None, :] ** exponent @ axes.mT
+
+
+# Pairs
+
+
+def _from_pairs(
+    x: Tensor, measured: Tensor, thumbnails: Sequence[Thumbnail], aspect: float
+) -> tuple[Tensor, Tensor]:
+    """The parameters for images (N, C, H, W), and the score of their pairs.
+
+    `measured`, (H, W), is 1 where a pixel counts. `aspect` is that of the whole images.
     """
-    images = images % len(band.levels)
-    levels = band.levels[images, : colours.shape[1]]
-    features, moved = _features(colours), colours
-    for _ in range(4):
-        wanted = _matched(moved, levels, band.covariance[images])
-        error = (wanted - moved).square_().mean((1, 2)).view(-1, 1, 1, 1) + 0.1
-        worth = (_TRUSTED_RANKS if is_trusted else _RANKS) / error + _LEAST
-        parameters, made = _solve(_equations(features, wanted - colours, worth), features, 1)
-        moved = made.add_(colours).clamp_(0, LEVELS - 1)
-    usual = _EXPLAINED + _OF_CHANGE**2 * (moved - colours).square_().mean((1, 2), keepdim=True)
-    return parameters, (-((error[..., 0] / usual) ** 2)).exp()
+    part = shrunk(measured)
+    mean = shrunk(x * measured) / part.clamp_min(1e-6)
+    theirs = torch.stack([one.with_channels(x.shape[1]) for one in thumbnails])
+    ours = torch.cat([mean, part.expand_as(mean[:, :1])], 1)
+    pairs = _find_pairs(ours, theirs, aspect / thumbnails[0].aspect)
+    # A cell's mean is linear in the parameters too, so clipping within a cell is not blurred away.
+    pixels = spread_pixels(x.shape[2], x.shape[3], _FEATURED)
+    few, counts = x.flatten(2)[..., pixels.flatten()], measured.flatten()[pixels]
+    each = (_features(one).unflatten(3, pixels.shape).mul_(counts) for one in few.split(1))
+    features = torch.cat([*map(shrunk, each)]).div_(shrunk(counts).clamp_min(1e-6)).flatten(3)
+    # Shifting the reference has softened its finest detail, so neither side gets to keep that.
+    is_shared = pairs.weights > 0
+    features, change = (
+        _around((one * where).unflatten(-1, (SIDE, SIDE)), 1).flatten(-2) / 9
+        for one, where in (
+            (features, is_shared[:, None]),
+            (pairs.wanted - mean.flatten(2), is_shared),
+        )
+    )
+    weights, noise = pairs.weights, torch.tensor(4.0)
+    for _ in range(3):
+        equations = _equations(features, change, (weights * _PAIRS / noise)[:, None])
+        equations[..., :-1] += _against_slopes(equations)
+        # A value that no pair explains may have been clipped before the drift, or only by it.
+        parameters, made = _solve(equations, features, at_ends=0.5)
+        errors = (change - made).square_().mean(1, keepdim=True)
+        noise = (errors * weights).sum(2, True) / weights.sum(2, True).clamp_min(1e-9) + 0.2
+        weights = _weighed(errors * is_shared / (9 * noise).clamp_max(16)) * is_shared
+    return parameters, pairs.score
 
 
 def _against_slopes(equations: Tensor) -> Tensor:
@@ -180,39 +308,101 @@ def _against_slopes(equations: Tensor) -> Tensor:
     return _FAINT**2 * (on_curves + shares.sum(2)[..., None, None] * (tints.T @ tints))
 
 
-def from_pairs(
-    x: Tensor, measured: Tensor, thumbnails: Sequence[Thumbnail], aspect: float
-) -> tuple[Tensor, Tensor]:
-    """The parameters for images (N, C, H, W), and the score of their pairs.
+class _Pairs(NamedTuple):
+    wanted: Tensor  # (N, C, cells): the reference's colour for each cell of the picture
+    weights: Tensor  # (N, 1, cells): near 0 where the two differ by more than drift
+    score: Tensor  # (N, 1, 1): the part that agrees, up to 8 times over if closely and in detail
 
-    `measured`, (H, W), is 1 where a pixel counts. `aspect` is that of the whole images.
+
+def _find_pairs(picture: Tensor, reference: Tensor, stretch: float) -> _Pairs:
+    """The places where a picture still shows what its reference does.
+
+    The two thumbnails are laid over each other, and an affine map of colours is fitted to them by
+    least squares that are reweighted until the cells that have changed drop out. The picture may
+    be the reference resized, panned, zoomed, cropped or extended.
+
+    Both are as `Thumbnail.cells`, (N, C + 1, SIDE, SIDE), of one image or of a few frames.
+    `stretch` is the picture's aspect over the reference's.
     """
-    part = shrunk(measured)
-    mean = shrunk(x * measured) / part.clamp_min(1e-6)
-    theirs = torch.stack([one.with_channels(x.shape[1]) for one in thumbnails])
-    ours = torch.cat([mean, part.expand_as(mean[:, :1])], 1)
-    pairs = find_pairs(ours, theirs, aspect / thumbnails[0].aspect)
-    # A cell's mean is linear in the parameters too, so clipping within a cell is not blurred away.
-    pixels = spread_pixels(x.shape[2], x.shape[3], _FEATURED)
-    few, counts = x.flatten(2)[..., pixels.flatten()], measured.flatten()[pixels]
-    each = (_features(one).unflatten(3, pixels.shape).mul_(counts) for one in few.split(1))
-    features = torch.cat([*map(shrunk, each)]).div_(shrunk(counts).clamp_min(1e-6)).flatten(3)
-    # Shifting the reference has softened its finest detail, so neither side gets to keep that.
-    is_shared = pairs.weights > 0
-    features, change = (
-        around((one * where).unflatten(-1, (SIDE, SIDE)), 1).flatten(-2) / 9
-        for one, where in (
-            (features, is_shared[:, None]),
-            (pairs.wanted - mean.flatten(2), is_shared),
-        )
-    )
-    weights, noise = pairs.weights, torch.tensor(4.0)
-    for _ in range(3):
-        equations = _equations(features, change, (weights * _PAIRS / noise)[:, None])
-        equations[..., :-1] += _against_slopes(equations)
-        # A value that no pair explains may have been clipped before the drift, or only by it.
-        parameters, made = _solve(equations, features, at_ends=0.5)
-        errors = (change - made).square_().mean(1, keepdim=True)
-        noise = (errors * weights).sum(2, True) / weights.sum(2, True).clamp_min(1e-9) + 0.2
-        weights = weighed(errors * is_shared / (9 * noise).clamp_max(16)) * is_shared
-    return parameters, pairs.score
+    places = picture.new_tensor([[[1, 0, 0], [0, 1, 0]]] * (1 + len(_ZOOMS)))
+    places[1:] *= picture.new_tensor([[[zoom], [zoom / stretch]] for zoom in _ZOOMS])
+    same = _paired(picture, reference, places[0].expand(len(picture), -1, -1))
+    zoomed = places[_slid(picture[:1], reference[:1], places)[1].argmax()]
+    place = _slid(picture, reference, zoomed.expand(len(picture), -1, -1))[0]
+    moved = _paired(picture, reference, place)
+    return _Pairs(*(a.where(moved.score > same.score, b) for a, b in zip(moved, same, strict=True)))
+
+
+def _paired(picture: Tensor, reference: Tensor, place: Tensor) -> _Pairs:
+    """From about that `place`, which is refined along with the map (Lucas-Kanade)."""
+    colours, known = picture[:, :-1].flatten(2), picture[:, -1:].flatten(2) > _WHOLE
+    inputs, mapped = pad(colours - 128, (0, 0, 0, 1), value=128), colours
+    points = affine_grid(torch.eye(2, 3)[None].to(place), [1, 1, SIDE, SIDE], align_corners=False)
+    points = pad(points.flatten(1, 2).mT, (0, 0, 0, 1), value=1)
+    for tolerance in _TOLERANCES:
+        warped = _warped(reference, place)
+        wanted, shared = warped[:, :-1].flatten(2), known & (warped[:, -1:].flatten(2) > _WHOLE)
+        errors = (wanted - mapped).square_().mean(1, keepdim=True) * shared
+        weights = _weighed(errors / tolerance**2) * shared
+        change = _ridge(inputs, wanted - colours, weights, _STIFFNESS)
+        mapped = colours + change @ inputs
+        slopes = torch.stack(torch.gradient(warped[:, :-1].mean(1), dim=(2, 1)), 1).flatten(2)
+        motions = (slopes[:, :, None] * points[:, None]).flatten(1, 2)
+        step = _ridge(motions, (mapped - wanted).mean(1, keepdim=True), weights, _INERTIA)
+        place = place + place[..., :2] @ step.view(-1, 2, 3) * (2 / SIDE)
+
+    agrees = (shared & (errors < _AGREES**2))[:, 0].to(picture)
+    # A reference that lies inside the picture can be agreed with only where it is.
+    area = reference[:, -1].mean((1, 2)) / place[..., :2].det().abs().clamp_min(1e-3)
+    votes = agrees + agrees * (errors[:, 0] < _CLOSELY**2)
+    # Anything agrees with a flat wall once its contrast is taken away.
+    votes *= 1 + change[..., :-1].sum(2).mean(1, keepdim=True) > _LEAST_CONTRAST
+    part = votes.mean(1) / area.minimum(known.to(area).mean((1, 2))).clamp_min(0.15)
+    ours, theirs = (_detail(x).flatten(1) * agrees for x in (picture, warped))
+    likeness = torch.cosine_similarity(ours, theirs)
+    return _Pairs(wanted, weights, (part * (1 + 8 * (likeness - 0.6).relu())).view(-1, 1, 1))
+
+
+def _slid(picture: Tensor, reference: Tensor, place: Tensor) -> tuple[Tensor, Tensor]:
+    """`place`, shifted to where the details correlate best, and how well they do."""
+    ours, theirs, size = _detail(picture), _detail(_warped(reference, place)), 3 * SIDE // 2
+    spectrum = torch.fft.rfft2(theirs, (size, size)) * torch.fft.rfft2(ours, (size, size)).conj()
+    best, index = torch.fft.irfft2(spectrum).flatten(1).max(1)
+    shift = (torch.stack([index, index // size], 1) + size // 2) % size - size // 2
+    moved = place + pad(place[..., :2] @ shift[..., None].to(place) * (2 / SIDE), (2, 0))
+    return moved, best / theirs.flatten(1).norm(dim=1).clamp_min(1)
+
+
+def _warped(reference: Tensor, place: Tensor) -> Tensor:
+    """`place`, (N, 2, 3), takes a point of the picture to the reference, with both in [-1, 1]²."""
+    grid = affine_grid(place, [len(place), 1, SIDE, SIDE], align_corners=False)
+    each = reference.expand(len(place), -1, -1, -1)
+    warped = grid_sample(each, grid, "bicubic", padding_mode="border", align_corners=False)
+    warped[:, -1] *= grid[..., 0].abs().maximum(grid[..., 1].abs()) <= 1
+    return warped
+
+
+def _detail(x: Tensor) -> Tensor:
+    """(N, SIDE, SIDE): fine light and shade, in which strong edges do not drown faint ones."""
+    grey, known = x[:, :-1].mean(1), (x[:, -1] > _WHOLE).to(x)
+    mean = _around(grey * known, 2) / _around(known, 2).clamp_min(1)
+    return ((grey - mean) / 4).tanh() * known
+
+
+def _ridge(inputs: Tensor, outputs: Tensor, weights: Tensor, penalty: float) -> Tensor:
+    """The matrix that takes `inputs`, (N, I, cells), nearest to `outputs`, (N, O, cells)."""
+    weighted = inputs * (weights / weights.sum(2, keepdim=True).clamp_min(1e-9))
+    normal = (weighted @ inputs.mT).double() + penalty * torch.eye(inputs.shape[1])
+    return torch.linalg.solve(normal, (weighted @ outputs.mT).double()).mT.to(inputs)
+
+
+def _weighed(errors: Tensor) -> Tensor:
+    """Weights from squared errors, (N, 1, cells). The rim of a change drops out along with it."""
+    near = _around(errors.unflatten(2, (SIDE, SIDE)), 1).flatten(2)
+    return (errors / -2 - near / 24).clamp_min_(-20).exp_()
+
+
+def _around(x: Tensor, reach: int) -> Tensor:
+    """(..., SIDE, SIDE): for each cell, the sum over the square around it."""
+    near = torch.ones(SIDE, SIDE).to(x).triu(-reach).tril(reach)
+    return near @ x @ near

@@ -1,1 +1,0 @@
-"""`ClassTarget`: class proportions over a batch."""
