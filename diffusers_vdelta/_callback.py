@@ -1,6 +1,11 @@
-"""`VDeltaCallback`: the log of a run, through any of diffusers' callback conventions."""
+"""`VDeltaCallback`: the log of a run, through any of diffusers' callback conventions.
+
+With no target, the callback only shows the wrapped scheduler's log. With a target it measures each
+sample itself. diffusers does not tell a callback when a run starts, so it has to work that out.
+"""
 
 import inspect
+from dataclasses import dataclass
 from typing import Any, ClassVar, cast
 
 import torch
@@ -15,37 +20,13 @@ from ._diffusers.schedulers import holds_mass
 from ._diffusers.vae import Codec
 from ._diffusers.watch import current_caller
 from ._files.images import working
-from ._log import CURRENT_TRY, Timestep, VDeltaLog, _Entry, _number, _stack
+from ._log import CURRENT_TRY, Entry, Timestep, VDeltaLog, as_number, stacked
 from ._projection import Metrics, to_mass
 from ._targets.binding import as_list, bind, first
 from ._targets.classes import ClassTarget
 from ._targets.driver import BoundTarget
 from ._targets.frames import to_8_bits
 from ._targets.target import Targets
-
-
-def _log_of(scheduler: SchedulerMixin) -> VDeltaLog | None:
-    log = getattr(scheduler, "log", None)
-    return log if isinstance(log, VDeltaLog) else None
-
-
-def _steps_sound(scheduler: SchedulerMixin) -> bool:
-    """Video pipelines step their sound with a copy of the wrapped scheduler, which logs nothing."""
-    own, main = _log_of(scheduler), _log_of(find_scheduler(current_caller().pipe))
-    return own is not None and main is not None and bool(main._entries) and not own._entries
-
-
-def _pipeline_call() -> object:
-    """A token for the innermost call of a pipeline, or None in a loop of the user's own.
-
-    It is kept among that call's locals. Steps and timesteps cannot tell two calls apart, and a
-    reference to the frame would keep its tensors alive.
-    """
-    frame = inspect.currentframe()
-    while frame := frame and frame.f_back:
-        if frame.f_code.co_name == "__call__" and pipeline_of(frame) is not None:
-            return frame.f_locals.setdefault("_vdelta_call", object())
-    return None
 
 
 class VDeltaCallback(PipelineCallback):
@@ -63,17 +44,16 @@ class VDeltaCallback(PipelineCallback):
     def __init__(self, target: Targets | None = None, *, vae: torch.nn.Module | None = None):
         super().__init__()
         if target is not None:
-            as_list(target)
+            as_list(target)  # which checks it
         self.log = VDeltaLog()
         self._target, self._codec = target, None if vae is None else Codec(vae)
-        self._adapter: PipelineAdapter | None = None
-        self._bound: BoundTarget | None = None
-        self._run: tuple[object, torch.Size] | None = None  # its call, and the sample's shape
+        self._run: _Run | None = None
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(target={self._target!r}, log={self.log!r})"
 
     def __call__(self, *args: Any) -> dict[str, Tensor] | None:
+        """Takes the arguments of `callback_fn`, or the older (step, timestep, latents)."""
         if len(args) == 4:
             return self.callback_fn(*args)
         self._record(find_scheduler(current_caller().pipe), *args)
@@ -93,79 +73,121 @@ class VDeltaCallback(PipelineCallback):
     def _record(
         self, scheduler: SchedulerMixin, step: int, timestep: Timestep, sample: Tensor | None
     ) -> None:
-        target, wrapped = self._target, _log_of(scheduler)
         if _steps_sound(scheduler):
             return
         if current := CURRENT_TRY.get():
             current.logs.add(self.log)
-            target = None if target is None else current.narrow(target)
-        if target is None:
-            if wrapped is None:
-                raise ValueError(
-                    "VDeltaCallback has no target, and the scheduler is not wrapped. Pass it a "
-                    "target, or use it with constrain or VDeltaScheduler.wrap."
-                )
+        if self._target is not None:
+            if sample is None:
+                raise ValueError('Add "latents" to callback_on_step_end_tensor_inputs.')
+            target = current.narrow(self._target) if current else self._target
+            self._measure(scheduler, target, step, timestep, sample)
+        elif (wrapped := _log_of(scheduler)) is not None:
             self.log._follow(wrapped)
-            return
-        if sample is None:
-            raise ValueError('Add "latents" to callback_on_step_end_tensor_inputs.')
-        entries, call = self.log._entries, _pipeline_call()
-        # Under the older convention, two-stage schedulers report one step number at two timesteps.
-        if entries and (entries[-1].step, _number(entries[-1].timestep)) == (
-            step,
-            _number(timestep),
-        ):
-            entries = entries[:-1]
-        if (
-            self._adapter is None
-            or not entries
-            or step < entries[-1].step
-            or (call, sample.shape) != self._run
-            or (call is None and step == 0)
-        ):
-            self._adapter, self._bound = self._find_adapter(scheduler, target, sample), None
-            self._run, entries = (call, sample.shape), []
-            self.log._follow(VDeltaLog._of(target))
-        metrics = self._measure(scheduler, target, self._adapter, sample)
-        self.log._record.entries = [*entries, _Entry(step, timestep, _stack(metrics, metrics))]
-        options = getattr(scheduler, "_vdelta_options", None)
-        if wrapped is not None and options and options.block and scheduler._vdelta_run is None:
-            given = tuple(target) if isinstance(target, list) else target
-            self.log._record.ending = wrapped._record if options.target == given else None
-
-    def _find_adapter(
-        self, scheduler: SchedulerMixin, target: Targets, sample: Tensor
-    ) -> PipelineAdapter:
-        """A wrapped scheduler may know the VAE and the size of a loop that has no pipeline."""
-        caller, options = current_caller(), getattr(scheduler, "_vdelta_options", None)
-        has_vae = find_vae(caller.pipe) is not None
-        return find_adapter(
-            sample,
-            caller,
-            self._codec or (None if has_vae else getattr(options, "codec", None)),
-            channels=first(target).latent_channels,
-            borrows_vae=has_vae,
-            latent_size=getattr(options, "latent_size", None),
-        )
+        else:
+            raise ValueError(
+                "VDeltaCallback has no target, and the scheduler is not wrapped. Pass it a "
+                "target, or use it with constrain or VDeltaScheduler.wrap."
+            )
 
     def _measure(
         self,
         scheduler: SchedulerMixin,
         target: Targets,
-        adapter: PipelineAdapter,
+        step: int,
+        timestep: Timestep,
         sample: Tensor,
-    ) -> Metrics:
-        if (reads := first(target).reads) == "batch":
+    ) -> None:
+        """Add a step to the log, which starts afresh if that step is the first of a run."""
+        earlier, call = self.log._entries, _pipeline_call()
+        if earlier and _is_repeat(earlier[-1], step, timestep):
+            earlier = earlier[:-1]
+        if not (self._run and earlier and self._run.goes_on(call, sample, earlier[-1].step, step)):
+            adapter = _find_adapter(scheduler, target, sample, self._codec)
+            self._run, earlier = _Run(call, sample.shape, adapter), []
+            self.log._follow(VDeltaLog._of(target))
+        metrics, record = self._run.measure(scheduler, target, sample), self.log._record
+        record.entries = [*earlier, Entry(step, timestep, stacked(metrics, metrics))]
+
+        # The pixel pass of `constrain` comes after the last callback. Only the wrapper logs it.
+        wrapped, options = _log_of(scheduler), getattr(scheduler, "_vdelta_options", None)
+        if wrapped is not None and options and options.block and scheduler._vdelta_run is None:
+            given = tuple(target) if isinstance(target, list) else target
+            record.ending = wrapped._record if options.target == given else None
+
+
+@dataclass
+class _Run:
+    """The run that a callback with a target is measuring."""
+
+    call: object  # see `_pipeline_call`
+    shape: torch.Size  # of the sample
+    adapter: PipelineAdapter
+    bound: BoundTarget | None = None
+
+    def goes_on(self, call: object, sample: Tensor, last_step: int, step: int) -> bool:
+        if call is None and step == 0:  # in a loop of the user's own
+            return False
+        return call is self.call and sample.shape == self.shape and step >= last_step
+
+    def measure(self, scheduler: SchedulerMixin, target: Targets, sample: Tensor) -> Metrics:
+        adapter, reads = self.adapter, first(target).reads
+        if reads == "batch":
             classes = cast(ClassTarget, target)
             labels = classes.classify(to_8_bits(adapter.images(sample)))
             return classes.band.metrics(classes.band.check_labels(labels))
-        mode = getattr(getattr(scheduler, "_vdelta_options", None), "mode", None)
         x = adapter.layout.unpack(working(sample))
         if reads == "latents":
             x = to_mass(x)
         elif not holds_mass(scheduler):
             # The paper's rule lets pixels pass white, and the wrapper measures them so.
+            mode = getattr(getattr(scheduler, "_vdelta_options", None), "mode", None)
             is_unclipped = mode == "sample" and adapter.codec is None
             x = (x / 2 + 0.5).clamp_min(0) if is_unclipped else adapter.images(sample)
-        self._bound = self._bound or bind(target, x, adapter.layout.frames, adapter.returned_frames)
-        return self._bound.measure(x)
+        self.bound = self.bound or bind(target, x, adapter.layout.frames, adapter.returned_frames)
+        return self.bound.measure(x)
+
+
+def _find_adapter(
+    scheduler: SchedulerMixin, target: Targets, sample: Tensor, codec: Codec | None
+) -> PipelineAdapter:
+    """A wrapped scheduler may know the VAE and the size of a loop that has no pipeline."""
+    caller, options = current_caller(), getattr(scheduler, "_vdelta_options", None)
+    has_vae = find_vae(caller.pipe) is not None
+    return find_adapter(
+        sample,
+        caller,
+        codec or (None if has_vae else getattr(options, "codec", None)),
+        channels=first(target).latent_channels,
+        borrows_vae=has_vae,
+        latent_size=getattr(options, "latent_size", None),
+    )
+
+
+def _is_repeat(last: Entry, step: int, timestep: Timestep) -> bool:
+    """Under the older convention, two-stage schedulers report one step number at two timesteps."""
+    return last.step == step and as_number(last.timestep) == as_number(timestep)
+
+
+def _pipeline_call() -> object:
+    """A token for the innermost call of a pipeline, or None in a loop of the user's own.
+
+    It is kept among that call's locals. Steps and timesteps cannot tell two calls apart, and a
+    reference to the frame would keep its tensors alive.
+    """
+    frame = inspect.currentframe()
+    while frame := frame and frame.f_back:
+        if frame.f_code.co_name == "__call__" and pipeline_of(frame) is not None:
+            return frame.f_locals.setdefault("_vdelta_call", object())
+    return None
+
+
+def _log_of(scheduler: SchedulerMixin) -> VDeltaLog | None:
+    log = getattr(scheduler, "log", None)
+    return log if isinstance(log, VDeltaLog) else None
+
+
+def _steps_sound(scheduler: SchedulerMixin) -> bool:
+    """Video pipelines step their sound with a copy of the wrapped scheduler, which logs nothing."""
+    own, main = _log_of(scheduler), _log_of(find_scheduler(current_caller().pipe))
+    return own is not None and main is not None and bool(main._entries) and not own._entries

@@ -1,8 +1,11 @@
-"""The pictures of a log: its curves, and the sheet of what the pixel pass did."""
+"""The pictures of a log: its curves, and the sheet of what the pixel pass did.
+
+This imports Matplotlib, so import it only to draw. Figures are made without pyplot, whose state and
+back end belong to the user.
+"""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -17,25 +20,10 @@ from ._targets.binding import bind
 from ._targets.report import Pass
 from ._targets.target import Target
 
-# Matplotlib figures without pyplot, whose state and back end belong to the user.
-
-
 LABELS = {"V": "V", "V_delta": "V_δ", "E_block": "E_block"}
-
-
-def sheet(rows: Mapping[str, Sequence[ArrayLike]]) -> Figure:
-    """Labelled rows of images, whose values run from 0 to 255."""
-    columns = len(next(iter(rows.values())))
-    width = 1.5 + 0.75 * columns
-    figure = Figure(figsize=(width, 0.75 * len(rows)))
-    figure.subplots_adjust(1.5 / width, 0.01, 0.995, 0.99, wspace=0.04, hspace=0.04)
-    grid = figure.subplots(len(rows), columns)
-    for axes, (name, images) in zip(grid, rows.items(), strict=True):
-        axes[0].text(-0.08, 0.5, name, ha="right", va="center", transform=axes[0].transAxes)
-        for axis, image in zip(axes, images, strict=True):
-            axis.imshow(image, cmap="gray", vmin=0, vmax=255, interpolation="nearest")
-            axis.set_axis_off()
-    return figure
+_TITLES = ("unevenness within blocks", "distance to the band", "summed error of the shares")
+_BOUND = "the bound mδ"
+_COLUMNS = ("target", "result", "deviation before the pass", "deviation", "what the pass changed")
 
 
 def save(figure: Figure, path: PathLike | None) -> Figure:
@@ -49,77 +37,23 @@ def save(figure: Figure, path: PathLike | None) -> Figure:
 # `VDeltaLog.plot`: the metrics of one run or several, against the step.
 
 
-_BOUND = "the bound mδ"
-_TITLES = ("unevenness within blocks", "distance to the band", "summed error of the shares")
-
-
-@dataclass
 class Curves:
     """One run. `mean`, `low` and `high` are (2, 3, steps): before and after, for each metric."""
 
-    steps: np.ndarray
-    mean: np.ndarray
-    low: np.ndarray
-    high: np.ndarray
-    target: str  # as it prints, or empty if it is not known
-    bound: float
+    def __init__(self, table: Mapping[int, Tensor], target: str, bound: float):
+        """`table` has the log's values (10, images) by step. Those that are NaN are left out.
 
-    @classmethod
-    def of(cls, table: Mapping[int, Tensor], target: str, bound: float) -> "Curves":
-        """`table` has the log's values (10, images) by step. Those that are NaN are left out."""
+        `target` is as it prints, or empty if it is not known, and `bound` is its mδ.
+        """
+        self.steps, self.target, self.bound = np.array([*table]), target, bound
         each = [values[:8].unflatten(0, (2, 4))[:, :3] for values in table.values()]
-        mean = np.stack([one.nanmean(-1).numpy() for one in each], -1)
-        low = np.stack([np.fmin.reduce(one.numpy(), -1) for one in each], -1)
-        high = np.stack([np.fmax.reduce(one.numpy(), -1) for one in each], -1)
-        return cls(np.array([*table]), mean, low, high, target, bound)
+        self.mean = np.stack([one.nanmean(-1).numpy() for one in each], -1)
+        self.low = np.stack([np.fmin.reduce(one.numpy(), -1) for one in each], -1)
+        self.high = np.stack([np.fmax.reduce(one.numpy(), -1) for one in each], -1)
 
     @property
     def is_projected(self) -> bool:
         return not np.allclose(self.mean[0], self.mean[1], rtol=1e-4, atol=1e-6, equal_nan=True)
-
-
-def _checked(axes: Iterable[Axes]) -> list[Axes]:
-    given = [*np.ravel(np.array([*axes], dtype=object))] if isinstance(axes, Iterable) else [axes]
-    if len(given) != 3 or not all(isinstance(one, Axes) for one in given):
-        raise ValueError(
-            "axes must be three Matplotlib axes, for V, V_δ and E_block, such as those of "
-            f"plt.subplots(1, 3); got {axes!r:.80}."
-        )
-    return given
-
-
-def _draw_run(axes: Sequence[Axes], run: Curves, name: str, by_step: bool) -> ColorType | None:
-    """Returns the run's colour, which is the next that the first axis has."""
-    x = run.steps if by_step else run.steps / max(run.steps[-1], 1)
-    styles = {name: "-"}
-    if run.is_projected:
-        styles = {f"{name}, before each projection": "-", f"{name}, after": "--"}
-    colour, marker = None, "o" if len(x) == 1 else None
-    for when, (label, style) in enumerate(styles.items()):
-        for metric, axis in enumerate(axes):
-            mean, low, high = (one[when, metric] for one in (run.mean, run.low, run.high))
-            (line,) = axis.plot(x, mean, linestyle=style, marker=marker, color=colour, label=label)
-            colour = line.get_color()
-            axis.fill_between(x, low, high, color=colour, alpha=0.15, linewidth=0)
-    return colour
-
-
-def _draw_runs(axes: Sequence[Axes], own: Curves, others: Mapping[str, Curves]) -> None:
-    runs = [("projected" if own.is_projected else "observed", own), *others.items()]
-    by_step = len({len(run.steps) for _, run in runs}) == 1
-    bounds: dict[float, tuple[str, ColorType | None]] = {}
-    for name, run in runs:
-        if run.target and own.target and run.target != own.target:
-            name += " (another target)"
-        colour = _draw_run(axes, run, name, by_step)
-        if not math.isnan(run.bound):
-            bounds.setdefault(round(run.bound, 6), (f"{_BOUND} of {name}", colour))
-    for bound, (label, colour) in bounds.items():
-        label, colour = (_BOUND, "0.3") if len(bounds) == 1 else (label, colour)
-        axes[2].axhline(bound, color=colour, linestyle=":", label=label)
-    for axis, label in zip(axes, LABELS.values(), strict=True):
-        axis.set_xlabel(axis.get_xlabel() or ("step" if by_step else "share of the run"))
-        axis.set_ylabel(axis.get_ylabel() or label)
 
 
 def draw_curves(own: Curves, others: Mapping[str, Curves], given: Iterable[Axes] | None) -> Figure:
@@ -143,10 +77,78 @@ def draw_curves(own: Curves, others: Mapping[str, Curves], given: Iterable[Axes]
     return figure
 
 
+def _checked(axes: Iterable[Axes]) -> list[Axes]:
+    given = [*np.ravel(np.array([*axes], dtype=object))] if isinstance(axes, Iterable) else [axes]
+    if len(given) != 3 or not all(isinstance(one, Axes) for one in given):
+        raise ValueError(
+            "axes must be three Matplotlib axes, for V, V_δ and E_block, such as those of "
+            f"plt.subplots(1, 3); got {axes!r:.80}."
+        )
+    return given
+
+
+def _draw_runs(axes: Sequence[Axes], own: Curves, others: Mapping[str, Curves]) -> None:
+    runs = [("projected" if own.is_projected else "observed", own), *others.items()]
+    by_step = len({len(run.steps) for _, run in runs}) == 1
+    bounds: dict[float, tuple[str, ColorType | None]] = {}
+    for name, run in runs:
+        if run.target and own.target and run.target != own.target:
+            name += " (another target)"
+        colour = _draw_run(axes, run, name, by_step)
+        if not math.isnan(run.bound):
+            bounds.setdefault(round(run.bound, 6), (f"{_BOUND} of {name}", colour))
+    for bound, (label, colour) in bounds.items():
+        label, colour = (_BOUND, "0.3") if len(bounds) == 1 else (label, colour)
+        axes[2].axhline(bound, color=colour, linestyle=":", label=label)
+    for axis, label in zip(axes, LABELS.values(), strict=True):
+        axis.set_xlabel(axis.get_xlabel() or ("step" if by_step else "share of the run"))
+        axis.set_ylabel(axis.get_ylabel() or label)
+
+
+def _draw_run(axes: Sequence[Axes], run: Curves, name: str, by_step: bool) -> ColorType | None:
+    """Returns the run's colour, which is the next that the first axis has."""
+    x = run.steps if by_step else run.steps / max(run.steps[-1], 1)
+    styles = {name: "-"}
+    if run.is_projected:
+        styles = {f"{name}, before each projection": "-", f"{name}, after": "--"}
+    colour, marker = None, "o" if len(x) == 1 else None
+    for when, (label, style) in enumerate(styles.items()):
+        for metric, axis in enumerate(axes):
+            mean, low, high = (one[when, metric] for one in (run.mean, run.low, run.high))
+            (line,) = axis.plot(x, mean, linestyle=style, marker=marker, color=colour, label=label)
+            colour = line.get_color()
+            axis.fill_between(x, low, high, color=colour, alpha=0.15, linewidth=0)
+    return colour
+
+
 # `VDeltaLog.sheet`: the target, the result and the pixel pass, side by side.
 
 
-_COLUMNS = ("target", "result", "deviation before the pass", "deviation", "what the pass changed")
+def draw_sheet(done: Pass, worst: list[float]) -> Figure:
+    """A row for each image that `done` has kept. `worst` is each result's largest deviation."""
+    height, width = done.shown[0].after.shape[-2:]
+    row = 2.3 * min(max(height / width, 0.5), 1.5) + 0.5
+    figure = Figure(figsize=(13.5, row * len(done.shown) + 0.3), layout="constrained")
+    grid = figure.subplots(len(done.shown), len(_COLUMNS), squeeze=False)
+    for axes, shown in zip(grid, done.shown, strict=True):
+        target = done.targets[shown.image]
+        before, after = shown.before.cpu() / 255, shown.after.cpu() / 255
+        change, clipped, _ = done.values[:, shown.image].tolist()
+        target.draw(axes[0])
+        _show(axes[1], after[0])
+        axes[1].set_xlabel(f"image {shown.image}: {clipped:.0%} clipped")
+        _deviation(axes[2], target, before)
+        _deviation(axes[3], target, after)
+        if shown.is_shrunk:  # a block at the band's edge can seem to be beyond it
+            is_known = len(worst) == len(done)
+            exact = f"\nlargest at full size: {worst[shown.image]:.3g}" if is_known else ""
+            axes[2].set_xlabel("from a thumbnail")
+            axes[3].set_xlabel(f"from a thumbnail{exact}")
+        _show(axes[4], 0.5 + 2 * (after[0] - before[0]))
+        axes[4].set_xlabel(f"mean {255 * change:.1f} of 255\n(shown ×2; grey is none)")
+    for axis, title in zip(grid[0], _COLUMNS, strict=True):
+        axis.set_title("\n".join(filter(None, (title, axis.get_title()))))
+    return figure
 
 
 def _show(axis: Axes, image: Tensor) -> None:
@@ -165,27 +167,19 @@ def _deviation(axis: Axes, target: Target, thumbnails: Tensor) -> None:
         axis.set_axis_off()
 
 
-def draw_sheet(done: Pass, worst: list[float]) -> Figure:
-    """A row for each image that `done` has kept. `worst` is each result's largest deviation."""
-    height, width = done.shown[0].after.shape[-2:]
-    row = 2.3 * min(max(height / width, 0.5), 1.5) + 0.5
-    figure = Figure(figsize=(13.5, row * len(done.shown) + 0.3), layout="constrained")
-    grid = figure.subplots(len(done.shown), len(_COLUMNS), squeeze=False)
-    for axes, shown in zip(grid, done.shown, strict=True):
-        target = done.target_of(shown.image)
-        before, after = shown.before.cpu() / 255, shown.after.cpu() / 255
-        change, clipped, _ = done.values[:, shown.image].tolist()
-        target.draw(axes[0])
-        _show(axes[1], after[0])
-        axes[1].set_xlabel(f"image {shown.image}: {clipped:.0%} clipped")
-        _deviation(axes[2], target, before)
-        _deviation(axes[3], target, after)
-        if shown.is_shrunk:  # a block at the band's edge can seem to be beyond it
-            exact = f"\nlargest at full size: {worst[shown.image]:.3g}" if worst else ""
-            axes[2].set_xlabel("from a thumbnail")
-            axes[3].set_xlabel(f"from a thumbnail{exact}")
-        _show(axes[4], 0.5 + 2 * (after[0] - before[0]))
-        axes[4].set_xlabel(f"mean {255 * change:.1f} of 255\n(shown ×2; grey is none)")
-    for axis, title in zip(grid[0], _COLUMNS, strict=True):
-        axis.set_title("\n".join(filter(None, (title, axis.get_title()))))
+# For `vdelta demo` and the benchmarks.
+
+
+def sheet(rows: Mapping[str, Sequence[ArrayLike]]) -> Figure:
+    """Labelled rows of images, whose values run from 0 to 255."""
+    columns = len(next(iter(rows.values())))
+    width = 1.5 + 0.75 * columns
+    figure = Figure(figsize=(width, 0.75 * len(rows)))
+    figure.subplots_adjust(1.5 / width, 0.01, 0.995, 0.99, wspace=0.04, hspace=0.04)
+    grid = figure.subplots(len(rows), columns)
+    for axes, (name, images) in zip(grid, rows.items(), strict=True):
+        axes[0].text(-0.08, 0.5, name, ha="right", va="center", transform=axes[0].transAxes)
+        for axis, image in zip(axes, images, strict=True):
+            axis.imshow(image, cmap="gray", vmin=0, vmax=255, interpolation="nearest")
+            axis.set_axis_off()
     return figure

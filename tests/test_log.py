@@ -130,14 +130,15 @@ def test_a_pass_in_chunks_is_measured_and_kept_small():
     y = x + torch.arange(8).view(-1, 1, 1, 1) / 255
     y[:, 0, :8] = 1
     targets = [TARGET, BlockTarget.from_image(picture(seed=1), (2, 2))]
-    for chunk in zip(x.split(3), y.split(3), strict=True):
-        log._note_pass(targets, *chunk)
+    of_chunks = (TARGET, [TARGET, *targets[1:] * 2], targets[1])
+    for chunk in zip(of_chunks, x.split(3), y.split(3), strict=True):
+        log._note_pass(*chunk)
     log._amend(*[measure(y[..., ::16, ::16], TARGET)] * 2)
     change = (y - x).abs().mean((1, 2, 3)).tolist()
     assert [row["pass_change"] for row in log] == pytest.approx([0] * 8 + change, abs=1e-6)
     assert [row["pass_clipped"] for row in log] == [0] * 8 + [1 / 64] * 8
     done = log._record.done
-    assert [done.target_of(shown.image) for shown in done.shown] == [
+    assert [done.targets[shown.image] for shown in done.shown] == [
         *[TARGET] * 2,
         *targets[1:] * 2,
     ]

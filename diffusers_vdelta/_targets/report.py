@@ -1,4 +1,4 @@
-"""What the pixel pass did: two numbers for each image, and thumbnails of a few."""
+"""What the pixel pass did, as a log keeps it: numbers for each image, and thumbnails of a few."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -14,10 +14,90 @@ from .binding import as_list
 from .forced import effect, forced, warn_if_forced
 from .target import Target, Targets
 
-_SIDE, _SHOWN = 128, 4
+_SIDE = 128  # of a thumbnail
+_SHOWN = 4  # images on a sheet
 _KEPT = 32  # thumbnails, while it is not known which images will be shown
 
 T = TypeVar("T")
+
+
+@dataclass
+class Shown:
+    """One image on the sheet: its number, and its `_thumbnails` before and after the pass."""
+
+    image: int
+    before: Tensor
+    after: Tensor
+    is_shrunk: bool
+
+
+class Pass:
+    """One pixel pass over a batch, which may arrive in chunks."""
+
+    def __init__(self) -> None:
+        self.targets: list[Target] = []  # these two have an item for each image
+        self._effects: list[Tensor] = []
+        self.shown: list[Shown] = []
+
+    def __len__(self) -> int:
+        return len(self._effects)
+
+    @property
+    def values(self) -> Tensor:
+        """(3, images): the mean absolute change, the share of clipped pixels, the brightness."""
+        return torch.stack(self._effects, 1)
+
+    @property
+    def forced(self) -> list[int]:
+        return forced(self.values)
+
+    @torch.no_grad()
+    def add(self, target: Targets, x: Tensor, y: Tensor) -> None:
+        """The chunk `x` became `y`. A list has a target for each of its images, or its clips."""
+        for i in _spread(list(range(len(x))), _KEPT if is_trial() else _SHOWN):
+            pair = _thumbnails(x[i]), _thumbnails(y[i])
+            self.shown.append(Shown(len(self) + i, *pair, max(x.shape[2:]) > _SIDE))
+        if len(self.shown) > _KEPT:
+            self.shown = _spread(self.shown, _KEPT // 2)
+        self._effects += map(effect, x, y)  # one at a time, to keep memory low
+        targets = as_list(target)
+        self.targets += [targets[i * len(targets) // len(x)] for i in range(len(x))]
+
+    def end(self, earlier: "Pass | None") -> None:
+        """Warn if the pass did most of the work. On a pixel model, the last step has corrected the
+        pixels already: that is `earlier`, and it is added to this pass."""
+        self.shown = _spread(self.shown, _KEPT if is_trial() else _SHOWN)
+        if self._effects[0].is_meta:
+            return
+        if earlier is not None and len(earlier) == len(self):
+            for ours, theirs in zip(self._effects, earlier._effects, strict=True):
+                ours[0] += theirs[0].to(ours)
+            if earlier.shown[0].after.shape == self.shown[0].after.shape:
+                after = {shown.image: shown.after for shown in self.shown}
+                self.shown = [replace(s, after=after.get(s.image, s.after)) for s in earlier.shown]
+        if not is_trial() and not (earlier and earlier.forced):
+            self.warn_if_forced()
+
+    def warn_if_forced(self) -> None:
+        warn_if_forced(
+            self.values,
+            "Use a larger delta, fewer blocks, more steps, guide=True, or a prompt that agrees "
+            "with the target. log.sheet() shows what changed.",
+        )
+
+    @classmethod
+    def joined(cls, parts: Sequence[tuple["Pass", slice]]) -> "Pass":
+        """One pass of some images from each of several."""
+        joined = cls()
+        for one, part in parts:
+            for shown in one.shown:
+                if part.start <= shown.image < part.stop:
+                    number = len(joined) + shown.image - part.start
+                    joined.shown.append(replace(shown, image=number))
+            joined._effects += one._effects[part]
+            joined.targets += one.targets[part]
+        joined.shown = _spread(joined.shown, _SHOWN)
+        return joined
 
 
 def _spread(items: list[T], count: int) -> list[T]:
@@ -37,92 +117,3 @@ def _thumbnails(x: Tensor) -> Tensor:
     size = height, width
     both = torch.cat([area_pool(x[None], size), interpolate(x[None], size, mode="nearest-exact")])
     return both.nan_to_num_(0).clamp_(0, 1).mul_(255).round_().to(torch.uint8)
-
-
-@dataclass
-class Shown:
-    """One image on the sheet."""
-
-    image: int
-    before: Tensor
-    after: Tensor
-    is_shrunk: bool
-
-
-class Pass:
-    """One pixel pass over a batch, which may arrive in chunks."""
-
-    def __init__(self) -> None:
-        self._targets: list[tuple[Targets, int]] = []  # with the number of images in the chunk
-        self._values: list[Tensor] = []
-        self.shown: list[Shown] = []
-
-    def __len__(self) -> int:
-        return len(self._values)
-
-    @torch.no_grad()
-    def add(self, target: Targets, x: Tensor, y: Tensor) -> None:
-        for i in _spread(list(range(len(x))), _KEPT if is_trial() else _SHOWN):
-            pair = _thumbnails(x[i]), _thumbnails(y[i])
-            self.shown.append(Shown(len(self) + i, *pair, max(x.shape[2:]) > _SIDE))
-        if len(self.shown) > _KEPT:
-            self.shown = _spread(self.shown, _KEPT // 2)
-        self._values += map(effect, x, y)  # one at a time, to keep memory low
-        self._targets.append((target, len(x)))
-
-    @classmethod
-    def joined(cls, parts: Sequence[tuple["Pass", range]]) -> "Pass":
-        """One pass of some images from each of several."""
-        joined = cls()
-        for one, images in parts:
-            shift = len(joined) - images.start
-            joined.shown += [
-                replace(s, image=s.image + shift) for s in one.shown if s.image in images
-            ]
-            joined._values += one._values[images.start : images.stop]
-            joined._targets += [(one.target_of(image), 1) for image in images]
-        joined.shown = _spread(joined.shown, _SHOWN)
-        return joined
-
-    @property
-    def values(self) -> Tensor:
-        """(3, images): the mean absolute change, the share of clipped pixels, the brightness."""
-        return torch.stack(self._values, 1)
-
-    @property
-    def forced(self) -> list[int]:
-        return forced(self.values)
-
-    def target_of(self, image: int) -> Target:
-        """A list of targets may cover the whole batch, or only the chunk that it came with."""
-        chunks = self._targets
-        if all(target is chunks[0][0] for target, _ in chunks):
-            chunks = [(chunks[0][0], len(self))]
-        for target, count in chunks:
-            if image < count:
-                targets = as_list(target)
-                return targets[image * len(targets) // count]
-            image -= count
-        raise IndexError(image)
-
-    def end(self, earlier: "Pass | None") -> None:
-        """Warn if the pass did most of the work. On a pixel model, the last step has corrected the
-        pixels already: that is `earlier`, and it is added to this pass."""
-        self.shown = _spread(self.shown, _KEPT if is_trial() else _SHOWN)
-        if self._values[0].is_meta:
-            return
-        if earlier is not None and len(earlier) == len(self):
-            for ours, theirs in zip(self._values, earlier._values, strict=True):
-                ours[0] += theirs[0].to(ours)
-            if earlier.shown[0].after.shape == self.shown[0].after.shape:
-                after = {shown.image: shown.after for shown in self.shown}
-                self.shown = [replace(s, after=after.get(s.image, s.after)) for s in earlier.shown]
-        if not is_trial() and not (earlier and earlier.forced):
-            self.warn_if_forced()
-
-    def warn_if_forced(self) -> None:
-        warn_if_forced(
-            self.values,
-            "Use a larger delta, fewer blocks, more steps, guide=True, or a prompt that agrees "
-            "with the target. log.sheet() shows what changed.",
-        )
