@@ -3,7 +3,7 @@
 import sys
 import warnings
 from collections.abc import Sequence
-from importlib import import_module
+from pkgutil import resolve_name
 
 from .console import report
 from .parser import build_parser
@@ -18,7 +18,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = show
-            return import_module(f".{args.command}", __package__).run(args)
+            return resolve_name(f"{__package__}.{args.run}")(args)
     except BrokenPipeError:  # the reader, such as `head`, has had enough
         sys.stdout = None
         return 141

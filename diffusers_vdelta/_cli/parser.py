@@ -218,13 +218,25 @@ def build_parser() -> argparse.ArgumentParser:
     parser = _Parser("vdelta", description="Layout and colour control for diffusion models.")
     parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     commands = parser.add_subparsers(dest="command", required=True)
-    for name, text, add_flags in (
-        ("demo", "Show the constraint on the embedded model, offline.", _add_demo),
-        ("target", "Make a target, save it and preview it.", _add_target_command),
-        ("generate", "Generate images or clips that keep to a target.", _add_generate),
-        ("enforce", "Bring existing pictures or videos to a target.", _add_enforce),
-        ("score", "Measure pictures or videos against a target.", _add_score),
-        ("toy", "Reproduce the paper's figures.", _add_toy),
+    for name, run, add_flags, text in (
+        (
+            "demo",
+            "demos:run_demo",
+            _add_demo,
+            "Show the constraint on the embedded model, offline.",
+        ),
+        ("target", "target:run", _add_target_command, "Make a target, save it and preview it."),
+        (
+            "generate",
+            "generate:run",
+            _add_generate,
+            "Generate images or clips that keep to a target.",
+        ),
+        ("enforce", "enforce:run", _add_enforce, "Bring existing pictures or videos to a target."),
+        ("score", "score:run", _add_score, "Measure pictures or videos against a target."),
+        ("toy", "demos:run_toy", _add_toy, "Reproduce the paper's figures."),
     ):
-        add_flags(commands.add_parser(name, help=text, description=text))
+        command = commands.add_parser(name, help=text, description=text)
+        command.set_defaults(run=run)
+        add_flags(command)
     return parser

@@ -1,10 +1,8 @@
 """The paper's block model as a diffusers pipeline. docs/toy.md states the method."""
 
 from ._bridge import bridge, project_each_step
-from ._experiment import compare, pixel_error
-from ._images import block_image, blur_within_blocks
-from ._pipeline import ToyPipeline
-from ._scheduler import ToyScheduler
+from ._pipeline import ToyPipeline, block_image, compare, pixel_error
+from ._scheduler import ToyScheduler, blur_within_blocks
 
 __all__ = [
     "ToyPipeline",

@@ -16,7 +16,8 @@ from torch import Tensor
 
 from .._files.images import as_tensor
 from .._projection import solve
-from ._images import blur_within_blocks, normalise
+from .._targets.block.partitions import GridBlocks
+from ._scheduler import blur_within_blocks, normalise
 
 
 @dataclass
@@ -26,67 +27,6 @@ class MarkovPath:
     states: Tensor  # (steps + 1, H, W): the distributions P_n
     costs: Tensor  # (steps,): each step's part of KL(P ‖ R), in nats
     V_delta: Tensor  # (steps,): of G P_(n-1), where the blur alone would have led. P_n's is 0
-
-
-class _Problem:
-    def __init__(
-        self,
-        start: Tensor | np.ndarray,
-        blocks: tuple[int, int],
-        delta: float,
-        sigma: float,
-        steps: int,
-    ):
-        image = as_tensor(start).to("cpu", torch.float64)
-        if image.ndim != 2 or not (image.isfinite().all() and (image >= 0).all() and image.any()):
-            raise ValueError("start must be an image (H, W) of non-negative numbers, not all zero.")
-        if steps < 1 or not delta >= 0:
-            raise ValueError(f"steps must be 1 or more, and delta 0 or more; got {steps}, {delta}.")
-        blur_within_blocks(image, blocks, sigma)  # checks both
-        self.start = normalise(image)
-        # G is separable and symmetric: one matrix for the rows, and one for the columns.
-        units = (torch.eye(n, dtype=torch.float64)[..., None] for n in image.shape)
-        self._rows, self._columns = (blur_within_blocks(e, (1, 1), sigma)[..., 0] for e in units)
-        rows, columns = (
-            torch.arange(count).repeat_interleave((torch.arange(count + 1) * n // count).diff())
-            for count, n in zip(blocks, image.shape, strict=True)
-        )
-        self._labels = rows[:, None] * blocks[1] + columns
-        w_ref = self._masses(self.start)
-        self._lower, self._upper = (w_ref - delta).clamp_min(0), w_ref + delta
-
-    def _masses(self, p: Tensor) -> Tensor:
-        return self._labels.flatten().bincount(p.flatten())
-
-    def blur(self, p: Tensor) -> Tensor:
-        return self._rows @ p @ self._columns
-
-    def gains(self, p: Tensor) -> Tensor:
-        """w*_j / w_j at each pixel: what the KL projection onto the band multiplies `p` by.
-
-        Minimising KL(w* ‖ w), as the bridge does, gives the same w* as the paper's KL(w ‖ w*).
-        """
-        w = self._masses(p)
-        return (solve(w / w.sum(), self._lower, self._upper) / w)[self._labels]
-
-    def path(self, potentials: Sequence[Tensor]) -> MarkovPath:
-        """The chain that has these h_n."""
-        states, costs, distances = [self.start], [], []
-        for h in potentials:
-            p, scale = states[-1], self.blur(h)
-            states.append(h * self.blur(p / scale))
-            costs.append((states[-1] * h.log() - p * scale.log()).sum())
-            distances.append(-(self.blur(p) * self.gains(self.blur(p)).log()).sum())
-        return MarkovPath(
-            torch.stack(states), torch.stack(costs), torch.stack(distances).clamp_min(0)
-        )
-
-
-def _not_converged(sweeps: int, error: float) -> RuntimeError:
-    return RuntimeError(
-        f"After {sweeps} sweeps the masses are still off by {error:.1e}. Use more max_sweeps, or a "
-        "larger tolerance, delta or sigma."
-    )
 
 
 def bridge(
@@ -153,3 +93,64 @@ def project_each_step(
         p = reached
         potentials.append(h)
     return problem.path(potentials)
+
+
+class _Problem:
+    """The start p_0, the blur G and the band, which both paths share."""
+
+    def __init__(
+        self,
+        start: Tensor | np.ndarray,
+        blocks: tuple[int, int],
+        delta: float,
+        sigma: float,
+        steps: int,
+    ):
+        image = as_tensor(start).to("cpu", torch.float64)
+        if image.ndim != 2 or not (image.isfinite().all() and (image >= 0).all() and image.any()):
+            raise ValueError("start must be an image (H, W) of non-negative numbers, not all zero.")
+        if steps < 1 or not delta >= 0:
+            raise ValueError(f"steps must be 1 or more, and delta 0 or more; got {steps}, {delta}.")
+        blur_within_blocks(image, blocks, sigma)  # checks both
+        self.start = normalise(image)
+        # G is separable and symmetric: one matrix for the rows, and one for the columns.
+        units = (torch.eye(n, dtype=torch.float64)[..., None] for n in image.shape)
+        self._rows, self._columns = (blur_within_blocks(e, (1, 1), sigma)[..., 0] for e in units)
+        grid = GridBlocks(*blocks).at(image.shape[0], image.shape[1], image.device)
+        numbers = torch.arange(blocks[0] * blocks[1], dtype=torch.float64)
+        self._labels = grid.spread(numbers.view(1, 1, -1))[0, 0].long()  # each pixel's block
+        w_ref = self._masses(self.start)
+        self._lower, self._upper = (w_ref - delta).clamp_min(0), w_ref + delta
+
+    def _masses(self, p: Tensor) -> Tensor:
+        return self._labels.flatten().bincount(p.flatten())
+
+    def blur(self, p: Tensor) -> Tensor:
+        return self._rows @ p @ self._columns
+
+    def gains(self, p: Tensor) -> Tensor:
+        """w*_j / w_j at each pixel: what the KL projection onto the band multiplies `p` by.
+
+        Minimising KL(w* ‖ w), as the bridge does, gives the same w* as the paper's KL(w ‖ w*).
+        """
+        w = self._masses(p)
+        return (solve(w / w.sum(), self._lower, self._upper) / w)[self._labels]
+
+    def path(self, potentials: Sequence[Tensor]) -> MarkovPath:
+        """The chain that has these h_n."""
+        states, costs, distances = [self.start], [], []
+        for h in potentials:
+            p, scale = states[-1], self.blur(h)
+            states.append(h * self.blur(p / scale))
+            costs.append((states[-1] * h.log() - p * scale.log()).sum())
+            distances.append(-(self.blur(p) * self.gains(self.blur(p)).log()).sum())
+        return MarkovPath(
+            torch.stack(states), torch.stack(costs), torch.stack(distances).clamp_min(0)
+        )
+
+
+def _not_converged(sweeps: int, error: float) -> RuntimeError:
+    return RuntimeError(
+        f"After {sweeps} sweeps the masses are still off by {error:.1e}. Use more max_sweeps, or a "
+        "larger tolerance, delta or sigma."
+    )

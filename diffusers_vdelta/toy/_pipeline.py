@@ -1,6 +1,7 @@
-"""Reverse diffusion towards a block-constant image."""
+"""The paper's experiment: reverse diffusion towards flat blocks, plain and projected."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
@@ -8,10 +9,17 @@ import torch
 from diffusers import DiffusionPipeline, ImagePipelineOutput
 from torch import Tensor
 
+from .._callback import VDeltaCallback
+from .._files.colour import check_pixels
 from .._files.images import as_tensor
-from .._targets.checks import check_choice
-from ._images import block_image, normalise
-from ._scheduler import ToyScheduler
+from .._scheduler import VDeltaScheduler
+from .._targets.block.partitions import GridBlocks
+from .._targets.block.target import BlockTarget
+from .._targets.checks import Delta, check_choice
+from .._targets.functions import measure
+from ._scheduler import ToyScheduler, normalise
+
+_METRICS = ("V", "V_delta", "E_block")
 
 
 class ToyPipeline(DiffusionPipeline):
@@ -91,3 +99,94 @@ class ToyPipeline(DiffusionPipeline):
                 f"got {tuple(x.shape)}."
             )
         return x.reshape(-1, 1, *self.data.shape)
+
+
+def block_image(
+    size: int = 128, blocks: tuple[int, int] = (4, 4), pattern: str = "checkerboard", seed: int = 7
+) -> Tensor:
+    """A float64 (size, size) image that is constant on each of (rows, columns) blocks.
+
+    `pattern` is "checkerboard" (0.9 and 0.1), "random" (uniform) or "bernoulli" (0 and 1).
+    """
+    check_choice("pattern", pattern, ("checkerboard", "random", "bernoulli"))
+    check_pixels(size, size, "The toy image")
+    grid = GridBlocks(*blocks).at(size, size, torch.device("cpu"))
+    if pattern == "checkerboard":
+        values = np.where(np.indices(blocks).sum(0) % 2 == 0, 0.9, 0.1)
+    else:
+        values = np.random.default_rng(seed).uniform(size=blocks)
+        if pattern == "bernoulli":  # the largest draw is lit in any case: black has no shares
+            values = (values >= min(0.5, values.max())).astype(np.float64)
+    return grid.spread(torch.from_numpy(values).view(1, 1, -1))[0, 0]
+
+
+# The same run with and without the projection
+
+
+@dataclass
+class Trajectory:
+    """One run, from step 0."""
+
+    curves: dict[str, list[float]]  # V, V_delta, E_block and E_pix
+    states: dict[int, Tensor]  # the distributions (H, W) at the steps that were kept
+
+
+def compare(
+    pipe: ToyPipeline,
+    start: Tensor | np.ndarray,
+    steps: int = 40,
+    delta: Delta = 0.01,
+    seed: int = 0,
+    every: int = 1,
+) -> dict[str, Trajectory]:
+    """Run `pipe` from the image `start`, plain ("base") and projected ("proj").
+
+    `delta` is a share, or a percentage of each block's own such as "10%". `seed` is that of the
+    scheduler's perturbation. States are kept at `every` steps and the last.
+    """
+    blocks = GridBlocks(pipe.config.rows, pipe.config.columns)
+    q = normalise(pipe.data)[None, None]
+    masses = blocks.at(q.shape[2], q.shape[3], q.device).sums(q)
+    target = BlockTarget.from_masses(masses.view(blocks.shape), delta)
+    stock = pipe.scheduler
+    base = _trace(pipe, target, start, steps, seed, every)
+    try:
+        pipe.scheduler = VDeltaScheduler.wrap(stock, target, mode="sample")
+        return {"base": base, "proj": _trace(pipe, target, start, steps, seed, every)}
+    finally:
+        pipe.scheduler = stock
+
+
+def _trace(
+    pipe: ToyPipeline,
+    target: BlockTarget,
+    start: Tensor | np.ndarray,
+    steps: int,
+    seed: int,
+    every: int,
+) -> Trajectory:
+    p_0 = normalise(as_tensor(start).double())
+    callback, states, errors = VDeltaCallback(target), {0: p_0}, []
+
+    def on_step_end(
+        pipe: ToyPipeline, i: int, t: Tensor, tensors: dict[str, Tensor]
+    ) -> dict[str, Tensor]:
+        p = tensors["latents"][0, 0]
+        errors.append(pixel_error(p, pipe.data).item())
+        if (i + 1) % every == 0 or i + 1 == steps:
+            states[i + 1] = p
+        return callback.callback_fn(pipe, i, t, tensors)
+
+    generator = torch.Generator().manual_seed(seed)
+    pipe(1, generator, steps, start, output_type="latent", callback_on_step_end=on_step_end)
+    first, rows = measure(p_0, target), callback.log.rows
+    curves = {
+        name: [getattr(first, name).item(), *(row[f"{name}_after"] for row in rows)]
+        for name in _METRICS
+    }
+    return Trajectory({**curves, "E_pix": [pixel_error(p_0, pipe.data).item(), *errors]}, states)
+
+
+def pixel_error(p: Tensor, data: Tensor) -> Tensor:
+    """E_pix: the mean squared error of distributions (..., H, W) at the data image's total."""
+    return (p * data.sum() - data).square().mean((-2, -1))

@@ -1,4 +1,7 @@
-"""The paper's two reverse kernels as a scheduler."""
+"""The paper's kernels: the forward blur, and the two reverse kernels as a scheduler.
+
+A saved `ToyPipeline` names this module, so `ToyScheduler` must stay in it.
+"""
 
 import math
 
@@ -10,8 +13,11 @@ from diffusers.utils.torch_utils import randn_tensor
 from torch import Tensor
 
 from .._diffusers.schedulers import describe_scheduler
+from .._targets.block.partitions import GridBlocks
 from .._targets.checks import check_choice
-from ._images import blur_within_blocks, check_sigma, normalise
+
+_FLOOR = 1e-12
+_MAX_SIGMA = 256
 
 
 class ToyScheduler(SchedulerMixin, ConfigMixin):
@@ -36,7 +42,7 @@ class ToyScheduler(SchedulerMixin, ConfigMixin):
         noise: float = 0.0,
     ):
         check_choice("kernel", kernel, ("geometric", "unsharp"))
-        check_sigma(sigma)
+        _check_sigma(sigma)
         if not 0 <= beta <= 1:
             raise ValueError(f"beta must be from 0 to 1, got {beta}.")
         for name, value in (("alpha", alpha), ("noise", noise)):
@@ -78,3 +84,39 @@ describe_scheduler(
     prediction=lambda scheduler, sample, *_: sample,
     holds_mass=True,
 )
+
+
+def blur_within_blocks(x: Tensor, blocks: tuple[int, int], sigma: float) -> Tensor:
+    """One step of forward replication on (..., H, W): a Gaussian of radius int(4σ + 0.5).
+
+    It is mirrored at each block's edges, with the edge pixel repeated. That makes the kernel
+    doubly stochastic, so it keeps block means exactly. One block blurs the whole image.
+    """
+    _check_sigma(sigma)
+    GridBlocks(*blocks).at(x.shape[-2], x.shape[-1], torch.device("cpu"))  # checks that they fit
+    radius = int(4 * sigma + 0.5)
+    if radius == 0:
+        return x.clone()
+    offsets = torch.arange(-radius, radius + 1)
+    weights = (-0.5 * (offsets.double() / sigma) ** 2).softmax(0).tolist()
+    for count in blocks:
+        edges = torch.arange(count + 1) * x.shape[-2] // count
+        start, length = (v.repeat_interleave(edges.diff()) for v in (edges[:-1], edges.diff()))
+        place = (torch.arange(x.shape[-2]) - start + offsets[:, None]) % (2 * length)
+        sources = (start + torch.minimum(place, 2 * length - 1 - place)).to(x.device)
+        blurred = torch.zeros_like(x)
+        for weight, source in zip(weights, sources, strict=True):
+            blurred.add_(x.index_select(-2, source), alpha=weight)
+        x = blurred.transpose(-2, -1).contiguous()
+    return x
+
+
+def normalise(x: Tensor) -> Tensor:
+    """Each image of (..., H, W) as a strictly positive distribution."""
+    x = x.clamp_min(_FLOOR)
+    return x / x.sum((-2, -1), keepdim=True)
+
+
+def _check_sigma(sigma: float) -> None:
+    if not 0 <= sigma <= _MAX_SIGMA:
+        raise ValueError(f"sigma must be from 0 to {_MAX_SIGMA} pixels, got {sigma}.")

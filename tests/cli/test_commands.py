@@ -7,7 +7,7 @@ import pytest
 from PIL import Image
 
 from diffusers_vdelta import BlockTarget, constrain, measure
-from diffusers_vdelta._cli import generate, toy
+from diffusers_vdelta._cli import demos, generate
 from diffusers_vdelta._cli.parser import build_parser
 from tests import tiny
 from tests.cli.shell import GENERATE, images_in, save_picture, table, vdelta
@@ -15,7 +15,7 @@ from tests.support import FIXTURES, may_be_forced, to_tensor, worst_block
 
 
 def test_demo(folder, capsys, monkeypatch):
-    monkeypatch.setattr("diffusers_vdelta._cli.demo._STEPS", 3)
+    monkeypatch.setattr("diffusers_vdelta._cli.demos._STEPS", 3)
     (folder / "vdelta-demo").mkdir()  # an earlier run's
     assert vdelta("demo") == 0
     assert capsys.readouterr().out.count("in the band") == 10
@@ -62,7 +62,7 @@ def test_the_toy_on_a_picture_that_the_blocks_do_not_divide(folder):
 @pytest.mark.parametrize(("side", "size", "shape"), [(512, None, (64, 128)), (32, 48, (24, 48))])
 def test_the_toy_scales_a_picture(side, size, shape, folder):
     Image.new("RGBA", (side, side // 2), (255, 0, 0, 255)).save("own.png")
-    data = toy._picture(folder / "own.png", size)
+    data = demos._picture(folder / "own.png", size)
     assert (data.shape, data.mean().item()) == (shape, pytest.approx(1 / 3))
 
 

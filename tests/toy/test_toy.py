@@ -1,4 +1,5 @@
 import functools
+import json
 
 import numpy as np
 import pytest
@@ -85,3 +86,9 @@ def test_is_a_diffusers_pipeline(tmp_path):
     assert torch.allclose(
         loaded(1, seeded(1), 3, output_type="latent").images, both[1:], atol=1e-15
     )
+
+
+def test_a_saved_pipeline_names_the_module_that_earlier_releases_named(tmp_path):
+    ToyPipeline(ToyScheduler(), 4).save_pretrained(tmp_path)
+    saved = json.loads((tmp_path / "model_index.json").read_text())
+    assert saved["scheduler"] == ["diffusers_vdelta.toy._scheduler", "ToyScheduler"]
