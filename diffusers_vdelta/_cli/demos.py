@@ -27,7 +27,7 @@ from .._targets.block.target import BlockTarget
 from .._targets.functions import measure
 from ..toy._pipeline import ToyPipeline, Trajectory, compare
 from ..toy._scheduler import ToyScheduler
-from .outputs import check_outputs, is_report
+from .files import check_outputs, is_report
 
 _DELTA, _STEPS, _SIDE = 0.002, 25, 28  # of the demo
 

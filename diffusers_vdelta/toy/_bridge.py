@@ -16,7 +16,7 @@ from torch import Tensor
 
 from .._files.images import as_tensor
 from .._projection import solve
-from .._targets.block.partitions import GridBlocks
+from .._targets.block.partition import Grid
 from ._scheduler import blur_within_blocks, normalise
 
 
@@ -116,7 +116,7 @@ class _Problem:
         # G is separable and symmetric: one matrix for the rows, and one for the columns.
         units = (torch.eye(n, dtype=torch.float64)[..., None] for n in image.shape)
         self._rows, self._columns = (blur_within_blocks(e, (1, 1), sigma)[..., 0] for e in units)
-        grid = GridBlocks(*blocks).at(image.shape[0], image.shape[1], image.device)
+        grid = Grid.of(*blocks).at(image.shape[0], image.shape[1], image.device)
         numbers = torch.arange(blocks[0] * blocks[1], dtype=torch.float64)
         self._labels = grid.spread(numbers.view(1, 1, -1))[0, 0].long()  # each pixel's block
         w_ref = self._masses(self.start)

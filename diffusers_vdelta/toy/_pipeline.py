@@ -13,7 +13,7 @@ from .._callback import VDeltaCallback
 from .._files.colour import check_pixels
 from .._files.images import as_tensor
 from .._scheduler import VDeltaScheduler
-from .._targets.block.partitions import GridBlocks
+from .._targets.block.partition import Grid
 from .._targets.block.target import BlockTarget
 from .._targets.checks import Delta, check_choice
 from .._targets.functions import measure
@@ -110,7 +110,7 @@ def block_image(
     """
     check_choice("pattern", pattern, ("checkerboard", "random", "bernoulli"))
     check_pixels(size, size, "The toy image")
-    grid = GridBlocks(*blocks).at(size, size, torch.device("cpu"))
+    grid = Grid.of(*blocks).at(size, size, torch.device("cpu"))
     if pattern == "checkerboard":
         values = np.where(np.indices(blocks).sum(0) % 2 == 0, 0.9, 0.1)
     else:
@@ -144,7 +144,7 @@ def compare(
     `delta` is a share, or a percentage of each block's own such as "10%". `seed` is that of the
     scheduler's perturbation. States are kept at `every` steps and the last.
     """
-    blocks = GridBlocks(pipe.config.rows, pipe.config.columns)
+    blocks = Grid.of(pipe.config.rows, pipe.config.columns)
     q = normalise(pipe.data)[None, None]
     masses = blocks.at(q.shape[2], q.shape[3], q.device).sums(q)
     target = BlockTarget.from_masses(masses.view(blocks.shape), delta)

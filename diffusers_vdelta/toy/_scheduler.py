@@ -13,7 +13,7 @@ from diffusers.utils.torch_utils import randn_tensor
 from torch import Tensor
 
 from .._diffusers.schedulers import describe_scheduler
-from .._targets.block.partitions import GridBlocks
+from .._targets.block.partition import Grid
 from .._targets.checks import check_choice
 
 _FLOOR = 1e-12
@@ -93,7 +93,7 @@ def blur_within_blocks(x: Tensor, blocks: tuple[int, int], sigma: float) -> Tens
     doubly stochastic, so it keeps block means exactly. One block blurs the whole image.
     """
     _check_sigma(sigma)
-    GridBlocks(*blocks).at(x.shape[-2], x.shape[-1], torch.device("cpu"))  # checks that they fit
+    Grid.of(*blocks).at(x.shape[-2], x.shape[-1], torch.device("cpu"))  # checks that they fit
     radius = int(4 * sigma + 0.5)
     if radius == 0:
         return x.clone()

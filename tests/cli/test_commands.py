@@ -8,7 +8,7 @@ from PIL import Image
 
 from diffusers_vdelta import BlockTarget, constrain, measure
 from diffusers_vdelta._cli import demos, generate
-from diffusers_vdelta._cli.parser import build_parser
+from diffusers_vdelta._cli.main import build_parser
 from tests import tiny
 from tests.cli.shell import GENERATE, images_in, save_picture, table, vdelta
 from tests.support import FIXTURES, may_be_forced, to_tensor, worst_block

@@ -10,7 +10,7 @@ from PIL import Image
 from scipy import stats
 
 from diffusers_vdelta import BlockTarget, HistogramTarget, measure, shares
-from diffusers_vdelta._cli.totals import margin_of_mean, student_t
+from diffusers_vdelta._cli.readings import margin_of_mean, student_t
 from tests.cli.shell import vdelta
 from tests.files.clips import drifting, write_video
 
