@@ -1,7 +1,13 @@
-"""The pipeline that is calling a scheduler, and what is known of the call."""
+"""The pipeline that is calling a scheduler, and what is known of the call.
+
+diffusers tells a scheduler nothing of the image's size, the VAE or the prompts. `constrain` knows
+the pipeline and watches its call. A scheduler from `wrap` alone has only the call stack to read.
+In a loop of the user's own there is no pipeline, and `wrap`'s options say what is needed.
+"""
 
 import inspect
 import re
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from numbers import Integral
 from types import FrameType
@@ -19,11 +25,15 @@ from .parts import (
     is_pipeline,
 )
 
-# The pipeline that is calling a scheduler, and what is known of the call.
-#
-# diffusers tells a scheduler nothing of the image's size, the VAE or the prompts. `constrain` knows
-# the pipeline and watches its call. A scheduler from `wrap` alone has only the call stack to read.
-# In a loop of the user's own there is no pipeline, and `wrap`'s options say what is needed.
+Grid = tuple[int, int]  # height, width
+Box = tuple[int, int, int, int]  # left, top, right, bottom
+
+# What pipelines and VAEs call the number of pixels, and of frames, for each latent.
+_SPACE = ("scale_factor_spatial", "spatial_compression_ratio", "spatial_scale_factor")
+_TIME = ("scale_factor_temporal", "temporal_compression_ratio", "temporal_scale_factor")
+
+# For a pipeline that was seen to decode in several calls, the most images or clips in one.
+_CHUNKS: WeakKeyDictionary[Pipeline, int] = WeakKeyDictionary()
 
 
 @dataclass
@@ -35,7 +45,7 @@ class CallInfo:
     denoised: Variables = field(default_factory=dict)  # and those of the denoiser
     # The first pictures that its processors got, as "preprocessed" and "mask_image".
     preprocessed: dict[str, object] = field(default_factory=dict)
-    crop: tuple[int, int, int, int] | None = None  # the box of `padding_mask_crop`
+    crop: Box | None = None  # the box of `padding_mask_crop`
     fingerprints: dict[int, int] = field(default_factory=dict)  # of VAEs' weights, by their `id`
     is_watched: bool = False  # False if all of this was read from the call stack
 
@@ -51,8 +61,52 @@ class CallInfo:
         return conventions_of(self.pipe)
 
 
-# For a pipeline that was seen to decode in several calls, the most images or clips in one.
-_CHUNKS: WeakKeyDictionary[Pipeline, int] = WeakKeyDictionary()
+def find_caller() -> CallInfo:
+    """The innermost pipeline on the call stack."""
+    pipe = None
+    variables: Variables = {}
+    for frame in call_stack():
+        found = pipeline_of(frame)
+        if found is not None and (pipe is None or found is pipe):
+            pipe, variables = found, {**frame.f_locals, **variables}
+    if is_modular(pipe):
+        variables = dict(getattr(variables.get("state"), "values", {}))
+    denoised = {
+        "timestep": variables.get("timestep"),
+        "hidden_states": variables.get("latent_model_input"),
+    }
+    return CallInfo(pipe, variables, denoised=denoised)
+
+
+def call_stack() -> Iterator[FrameType]:
+    """The frames of this thread, the innermost first."""
+    frame = inspect.currentframe()
+    while frame := frame and frame.f_back:
+        yield frame
+
+
+def pipeline_of(frame: FrameType) -> Pipeline | None:
+    """The pipeline whose method runs in `frame`, or None."""
+    if frame.f_code.co_varnames[:1] != ("self",):
+        return None
+    owner = frame.f_locals.get("self")
+    return owner if is_pipeline(owner) else None
+
+
+def named_arguments(
+    function: Callable[..., object],
+    args: Sequence[object],
+    kwargs: Variables,
+    defaults: bool = True,
+) -> Variables:
+    """The arguments of a call by name. If they do not fit, the call itself will say so."""
+    try:
+        call = inspect.signature(function).bind_partial(*args, **kwargs)
+    except (TypeError, ValueError):
+        return dict(kwargs)
+    if defaults:
+        call.apply_defaults()
+    return {**call.arguments, **kwargs}
 
 
 def decode_chunk(caller: CallInfo) -> int | None:
@@ -69,70 +123,19 @@ def learn_chunk(caller: CallInfo, batches: list[int]) -> None:
         _CHUNKS[caller.pipe] = max(batches)
 
 
-def pipeline_of(frame: FrameType) -> Pipeline | None:
-    """The pipeline whose method runs in `frame`, or None."""
-    if frame.f_code.co_varnames[:1] != ("self",):
-        return None
-    owner = frame.f_locals.get("self")
-    return owner if is_pipeline(owner) else None
-
-
-def find_caller() -> CallInfo:
-    """The innermost pipeline on the call stack."""
-    pipe, frame = None, inspect.currentframe()
-    variables: Variables = {}
-    while frame := frame and frame.f_back:
-        found = pipeline_of(frame)
-        if found is not None and (pipe is None or found is pipe):
-            pipe, variables = found, {**frame.f_locals, **variables}
-    if is_modular(pipe):
-        variables = dict(getattr(variables.get("state"), "values", {}))
-    denoised = {
-        "timestep": variables.get("timestep"),
-        "hidden_states": variables.get("latent_model_input"),
-    }
-    return CallInfo(pipe, variables, denoised=denoised)
-
-
-# The size of a call's latents, from its arguments. A row of tokens does not show it.
-
-
-Grid = tuple[int, int]
-
-_SPACE = ("scale_factor_spatial", "spatial_compression_ratio", "spatial_scale_factor")
-_TIME = ("scale_factor_temporal", "temporal_compression_ratio", "temporal_scale_factor")
+# Sizes
 
 
 @dataclass
 class Sizes:
+    """The size of a call's latents, from its arguments. A row of tokens does not show it."""
+
     stated: list[Grid]  # heights and widths in latents, as the pipeline would work them out
     possible: list[Grid]  # the same shapes at other scales
     stride: int | None = None  # frames for each latent frame after the first
     frames: int | None = None  # the latent frames that the call asks for
     padding: int | None = None  # further latent frames that the pipeline asked noise for
     length: int | None = None  # of the whole video, which may be sampled in parts
-
-
-def _whole(value: object) -> int | None:
-    return int(value) if isinstance(value, Integral) and int(value) > 0 else None
-
-
-def _ratio(pipe: Pipeline | None, vae: Autoencoder | None, names: tuple[str, ...]) -> int | None:
-    config = getattr(vae, "config", {})
-    values = [getattr(pipe, f"vae_{name}", None) for name in names]
-    values += [config.get(name) or getattr(vae, "__dict__", {}).get(name) for name in names]
-    return next(filter(None, map(_whole, values)), None)
-
-
-def _frames(source: Variables) -> int | None:
-    return _whole(source.get("num_frames")) or _whole(source.get("video_length"))
-
-
-def _pairs(source: Variables) -> list[tuple[str, Grid]]:
-    """Every `height` with its `width`, and the prefix of their names; the plain ones first."""
-    prefixes = sorted((k.removesuffix("height") for k in source if k.endswith("height")), key=len)
-    found = ((p, _whole(source[f"{p}height"]), _whole(source.get(f"{p}width"))) for p in prefixes)
-    return [(prefix, (h, w)) for prefix, h, w in found if h and w]
 
 
 def find_sizes(
@@ -159,3 +162,25 @@ def find_sizes(
     sizes.length = asked or max(map(len, videos), default=None)
     sizes.frames = _frames(caller.denoised) or sizes.frames
     return sizes
+
+
+def _whole(value: object) -> int | None:
+    return int(value) if isinstance(value, Integral) and int(value) > 0 else None
+
+
+def _ratio(pipe: Pipeline | None, vae: Autoencoder | None, names: tuple[str, ...]) -> int | None:
+    config = getattr(vae, "config", {})
+    values = [getattr(pipe, f"vae_{name}", None) for name in names]
+    values += [config.get(name) or getattr(vae, "__dict__", {}).get(name) for name in names]
+    return next(filter(None, map(_whole, values)), None)
+
+
+def _frames(source: Variables) -> int | None:
+    return _whole(source.get("num_frames")) or _whole(source.get("video_length"))
+
+
+def _pairs(source: Variables) -> list[tuple[str, Grid]]:
+    """Every `height` with its `width`, and the prefix of their names; the plain ones first."""
+    prefixes = sorted((k.removesuffix("height") for k in source if k.endswith("height")), key=len)
+    found = ((p, _whole(source[f"{p}height"]), _whole(source.get(f"{p}width"))) for p in prefixes)
+    return [(prefix, (h, w)) for prefix, h, w in found if h and w]

@@ -1,11 +1,17 @@
-"""Standing between a pipeline and its tensors or models, with no effect on other threads."""
+"""Standing between a pipeline and its parts for a while, with no effect on other threads.
+
+Each tool is built on the one before. `replaced` puts a stand-in in place of a method. `intercepted`
+passes the calls of a model to a handler. A `Swap` exchanges tensors wherever they are used. And
+`StartSwap` gives a pipeline another starting sample, without writing to any tensor that it holds.
+"""
 
 import functools
-import inspect
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
 from types import ModuleType
+from typing import TypeVar, cast
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -18,97 +24,98 @@ from torch.utils._device import DeviceContext
 from torch.utils._pytree import tree_flatten, tree_leaves, tree_unflatten
 
 from .._files.images import working
-from .caller import pipeline_of
+from .caller import call_stack, pipeline_of
 from .parts import Pipeline, Variables, denoisers
-
-# Standing between a pipeline and its tensors or models, with no effect on other threads.
-
 
 Call = Callable[..., object]
 Handler = Callable[[Call, Sequence[object], Variables], object]  # makes the call, in its own way
+# Gets a sample that may be the start, and the denoiser's named arguments. It returns the change,
+# or None for none, and raises ValueError if that sample cannot be the start.
+Propose = Callable[[Tensor, Variables], Tensor | None]
+StandIn = TypeVar("StandIn", bound=Call)
 
-_LOCK = threading.RLock()
 _DEPTH, _MOST = 3, 256  # how far `reachable` looks: not into a tokenizer's vocabulary
+_PROBED = 256  # values at which two tensors are compared
+_ALIKE = 0.999  # the cosine from which one is a scaled copy of the other
+_INPUTS = ("sample", "hidden_states")
+_NOT_THEIRS = ("torch.", "diffusers_vdelta._")  # modules whose frames are passed over
 
 
-def is_compiling() -> bool:
-    """In this thread: `torch.compiler.is_compiling` also answers for the others."""
-    return torch.compiler.is_dynamo_compiling() or CompileContext.try_get() is not None
+# Methods and models
 
 
-def reachable(values: Iterable[object], closed: tuple[type, ...] = ()) -> Iterator[object]:
-    """`values`, then their items and attributes, and so on, but not those of models or `closed`."""
-    seen: dict[int, object] = {}
-    for _ in range(_DEPTH + 1):
-        new = {id(one): one for one in values if id(one) not in seen}
-        seen, values = seen | new, []
-        for one in new.values():
-            yield one
-            if not isinstance(one, (Tensor, Module, ModuleType, type, str, *closed)):
-                slots = {k: getattr(one, k, None) for k in getattr(type(one), "__slots__", ())}
-                own = (
-                    one if isinstance(one, list | tuple | dict) else getattr(one, "__dict__", slots)
-                )
-                if not isinstance(own, dict):
-                    values += own
-                elif len(own) <= _MOST:
-                    values += own.values()
+@dataclass
+class _Replacement:
+    stand_in: Call
+    original: object  # the attribute of the instance, or None if only its class has one
+    users: int = 0
 
 
-def mapped(change: Callable[[Tensor], Tensor], value: object) -> object:
-    """`value` with its tensors changed. If none is, it is the same object: a cache, for one."""
-    old, shape = tree_flatten(value)
-    new = [change(x) if isinstance(x, Tensor) else x for x in old]
-    return (
-        value if all(a is b for a, b in zip(old, new, strict=True)) else tree_unflatten(new, shape)
-    )
+_REPLACEMENTS: dict[tuple[int, str, object], _Replacement] = {}
+_LOCK = threading.RLock()
 
 
-def with_mapped(
-    change: Callable[[Tensor], Tensor], args: Sequence[object], kwargs: Variables
-) -> tuple[list[object], Variables]:
-    return [mapped(change, x) for x in args], {k: mapped(change, x) for k, x in kwargs.items()}
+@contextmanager
+def replaced(owner: object, name: str, make: Callable[..., StandIn]) -> Iterator[StandIn]:
+    """Put `make(owner, name)` in place of that method of `owner`.
 
-
-class _Relay:
-    """Takes the place of a model's call. Unlike a hook, it stays outside of a compiled graph."""
-
-    def __init__(self, model: Module, name: str):
-        self.model, self.own, self.call = model, vars(model).get(name), getattr(model, name)
-        self.handlers: list[tuple[int, Handler, bool]] = []
-
-    def __reduce__(self) -> tuple[object, ...]:
-        return functools.partial, (Module._call_impl, self.model)
-
-    def __call__(self, *args: object, **kwargs: object) -> object:
-        call = self.call
-        if not is_compiling():
-            own = [one for one in self.handlers if one[0] == threading.get_ident()]
-            if any(is_eager for _, _, is_eager in own):
-                call = functools.partial(Module._call_impl, self.model)
-            if own:
-                return own[-1][1](call, args, kwargs)
-        return call(*args, **kwargs)
+    Threads can share a model, so their blocks may end in any order. Those with the same `make`
+    share one stand-in. The last puts the method back, unless another has been set since.
+    """
+    key, attributes = (id(owner), name, make), vars(owner)
+    with _LOCK:
+        shared = _REPLACEMENTS.get(key)
+        if shared is None or attributes.get(name) is not shared.stand_in:
+            shared = _REPLACEMENTS[key] = _Replacement(make(owner, name), attributes.get(name))
+            attributes[name] = shared.stand_in
+        shared.users += 1
+    try:
+        yield cast(StandIn, shared.stand_in)
+    finally:
+        with _LOCK:
+            shared.users -= 1
+            if not shared.users and _REPLACEMENTS.get(key) is shared:
+                del _REPLACEMENTS[key]
+            if not shared.users and attributes.get(name) is shared.stand_in:
+                if shared.original is None:
+                    del attributes[name]
+                else:
+                    attributes[name] = shared.original
 
 
 @contextmanager
 def intercepted(model: Module, handler: Handler, is_eager: bool = False) -> Iterator[None]:
     """Pass this thread's calls of `model` to `handler`. `is_eager` skips `model.compile()`."""
     name = "_call_impl" if model._compiled_call_impl is None else "_compiled_call_impl"
-    entry, own = (threading.get_ident(), handler, is_eager), vars(model)
-    with _LOCK:
-        relay: _Relay = own[name] if isinstance(own.get(name), _Relay) else _Relay(model, name)
-        own[name], relay.handlers = relay, [*relay.handlers, entry]
-    try:
-        yield
-    finally:
-        with _LOCK:
-            relay.handlers = [one for one in relay.handlers if one is not entry]
-            if not relay.handlers and own.get(name) is relay:
-                if relay.own is None:
-                    del own[name]
-                else:
-                    own[name] = relay.own
+    with replaced(model, name, _Relay) as relay:
+        handlers = relay.handlers.setdefault(threading.get_ident(), [])
+        handlers.append((handler, is_eager))
+        try:
+            yield
+        finally:
+            handlers.remove((handler, is_eager))
+
+
+class _Relay:
+    """Takes the place of a model's call. Unlike a hook, it stays outside of a compiled graph."""
+
+    def __init__(self, model: Module, name: str):
+        self.model, self.call = model, getattr(model, name)
+        self.handlers: dict[int, list[tuple[Handler, bool]]] = {}  # by thread, the innermost last
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return functools.partial, (Module._call_impl, self.model)
+
+    def __call__(self, *args: object, **kwargs: object) -> object:
+        if is_compiling() or not (own := [*self.handlers.get(threading.get_ident(), ())]):
+            return self.call(*args, **kwargs)
+        handler, call = own[-1][0], self.call
+        if any(is_eager for _, is_eager in own):
+            call = functools.partial(Module._call_impl, self.model)
+        return handler(call, args, kwargs)
+
+
+# Tensors
 
 
 class Swap(overrides.TorchFunctionMode):
@@ -179,69 +186,13 @@ class Swap(overrides.TorchFunctionMode):
                 self._place()
 
 
-# Giving a pipeline another starting sample, without writing to any tensor that it holds.
-#
-# diffusers shows a scheduler the sample only after the denoiser's first call. Pipelines draw it in
-# many ways, but all hold it, and the denoiser's input is a scaled copy. That input may repeat it
-# for guidance, and have further channels or tokens. From then to the step, moved copies stand in.
-
-
-_PROBED = 256  # values at which two tensors are compared
-_ALIKE = 0.999  # the cosine from which one is a scaled copy of the other
-_INPUTS = ("sample", "hidden_states")
-_NOT_THEIRS = ("torch.", "diffusers_vdelta._")  # modules whose frames are passed over
-
-# Gets a sample that may be the start, and the denoiser's named arguments. It returns the change,
-# or None for none, and raises ValueError if that sample cannot be the start.
-Propose = Callable[[Tensor, Variables], Tensor | None]
-
-
-def _held(pipe: Pipeline) -> Iterator[object]:
-    """What the frames that the pipeline's call has entered hold, the outermost first."""
-    values: list[object] = []
-    inner: list[object] = []
-    frame = inspect.currentframe()
-    while frame := frame and frame.f_back:
-        if not frame.f_globals.get("__name__", "").startswith(_NOT_THEIRS):
-            inner = [*frame.f_locals.values(), *inner]
-        if pipeline_of(frame) is pipe:
-            values, inner = inner + values, []
-    return reachable(values, closed=(SchedulerMixin,))
-
-
-def _batch(value: object) -> Tensor | None:
-    """`value` as one tensor, if it could be a sample. Some denoisers take a list of images."""
-    if isinstance(value, np.ndarray) and value.ndim > 2 and value.dtype in ("f2", "f4", "f8"):
-        value = torch.from_numpy(value.copy())
-    if isinstance(value, list | tuple) and all(isinstance(x, Tensor) for x in value):
-        value = torch.stack(value) if len({(x.shape, x.device) for x in value}) == 1 else None
-    if not isinstance(value, Tensor) or value.ndim < 3 or not value.is_floating_point():
-        return None
-    return value if value.numel() >= 64 * len(value) > 0 and not value.is_meta else None
-
-
-def _places(x: Tensor, whole: Tensor) -> list[Tensor]:
-    """Views (copies, *x.shape) of the parts of `whole` that may be copies of `x`."""
-    if whole.ndim != x.ndim:  # a picture as a video of one frame
-        is_same = [n for n in whole.shape[1:] if n > 1] == [n for n in x.shape[1:] if n > 1]
-        return _places(x, whole.view(-1, *x.shape[1:])) if is_same else []
-    spare = [most - n for n, most in zip(x.shape[1:], whole.shape[1:], strict=True)]
-    if x.device != whole.device or len(whole) % len(x) or min(spare) < 0:
-        return []
-    copies = whole.unflatten(0, (-1, len(x)))
-    first, last = copies[(..., *map(slice, x.shape))], (slice(n, None) for n in spare)
-    return [first, copies[(..., *last)]] if any(spare) else [first]
-
-
-def _cosines(x: Tensor, copies: Tensor) -> Tensor:
-    """(copies, rows)"""
-    stride = x[0].numel() // _PROBED | 1
-    a, b = x.flatten(1)[None, :, ::stride], copies.flatten(2)[:, :, ::stride]
-    return torch.cosine_similarity(a.float(), b.float(), dim=2).nan_to_num(0)
-
-
 class StartSwap(Swap):
-    """Looks for the start at the first call of a denoiser, and moves it as `propose` says."""
+    """Looks for the start at the first call of a denoiser, and moves it as `propose` says.
+
+    diffusers shows a scheduler the sample only after that call. Pipelines draw it in many ways, but
+    all hold it, and the denoiser's input is a scaled copy. That input may repeat it for guidance,
+    and have further channels or tokens. From then to the step, moved copies stand in.
+    """
 
     def __init__(self, pipe: Pipeline, propose: Propose):
         super().__init__(pipe)
@@ -279,6 +230,7 @@ class StartSwap(Swap):
         return super().denoise(call, args, kwargs) if self.is_on else call(*args, **kwargs)
 
     def _find(self, given: Tensor, propose: Callable[[Tensor], Tensor | None]) -> None:
+        """Among all that the pipeline holds, find the copies of the denoiser's input `given`."""
         found: list[tuple[object, Tensor, Tensor]] = []
         for value in _held(self._pipe):
             is_long = isinstance(value, list | tuple) and len(value) > len(given)
@@ -302,6 +254,7 @@ class StartSwap(Swap):
             self._stand_in(value)
 
     def _stand_in(self, value: object) -> None:
+        """From here on, a moved copy is used wherever `value` would be."""
         if self.has_moved and not isinstance(value, np.ndarray):
             rows = tree_leaves(value)
             is_new = not any(id(x) in self._copies or self.is_derived(x) for x in rows)
@@ -332,3 +285,88 @@ class StartSwap(Swap):
                 return known
             moved, has_any = self.moved(sample)
             return moved if has_any else None
+
+
+def _held(pipe: Pipeline) -> Iterator[object]:
+    """What the frames that the pipeline's call has entered hold, the outermost first."""
+    values: list[object] = []
+    inner: list[object] = []
+    for frame in call_stack():
+        if not frame.f_globals.get("__name__", "").startswith(_NOT_THEIRS):
+            inner = [*frame.f_locals.values(), *inner]
+        if pipeline_of(frame) is pipe:
+            values, inner = inner + values, []
+    return reachable(values, closed=(SchedulerMixin,))
+
+
+def _batch(value: object) -> Tensor | None:
+    """`value` as one tensor, if it could be a sample. Some denoisers take a list of images."""
+    if isinstance(value, np.ndarray) and value.ndim > 2 and value.dtype in ("f2", "f4", "f8"):
+        value = torch.from_numpy(value.copy())
+    if isinstance(value, list | tuple) and all(isinstance(x, Tensor) for x in value):
+        value = torch.stack(value) if len({(x.shape, x.device) for x in value}) == 1 else None
+    if not isinstance(value, Tensor) or value.ndim < 3 or not value.is_floating_point():
+        return None
+    return value if value.numel() >= 64 * len(value) > 0 and not value.is_meta else None
+
+
+def _places(x: Tensor, whole: Tensor) -> list[Tensor]:
+    """Views (copies, *x.shape) of the parts of `whole` that may be copies of `x`."""
+    if whole.ndim != x.ndim:  # a picture as a video of one frame
+        is_same = [n for n in whole.shape[1:] if n > 1] == [n for n in x.shape[1:] if n > 1]
+        return _places(x, whole.view(-1, *x.shape[1:])) if is_same else []
+    spare = [most - n for n, most in zip(x.shape[1:], whole.shape[1:], strict=True)]
+    if x.device != whole.device or len(whole) % len(x) or min(spare) < 0:
+        return []
+    copies = whole.unflatten(0, (-1, len(x)))
+    first, last = copies[(..., *map(slice, x.shape))], (slice(n, None) for n in spare)
+    return [first, copies[(..., *last)]] if any(spare) else [first]
+
+
+def _cosines(x: Tensor, copies: Tensor) -> Tensor:
+    """(copies, rows): between each row of `x` and the same row of each of `copies`."""
+    stride = x[0].numel() // _PROBED | 1
+    a, b = x.flatten(1)[None, :, ::stride], copies.flatten(2)[:, :, ::stride]
+    return torch.cosine_similarity(a.float(), b.float(), dim=2).nan_to_num(0)
+
+
+# Helpers
+
+
+def is_compiling() -> bool:
+    """In this thread: `torch.compiler.is_compiling` also answers for the others."""
+    return torch.compiler.is_dynamo_compiling() or CompileContext.try_get() is not None
+
+
+def reachable(values: Iterable[object], closed: tuple[type, ...] = ()) -> Iterator[object]:
+    """`values`, then their items and attributes, and so on, but not those of models or `closed`."""
+    seen: dict[int, object] = {}
+    for _ in range(_DEPTH + 1):
+        new = {id(one): one for one in values if id(one) not in seen}
+        seen, values = seen | new, []
+        for one in new.values():
+            yield one
+            if not isinstance(one, (Tensor, Module, ModuleType, type, str, *closed)):
+                slots = {k: getattr(one, k, None) for k in getattr(type(one), "__slots__", ())}
+                own = (
+                    one if isinstance(one, list | tuple | dict) else getattr(one, "__dict__", slots)
+                )
+                if not isinstance(own, dict):
+                    values += own
+                elif len(own) <= _MOST:
+                    values += own.values()
+
+
+def mapped(change: Callable[[Tensor], Tensor], value: object) -> object:
+    """`value` with its tensors changed. If none is, it is the same object: a cache, for one."""
+    old, shape = tree_flatten(value)
+    new = [change(x) if isinstance(x, Tensor) else x for x in old]
+    return (
+        value if all(a is b for a, b in zip(old, new, strict=True)) else tree_unflatten(new, shape)
+    )
+
+
+def with_mapped(
+    change: Callable[[Tensor], Tensor], args: Sequence[object], kwargs: Variables
+) -> tuple[list[object], Variables]:
+    return [mapped(change, x) for x in args], {k: mapped(change, x) for k, x in kwargs.items()}

@@ -17,9 +17,9 @@ from diffusers.utils.torch_utils import randn_tensor
 from torch import Tensor
 
 from .._device import rng_snapshot
+from .caller import named_arguments
 from .intercept import reachable
 from .parts import is_modular
-from .watch import named_arguments
 
 # A call of a pipeline, classic or modular, that can be made a second time with the same draws.
 

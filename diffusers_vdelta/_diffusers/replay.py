@@ -15,7 +15,7 @@ import torch
 from diffusers import DiffusionPipeline, SchedulerMixin
 from torch import Tensor
 
-from .intercept import Call, Swap, is_compiling
+from .intercept import Call, Swap, is_compiling, replaced
 from .invocation import Invocation
 from .parts import Variables, family, uncompiled
 from .watch import unwatched
@@ -32,11 +32,6 @@ class _FirstStep(BaseException):
     """Ends a replay. Neither is an `Exception`, so the pipeline's own handlers let them pass."""
 
 
-def _check_interrupt(pipe: DiffusionPipeline) -> None:
-    if getattr(pipe, "_interrupt", False):
-        raise NoStep
-
-
 def is_replaying() -> bool:
     return _REPLAYING.get()
 
@@ -45,6 +40,67 @@ def end_replay(arguments: Mapping[str, Tensor]) -> None:
     """Call at the start of `step`. It does nothing unless this is a replay."""
     if _REPLAYING.get():
         raise _FirstStep({name: arguments[name] for name in ("sample", "model_output")})
+
+
+class Replay:
+    """One call of a pipeline under `constrain`."""
+
+    def __init__(self, pipe: DiffusionPipeline, invoke: Callable[[], Invocation]):
+        """`invoke()` makes an `Invocation` of the call, which notes the generators' state."""
+        self._pipe, self._invoke, self._start = pipe, invoke, invoke()
+        self._encoded: dict[str, list[object]] = {name: [] for name in _ENCODERS}
+        self._unread: dict[str, Iterator[object]] = {}
+
+    @contextmanager
+    def recording(self) -> Iterator[None]:
+        """Keep the encoded prompts for the replays."""
+        with ExitStack() as stack:
+            for name in _ENCODERS:
+                if getattr(self._pipe, name, None):
+                    stack.enter_context(replaced(self._pipe, name, self._recorder))
+            yield
+
+    def _recorder(self, pipe: DiffusionPipeline, name: str) -> Call:
+        method = getattr(pipe, name)
+
+        @functools.wraps(method)
+        def encode(*args: object, **kwargs: object) -> object:
+            if _REPLAYING.get() and (known := next(self._unread[name], None)) is not None:
+                return known
+            result = method(*args, **kwargs)
+            self._encoded[name].append(result)
+            return result
+
+        return encode
+
+    def first_step(self, pair: tuple[Tensor, Tensor] | None = None) -> dict[str, Tensor]:
+        """The sample and the model's output there, if the run starts from the second of `pair`
+        in place of the first. They have a graph back to it if it requires a gradient."""
+        _check_interrupt(self._pipe)
+        self._unread = {name: iter([*results]) for name, results in self._encoded.items()}
+        swap = _EqualSwap(self._pipe, pair)
+        with ExitStack() as stack:
+            now = self._invoke().draws
+            stack.callback(now.restore, self._start.draws)
+            stack.callback(lambda: [g.set_state(state) for g, state in swap.drawn.items()])
+            stack.callback(_REPLAYING.reset, _REPLAYING.set(True))
+            for pipe in family(self._pipe):
+                own = vars(pipe)
+                for one in (pipe, *(v for v in own.values() if isinstance(v, SchedulerMixin))):
+                    stack.enter_context(_preserved(one))
+                # A compiled model would be compiled again, for the backward pass.
+                own.update(
+                    {k: uncompiled(v) for k, v in own.items() if isinstance(v, torch.nn.Module)}
+                )
+                own["_progress_bar_config"] = {"disable": True}
+            try:
+                self._start.rewind(now)
+                self._start.begin()
+                with unwatched(), torch.no_grad(), swap.installed(is_eager=True):
+                    self._start.run()
+            except _FirstStep as step:
+                return dict(step.args[0])
+        raise NoStep
 
 
 class _EqualSwap(Swap):
@@ -86,68 +142,8 @@ class _EqualSwap(Swap):
         return super().__torch_function__(func, types, args, kwargs)
 
 
-class Replay:
-    """One call of a pipeline under `constrain`."""
-
-    def __init__(self, pipe: DiffusionPipeline, invoke: Callable[[], Invocation]):
-        """`invoke()` makes an `Invocation` of the call, which notes the generators' state."""
-        self._pipe, self._invoke, self._start = pipe, invoke, invoke()
-        self._encoded: dict[str, list[object]] = {name: [] for name in _ENCODERS}
-        self._unread: dict[str, Iterator[object]] = {}
-
-    def _encode(self, name: str, method: Call) -> Call:
-        @functools.wraps(method)
-        def encode(*args: object, **kwargs: object) -> object:
-            if _REPLAYING.get() and (known := next(self._unread[name], None)) is not None:
-                return known
-            result = method(*args, **kwargs)
-            self._encoded[name].append(result)
-            return result
-
-        return encode
-
-    @contextmanager
-    def recording(self) -> Iterator[None]:
-        """Keep the encoded prompts for the replays."""
-        own = vars(self._pipe)
-        before = {name: own[name] for name in _ENCODERS if name in own}
-        try:
-            for name in _ENCODERS:
-                if method := getattr(self._pipe, name, None):
-                    own[name] = self._encode(name, method)
-            yield
-        finally:
-            for name in _ENCODERS:
-                own.pop(name, None)
-            own.update(before)
-
-    def first_step(self, pair: tuple[Tensor, Tensor] | None = None) -> dict[str, Tensor]:
-        """The sample and the model's output there, if the run starts from the second of `pair`
-        in place of the first. They have a graph back to it if it requires a gradient."""
-        _check_interrupt(self._pipe)
-        self._unread = {name: iter([*results]) for name, results in self._encoded.items()}
-        swap = _EqualSwap(self._pipe, pair)
-        with ExitStack() as stack:
-            now = self._invoke().draws
-            stack.callback(now.restore, self._start.draws)
-            stack.callback(lambda: [g.set_state(state) for g, state in swap.drawn.items()])
-            stack.callback(_REPLAYING.reset, _REPLAYING.set(True))
-            for pipe in family(self._pipe):
-                own = vars(pipe)
-                for one in (pipe, *(v for v in own.values() if isinstance(v, SchedulerMixin))):
-                    stack.enter_context(_preserved(one))
-                # A compiled model would be compiled again, for the backward pass.
-                own.update(
-                    {k: uncompiled(v) for k, v in own.items() if isinstance(v, torch.nn.Module)}
-                )
-                own["_progress_bar_config"] = {"disable": True}
-            try:
-                self._start.rewind(now)
-                self._start.begin()
-                with unwatched(), torch.no_grad(), swap.installed(is_eager=True):
-                    self._start.run()
-            except _FirstStep as step:
-                return dict(step.args[0])
+def _check_interrupt(pipe: DiffusionPipeline) -> None:
+    if getattr(pipe, "_interrupt", False):
         raise NoStep
 
 

@@ -1,51 +1,149 @@
-"""Watching one call of a pipeline: its sizes, what its VAE decodes, and what edits its sample."""
+"""Watching one call of a pipeline under `constrain`, and changing nothing.
+
+Before the run, the watch learns the sizes and pictures that the pipeline settles on. Between two
+steps, it sees where the pipeline replaces its sample, which shows the part of the source that it
+keeps. After the run, it sees what the VAE decodes. What a callback does belongs to that one call
+and says nothing of the pipeline, so it is kept apart.
+"""
 
 import functools
-import inspect
 import operator
 import re
-import threading
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from .caller import CallInfo, find_caller
+from .caller import Box, CallInfo, find_caller, named_arguments
+from .intercept import Call, replaced
 from .layouts import Layout
 from .parts import Autoencoder, Pipeline, Variables, decoders, denoisers, family, uncompiled
 
-# What happens to the sample between two steps, and whether the pipeline or a callback did it.
-#
-# What a pipeline does there shows which part of its source it keeps. What a callback does belongs
-# to that one call, and says nothing of the pipeline.
+_CALLBACKS = re.compile("callback|hook|^on_")  # names of arguments
+_CONDITIONS = re.compile("embed|prompt|_ids")  # names of tensors that a callback is free to change
+
+# A model can be shared by pipelines in several threads, so each reports to its own thread's watch.
+_CURRENT: ContextVar["CallWatcher | None"] = ContextVar("watch", default=None)
 
 
-_CONDITIONS = re.compile("embed|prompt|_ids")
+@dataclass
+class DecodeCall:
+    vae: Autoencoder
+    latents: Tensor
+    extras: Variables  # the further arguments
+    output: Tensor
 
 
-def tensors_in(values: Iterable[object]) -> dict[str, Tensor]:
-    """Of a callback's arguments and result. The older convention passes the latents unnamed."""
-    named: dict[str, object] = {}
-    for value in values:
-        if isinstance(value, Mapping):
-            named.update(value)
-        elif isinstance(value, Tensor) and value.ndim > 2:
-            named["latents"] = value
-    tensors = {k: v for k, v in named.items() if isinstance(v, Tensor) and not v.is_meta}
-    return {k: v.detach() for k, v in tensors.items() if not _CONDITIONS.search(str(k))}
+class CallWatcher:
+    """Records what one call of a pipeline passes to its components, while `on` is entered."""
+
+    def __init__(self, pipe: Pipeline, variables: Variables, progress: Callable[[], object]):
+        """`progress()` changes with each step. `pipe` is the one that runs the loop."""
+        self.caller = CallInfo(pipe, variables, is_watched=True)
+        self._progress, self._decodes = progress, list[DecodeCall]()
+        self._decoded_at: object = None
+        self.edits = Edits(progress)
+
+    @contextmanager
+    def on(self, pipe: Pipeline) -> Iterator[None]:
+        with ExitStack() as stack:
+            stack.callback(_CURRENT.reset, _CURRENT.set(self))
+            for one in family(pipe):
+                for owner, name in _watched_methods(one):
+                    stack.enter_context(replaced(owner, name, _spy))
+                for model in denoisers(one, "transformer"):
+                    # A hook on a model that was compiled in place would become part of its graph.
+                    if model._compiled_call_impl is None:
+                        hook = model.register_forward_pre_hook(self._saw_denoiser, with_kwargs=True)
+                        stack.enter_context(hook)
+            yield
+
+    @property
+    def decodes(self) -> list[DecodeCall]:
+        """The calls of a VAE's `decode` since the last step."""
+        if self._decoded_at != self._progress():
+            self._decoded_at, self._decodes = self._progress(), []
+        return self._decodes
+
+    def _saw_prepare_latents(self, owner: object, arguments: Variables, result: object) -> None:
+        self.caller.prepared = {k: v for k, v in arguments.items() if isinstance(v, int)}
+
+    def _saw_get_crop_region(self, owner: object, arguments: Variables, result: Box) -> None:
+        self.caller.crop = result
+
+    def _saw_preprocess(self, owner: object, arguments: Variables, result: object) -> None:
+        is_mask = owner is getattr(self.caller.pipe, "mask_processor", None)
+        name = "mask_image" if is_mask else "preprocessed"
+        if (picture := arguments.get("image")) is not None:
+            self.caller.preprocessed.setdefault(name, picture)
+
+    def _saw_decode(self, vae: Autoencoder, arguments: Variables, result: object) -> None:
+        latents = next((one for one in arguments.values() if isinstance(one, Tensor)), None)
+        output = result if isinstance(result, Tensor) else getattr(result, "sample", None)
+        output = result[0] if isinstance(result, tuple) else output
+        if latents is not None and isinstance(output, Tensor):
+            extras = {k: v for k, v in arguments.items() if isinstance(v, int | float | str)}
+            extras = {k: v for k, v in extras.items() if k not in ("return_dict", "num_frames")}
+            self.decodes.append(DecodeCall(vae, latents.detach(), extras, output.detach()))
+
+    def _saw_denoiser(self, module: object, args: object, kwargs: Variables) -> None:
+        if _CURRENT.get() is self:
+            names = ("timestep", "hidden_states", "height", "width", "num_frames")
+            self.caller.denoised = {name: kwargs[name] for name in names if name in kwargs}
 
 
-def _moved(old: Tensor | None, new: Tensor) -> Tensor | None:
-    """Where the two differ by more than a cast, or None if they cannot be compared."""
-    return None if old is None or old.shape != new.shape else new != old.to(new)
+def current_watch() -> CallWatcher | None:
+    return _CURRENT.get()
+
+
+def current_caller() -> CallInfo:
+    watch = _CURRENT.get()
+    return find_caller() if watch is None else watch.caller
+
+
+@contextmanager
+def unwatched() -> Iterator[None]:
+    token = _CURRENT.set(None)
+    try:
+        yield
+    finally:
+        _CURRENT.reset(token)
+
+
+def _watched_methods(pipe: Pipeline) -> list[tuple[object, str]]:
+    """Each as its owner and its name. `CallWatcher._saw_<name>` is told of its calls."""
+    methods: list[tuple[object, str]] = [(pipe, "prepare_latents")]
+    methods += [(uncompiled(vae), "decode") for vae in decoders(pipe)]
+    methods += [(v, "get_crop_region") for k, v in vars(pipe).items() if "processor" in k]
+    if hasattr(pipe, "mask_processor"):
+        methods += [(vars(pipe).get(f"{k}_processor"), "preprocess") for k in ("image", "mask")]
+    return [(owner, name) for owner, name in methods if callable(getattr(owner, name, None))]
+
+
+def _spy(owner: object, name: str) -> Call:
+    """That method of `owner`, which reports its calls to the current watch."""
+    method = getattr(owner, name)
+
+    @functools.wraps(method)
+    def spy(*args: object, **kwargs: object) -> object:
+        result = method(*args, **kwargs)
+        if (watch := _CURRENT.get()) is not None:
+            arguments = named_arguments(method, args, kwargs, defaults=False)
+            first = {"": args[0]} if args and isinstance(args[0], Tensor) else {}
+            getattr(watch, f"_saw_{name}")(owner, first | arguments, result)
+        return result
+
+    return spy
+
+
+# Between two steps
 
 
 class Edits:
-    """Nothing here waits for the device until the run is over."""
+    """Counts the changes to the sample. It does not wait for the device until the run is over."""
 
     def __init__(self, progress: Callable[[], object]):
         """`progress()` changes with each step."""
@@ -94,147 +192,31 @@ class Edits:
         return (counts.amax(1, keepdim=True) / (steps - 1)).clamp(0, 1).cpu()
 
 
-# Watching one call of a pipeline: the sizes that it settles on, and what its VAE decodes.
+def _moved(old: Tensor | None, new: Tensor) -> Tensor | None:
+    """Where the two differ by more than a cast, or None if they cannot be compared."""
+    return None if old is None or old.shape != new.shape else new != old.to(new)
 
 
-# A model can be shared by pipelines in several threads, so each reports to its own thread's watch.
-_CURRENT: ContextVar["CallWatcher | None"] = ContextVar("watch", default=None)
-_LOCK = threading.Lock()
-_SPIES: dict[tuple[int, str], list[Any]] = {}  # how many watch a method, and what it replaced
+# Callbacks
 
 
-@dataclass
-class DecodeCall:
-    vae: Autoencoder
-    latents: Tensor
-    extras: Variables
-    output: Tensor
+def watch_callbacks(
+    function: Call, args: tuple[object, ...], kwargs: dict[str, object]
+) -> tuple[tuple[object, ...], dict[str, object]]:
+    """The arguments of a call, with a stand-in for each callback."""
+    named = named_arguments(function, args, kwargs, defaults=False).items()
+    found = {id(value) for name, value in named if _CALLBACKS.search(name)}
 
+    def watched(value: object) -> object:
+        return WatchedCallback(value) if callable(value) and id(value) in found else value
 
-def named_arguments(
-    function: Callable[..., object],
-    args: Sequence[object],
-    kwargs: Variables,
-    defaults: bool = True,
-) -> dict[str, Any]:
-    """The arguments of a call by name. If they do not fit, the call itself will say so."""
-    try:
-        call = inspect.signature(function).bind_partial(*args, **kwargs)
-    except (TypeError, ValueError):
-        return dict(kwargs)
-    if defaults:
-        call.apply_defaults()
-    return {**call.arguments, **kwargs}
-
-
-class CallWatcher:
-    """Records what one call of a pipeline passes to its components, while `on` is entered."""
-
-    def __init__(self, pipe: Pipeline, variables: Variables, progress: Callable[[], object]):
-        """`progress()` changes with each step. `pipe` is the one that runs the loop."""
-        self.caller = CallInfo(pipe, variables, is_watched=True)
-        self._progress, self._decodes = progress, list[DecodeCall]()
-        self._decoded_at: object = None
-        self.edits = Edits(progress)
-
-    @property
-    def decodes(self) -> list[DecodeCall]:
-        """The calls of a VAE's `decode` since the last step."""
-        if self._decoded_at != self._progress():
-            self._decoded_at, self._decodes = self._progress(), []
-        return self._decodes
-
-    def _prepare_latents(self, owner: object, arguments: Variables, result: object) -> None:
-        self.caller.prepared = {k: v for k, v in arguments.items() if isinstance(v, int)}
-
-    def _get_crop_region(
-        self, owner: object, arguments: Variables, result: tuple[int, int, int, int]
-    ) -> None:
-        self.caller.crop = result
-
-    def _preprocess(self, owner: object, arguments: Variables, result: object) -> None:
-        is_mask = owner is getattr(self.caller.pipe, "mask_processor", None)
-        if (picture := arguments.get("image")) is not None:
-            self.caller.preprocessed.setdefault(
-                "mask_image" if is_mask else "preprocessed", picture
-            )
-
-    def _decode(self, vae: Autoencoder, arguments: Variables, result: object) -> None:
-        latents = next((one for one in arguments.values() if isinstance(one, Tensor)), None)
-        output = result if isinstance(result, Tensor) else getattr(result, "sample", None)
-        output = result[0] if isinstance(result, tuple) else output
-        if latents is not None and isinstance(output, Tensor):
-            extras = {k: v for k, v in arguments.items() if isinstance(v, int | float | str)}
-            extras = {k: v for k, v in extras.items() if k not in ("return_dict", "num_frames")}
-            self.decodes.append(DecodeCall(vae, latents.detach(), extras, output.detach()))
-
-    def _denoise(self, module: object, args: object, kwargs: Variables) -> None:
-        if _CURRENT.get() is self:
-            names = ("timestep", "hidden_states", "height", "width", "num_frames")
-            self.caller.denoised = {name: kwargs[name] for name in names if name in kwargs}
-
-    @contextmanager
-    def on(self, pipe: Pipeline) -> Iterator[None]:
-        with ExitStack() as stack:
-            stack.callback(_CURRENT.reset, _CURRENT.set(self))
-            for one in family(pipe):
-                spied: list[tuple[object, str]] = [(one, "prepare_latents")]
-                spied += [(uncompiled(vae), "decode") for vae in decoders(one)]
-                spied += [(v, "get_crop_region") for k, v in vars(one).items() if "processor" in k]
-                if hasattr(one, "mask_processor"):
-                    spied += [
-                        (vars(one).get(f"{k}_processor"), "preprocess") for k in ("image", "mask")
-                    ]
-                for owner, name in spied:
-                    if callable(getattr(owner, name, None)):
-                        stack.enter_context(_spy(owner, name))
-                # A hook on a model that was compiled in place would become part of its graph.
-                for model in (
-                    m for m in denoisers(one, "transformer") if m._compiled_call_impl is None
-                ):
-                    stack.enter_context(
-                        model.register_forward_pre_hook(self._denoise, with_kwargs=True)
-                    )
-            yield
-
-
-@contextmanager
-def _spy(owner: object, name: str) -> Iterator[None]:
-    """Report the calls of a method to the current watch, then leave `owner` as it was."""
-    key, attributes = (id(owner), name), vars(owner)
-    with _LOCK:
-        if key not in _SPIES:
-            _SPIES[key] = [0, attributes.get(name)]
-            attributes[name] = _reporting(owner, name, getattr(owner, name))
-        _SPIES[key][0] += 1
-    try:
-        yield
-    finally:
-        with _LOCK:
-            _SPIES[key][0] -= 1
-            if not _SPIES[key][0]:
-                attributes.pop(name, None)
-                if (own := _SPIES.pop(key)[1]) is not None:
-                    attributes[name] = own
-
-
-def _reporting(owner: object, name: str, method: Callable[..., object]) -> Callable[..., object]:
-    @functools.wraps(method)
-    def spy(*args: object, **kwargs: object) -> object:
-        result = method(*args, **kwargs)
-        if (watch := _CURRENT.get()) is not None:
-            arguments = named_arguments(method, args, kwargs, defaults=False)
-            first = {"": args[0]} if args and isinstance(args[0], Tensor) else {}
-            getattr(watch, f"_{name}")(owner, first | arguments, result)
-        return result
-
-    return spy
+    return tuple(map(watched, args)), {name: watched(value) for name, value in kwargs.items()}
 
 
 class WatchedCallback:
     """Stands in for a user's callback, so that its work is not taken for the pipeline's."""
 
-    def __init__(self, callback: Callable[..., object]):
+    def __init__(self, callback: Call):
         self.__wrapped__ = callback
 
     def __getattribute__(self, name: str) -> object:
@@ -249,39 +231,20 @@ class WatchedCallback:
         if (watch := _CURRENT.get()) is None:
             return self.__wrapped__(*args, **kwargs)
         given, decodes = [*args, *kwargs.values()], len(watch.decodes)
-        before = {name: x.clone() for name, x in tensors_in(given).items()}
+        before = {name: x.clone() for name, x in _tensors_in(given).items()}
         result = self.__wrapped__(*args, **kwargs)
         del watch.decodes[decodes:]  # previews
-        watch.edits.note_callback(before, tensors_in([*given, result]))
+        watch.edits.note_callback(before, _tensors_in([*given, result]))
         return result
 
 
-def watch_callbacks(
-    function: Callable[..., object], args: tuple[object, ...], kwargs: dict[str, object]
-) -> tuple[tuple[object, ...], dict[str, object]]:
-    """The arguments of a call, with a stand-in for each callback."""
-    named = named_arguments(function, args, kwargs, defaults=False).items()
-    found = {id(value) for name, value in named if re.search("callback|hook|^on_", name)}
-
-    def watched(value: object) -> object:
-        return WatchedCallback(value) if callable(value) and id(value) in found else value
-
-    return tuple(map(watched, args)), {name: watched(value) for name, value in kwargs.items()}
-
-
-@contextmanager
-def unwatched() -> Iterator[None]:
-    token = _CURRENT.set(None)
-    try:
-        yield
-    finally:
-        _CURRENT.reset(token)
-
-
-def current_watch() -> CallWatcher | None:
-    return _CURRENT.get()
-
-
-def current_caller() -> CallInfo:
-    watch = _CURRENT.get()
-    return find_caller() if watch is None else watch.caller
+def _tensors_in(values: Iterable[object]) -> dict[str, Tensor]:
+    """Of a callback's arguments and result. The older convention passes the latents unnamed."""
+    named: dict[str, object] = {}
+    for value in values:
+        if isinstance(value, Mapping):
+            named.update(value)
+        elif isinstance(value, Tensor) and value.ndim > 2:
+            named["latents"] = value
+    tensors = {k: v for k, v in named.items() if isinstance(v, Tensor) and not v.is_meta}
+    return {k: v.detach() for k, v in tensors.items() if not _CONDITIONS.search(str(k))}
