@@ -11,7 +11,7 @@ from torch.nn.functional import max_pool2d
 from .adapter import PipelineAdapter
 from .caller import CallInfo, find_sizes
 from .formats import LEARNED, LatentFormat, LearnedFormat, candidates, guess_dropped, guess_settings
-from .layouts import Arrangement, Axes, Scaling, every_order
+from .layouts import Axes, Scaling, every_order
 from .masks import Inpainting, find_inpainting, other_inpaintings
 from .parts import Variables
 from .vae import Codec, DecodeSettings, by_frame
@@ -34,7 +34,7 @@ class DecodedLatents:
     tolerance: float
     extras: Variables  # the further arguments of `decode`
 
-    def points(self, axes: Arrangement, sample: Tensor) -> Tensor:
+    def points(self, axes: Axes, sample: Tensor) -> Tensor:
         """The sample at the same points: (B, F, C, 4, blocks)."""
         spread = axes.spread(sample)
         p, q = spread.shape[4], spread.shape[6]

@@ -9,17 +9,13 @@ from torch import Tensor
 
 from .caller import CallInfo, Grid, Sizes
 from .layouts import (
-    Arrangement,
     Axes,
-    Gathered,
     Scaling,
-    guess_scaling,
-    held_tokens,
     solutions,
     solve,
 )
 from .parts import Pipeline, description_of
-from .vae import Codec, DecodeSettings, UnreadableSample
+from .vae import Codec, DecodeSettings, UnreadableSample, guess_scaling
 
 # Working out the map of a function that only rearranges, drops, scales and shifts values.
 
@@ -27,7 +23,7 @@ from .vae import Codec, DecodeSettings, UnreadableSample
 _BASE = 16  # digits this small survive a function that computes in half precision
 
 
-def probe(function: Callable[[Tensor], Tensor], sample: Tensor) -> tuple[Gathered, Scaling]:
+def probe(function: Callable[[Tensor], Tensor], sample: Tensor) -> tuple[Axes, Scaling]:
     """Call `function` on zeros to find its shift, on a constant to find its scale, and on the
     digits of each value's index to find where that value goes."""
 
@@ -48,7 +44,7 @@ def probe(function: Callable[[Tensor], Tensor], sample: Tensor) -> tuple[Gathere
         digit = ((ask(places // unit % _BASE) - shift) / scale).nan_to_num(0, 0, 0)
         index += unit * digit.round().long()
         unit *= _BASE
-    gathered = Gathered(index.clamp_(0, len(places) - 1), sample.shape)
+    gathered = Axes.gathering(index.clamp_(0, len(places) - 1), sample.shape)
     test = torch.randn(sample.shape, generator=torch.Generator().manual_seed(0)).to(sample.device)
     actual, expected = ask(test), gathered.view(test) * scale[0] + shift[0]
     if not scale.all() or not (actual - expected).norm() <= 0.02 * actual.norm():
@@ -79,7 +75,7 @@ class NoLayout(UnreadableSample):
 
 @dataclass
 class LatentFormat:
-    axes: Arrangement
+    axes: Axes
     settings: DecodeSettings | None = None  # None without a VAE
     dropped: tuple[int, int] = (0, 0)  # frames at either end that are not decoded
 
@@ -129,7 +125,8 @@ def _with_conditions(
         shape = sample[:, :count].shape
         known = {"c": channels, "f": sizes.frames, "h": height, "w": width}
         if (extra := sample.shape[1] - count) and (axes := solve("b fhw c", shape, known)):
-            held = held_tokens(caller, sample.shape[1])
+            t = caller.token_timesteps()
+            held = t < t.max() if t is not None and len(t) == sample.shape[1] else None
             after = held is None or bool(held[count:].all() or not held[:extra].all())
             yield replace(axes, shape=sample.shape, extra=(0, extra) if after else (extra, 0))
 
@@ -156,7 +153,7 @@ def candidates(
     return sorted(found, key=disagreement)
 
 
-def guess_dropped(axes: Arrangement, caller: CallInfo, sizes: Sizes) -> tuple[int, int]:
+def guess_dropped(axes: Axes, caller: CallInfo, sizes: Sizes) -> tuple[int, int]:
     """References and padding come first, and are cut off before decoding."""
     frames = axes.dims[1]
     if axes.pattern in _LAST_FRAME:
@@ -217,7 +214,7 @@ def find_format(
         raise _no_layout(sample, channels)
     latent_format = LatentFormat(axes, None, guess_dropped(axes, caller, sizes))
     if codec:
-        scaling = guess_scaling(codec.vae, channels, caller, axes.pattern)
+        scaling = guess_scaling(codec.vae, channels, caller.pipe, axes.pattern)
         covers = scaling.covers(axes.dims[1])
         latent_format.settings = guess_settings(
             codec, caller, scaling if covers else scaling.by_channel()

@@ -15,10 +15,9 @@ from PIL import Image
 from torch import Tensor
 from torch.nn.functional import interpolate
 
-from .caller import CallInfo, Grid
-from .parts import Pipeline, Variables, drawn_cell, is_modular
-from .postprocess import Box, Crop, MaskedOutput, PastedCrop, Postprocess, cut, resized
-from .vae import UnreadableSample
+from .caller import Box, CallInfo, Grid
+from .parts import Pipeline, Variables, is_modular
+from .postprocess import cut, resized
 
 _MASKS = ("mask_image", "control_mask", "mask_video", "mask")
 _SOURCES = ("image", "control_image", "video", "original_image")
@@ -221,29 +220,3 @@ def other_inpaintings(caller: CallInfo, guess: Inpainting | None) -> Iterator[In
             found = read_mask(caller, argument)
             if found and found.mask.any() and not (guess and found.is_like(guess)):
                 yield found
-
-
-def _asked_aspect(caller: CallInfo) -> float | None:
-    variables = caller.variables
-    if not (variables.get("use_resolution_binning") and caller.conventions.crops_to_size):
-        return None
-    height, width = (variables.get(f"orig_{n}") or variables.get(n) for n in ("height", "width"))
-    return width / height if height and width else None
-
-
-def find_postprocess(
-    caller: CallInfo, inpainting: Inpainting | None, images: int, frames: int
-) -> Postprocess:
-    if caller.is_a("VisualClozeGeneration"):
-        if (columns := drawn_cell(caller.pipe, caller.variables)) is None:
-            raise UnreadableSample("It returns several pictures from one sample.")
-        return Crop(columns=columns)
-    if inpainting is None:
-        return Crop(aspect) if (aspect := _asked_aspect(caller)) else Postprocess()
-    mask = for_each(inpainting.mask, images, frames)
-    if frames > 1 or (source := next(sources(caller, inpainting.argument.name), None)) is None:
-        return MaskedOutput(mask)
-    source = for_each(source, images, frames)
-    if inpainting.box:
-        return PastedCrop(mask, source, inpainting.box)
-    return MaskedOutput(mask, source)

@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from .._diffusers.layouts import over_frames
 from .._diffusers.parts import find_scheduler
 from .._diffusers.returned import ReturnedImages, find_output, fitting_ranges, planes, ranges
 from .._diffusers.schedulers import holds_mass
@@ -86,6 +85,12 @@ def _free(call: PipelineCall, returned: ReturnedImages) -> Tensor | None:
         sampled = sampled.float().repeat(images).view(-1, 1, 1, 1)
         free = sampled if free is None else free * sampled
     return None if free is None else free.to(planes(returned.frames[0]).device)
+
+
+def over_frames(flags: Tensor, count: int) -> Tensor:
+    """A value for each latent frame, as one for each of the `count` frames that they decode to."""
+    steps = torch.arange(count) * (len(flags) - 1)
+    return flags[-(-steps // max(count - 1, 1))]
 
 
 def _outside(pictures: object, target: Targets) -> set[int]:

@@ -18,8 +18,8 @@ from diffusers_vdelta import (
     constrain,
     measure,
 )
-from diffusers_vdelta._diffusers.postprocess import Crop
 from diffusers_vdelta._steering import call, ending
+from diffusers_vdelta._diffusers.postprocess import Postprocess
 from tests import tiny
 from tests.diffusers.pipelines import builds
 from tests.diffusers.pipelines.builds import BUILDS, build, ddim, embeds, mask, photo
@@ -246,7 +246,7 @@ def test_frames_that_steering_left_far_from_the_band_are_reported(before_the_pas
 
 def test_a_picture_that_is_cut_down_is_steered_as_it_is_returned():
     x = picture(16, 24)
-    crop, cut = Crop(3.0), PixArtImageProcessor.resize_and_crop_tensor(x, 24, 8)
+    crop, cut = Postprocess(aspect=3.0), PixArtImageProcessor.resize_and_crop_tensor(x, 24, 8)
     assert torch.equal(crop.place(x)[0], cut)
     assert torch.allclose(crop.place(x + crop.lift(cut**2, x))[0], cut + cut**2)
 
