@@ -1,46 +1,49 @@
-"""A real checkpoint, google/ddpm-cifar10-32, under targets taken from its own plain pictures.
+"""What does steering do to a real checkpoint, google/ddpm-cifar10-32?
 
-A perfect sampler would then draw pictures that cannot be told from plain ones.
+python -m benchmarks.cifar compare    whether steered pictures can be told from plain ones
+python -m benchmarks.cifar curves     whether V_δ falls along a run
+
+The answers are in docs/benchmarks.md, with the picture cifar.png. DDNM and DPS are our own
+implementations of their papers' rules.
 """
 
-import argparse
 import functools
 import warnings
-from collections.abc import Callable
-from pathlib import Path
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
 
 import torch
-from diffusers import DDIMScheduler, UNet2DModel
+from diffusers import DDIMScheduler, DDPMScheduler, UNet2DModel
 from diffusers.utils.torch_utils import randn_tensor
+from skimage import data
 from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool2d, avg_pool2d, interpolate
 
 from diffusers_vdelta import (
     BlockTarget,
     HistogramTarget,
+    Target,
     VDeltaScheduler,
     VDeltaWarning,
     enforce,
     measure,
 )
-from diffusers_vdelta._files.writing import write_csv
 
-from .data import FAST_BFLOAT16, photo_crops
-from .photos.realism import features
-from .sheet import save_sheet
-from .two_sample import mmd_test
+from .photos import features
+from .shared import FAST_BFLOAT16, Row, cached, run, save_sheet, to_levels
 
 NAME, STEPS, BATCH = "google/ddpm-cifar10-32", 20, 8
-RESULTS = Path(__file__).parent / "results" / "cifar"
+KINDS = ("blocks", "histogram")
 _SOURCES, _TUNING = 10_000, 60_000  # added to the seeds of the references, and of tuning runs
 _ZETA = {"blocks": 8.0, "histogram": 0.6}  # DPS's steps, chosen with --tuning
 
 Update = Callable[[Tensor, Tensor], Tensor]
 
 
+# The methods. Each gives images (B, 3, 32, 32) in [0, 1], before the last correction.
+
+
 @functools.cache
-def _unet() -> Any:
+def _unet() -> UNet2DModel:
     unet = UNet2DModel.from_pretrained(NAME).requires_grad_(False)
     return unet.to(memory_format=torch.channels_last)
 
@@ -55,13 +58,13 @@ def _scheduler() -> DDIMScheduler:
     return DDIMScheduler.from_pretrained(NAME)
 
 
-def targets_of(kind: str, references: Tensor) -> list[Any]:
+def targets_of(kind: str, references: Tensor) -> list[Target]:
     if kind == "blocks":
         return [BlockTarget.from_image(x, (4, 4), 0.004) for x in references]
     return [HistogramTarget.from_image(x) for x in references]
 
 
-def _sample(scheduler: Any, seeds: range, update: Update | None = None) -> Tensor:
+def _sample(scheduler: DDIMScheduler, seeds: range, update: Update | None = None) -> Tensor:
     """Run `update(x, t)`, by default a plain step, over the schedule."""
     x = randn_tensor((len(seeds), 3, 32, 32), [torch.Generator().manual_seed(i) for i in seeds])
     scheduler.set_timesteps(STEPS)
@@ -70,11 +73,7 @@ def _sample(scheduler: Any, seeds: range, update: Update | None = None) -> Tenso
     return (x / 2 + 0.5).clamp(0, 1)
 
 
-def plain(seeds: range, *_: Any) -> Tensor:
-    return _sample(_scheduler(), seeds)
-
-
-def ours(seeds: range, kind: str, references: Tensor, **options: Any) -> Tensor:
+def ours(seeds: range, kind: str, references: Tensor, **options: object) -> Tensor:
     """The last step is left to the stock scheduler, so that its correction can be measured."""
     targets = targets_of(kind, references)
     scheduler = VDeltaScheduler.wrap(_scheduler(), targets, steps=(0, STEPS - 1), **options)
@@ -102,7 +101,7 @@ def ddnm(seeds: range, kind: str, references: Tensor) -> Tensor:
     return _sample(scheduler, seeds, update)
 
 
-def dps(seeds: range, kind: str, references: Tensor, zeta: float | None = None) -> Tensor:
+def dps(seeds: range, kind: str, references: Tensor) -> Tensor:
     """Chung et al. 2023: x ← x - ζ ∇‖y - A x̂_0(x)‖, with the gradient through the model."""
     scheduler = _scheduler()
 
@@ -112,45 +111,48 @@ def dps(seeds: range, kind: str, references: Tensor, zeta: float | None = None) 
             then, clean = scheduler.step(noise, t, x, return_dict=False)
             distance = _error(kind, clean, references).flatten(1).norm(dim=1)
             (gradient,) = torch.autograd.grad(distance.sum(), x)
-        return then.detach() - (zeta or _ZETA[kind]) * gradient
+        return then.detach() - _ZETA[kind] * gradient
 
     return _sample(scheduler, seeds, update)
 
 
 METHODS = {
-    "plain": plain,
     "default": ours,
     "renoise=0": functools.partial(ours, renoise=0),
-    "retouched": plain,
     "DDNM": ddnm,
     "DPS": dps,
 }
 
 
-def _kept(name: str, seeds: range, draw: Callable[[range], Tensor]) -> Tensor:
-    """In 8 bits, batch by batch, from disk where an earlier run has left them."""
-    parts = []
-    for own in (seeds[i : i + BATCH] for i in range(0, len(seeds), BATCH)):
-        if not (path := RESULTS / f"{name} {own.start} {len(own)}.pt").exists():
-            torch.save((draw(own) * 255).round().byte(), path)
-        parts.append(torch.load(path, weights_only=True))
-    return torch.cat(parts) / 255
+@cached
+def _plain(seeds: range) -> Tensor:
+    return to_levels(_sample(_scheduler(), seeds))
 
 
-def references_of(source: str, seeds: range) -> Tensor:
-    if source == "photographs":
-        return torch.cat([photo_crops(1, held_out=False, seed=seed) for seed in seeds])
-    return _kept("plain", range(seeds.start + _SOURCES, seeds.stop + _SOURCES), plain)
+def _references(seeds: range) -> Tensor:
+    return _plain(range(seeds.start + _SOURCES, seeds.stop + _SOURCES)) / 255
 
 
-def results(method: str, kind: str, source: str, seeds: range) -> tuple[Tensor, Tensor]:
-    """The pictures before and after the last correction, which "plain" does not get."""
-    name = "plain" if METHODS[method] is plain else f"{method} {kind} {source}"
-    x = _kept(name, seeds, lambda own: METHODS[method](own, kind, references_of(source, own)))
-    if method == "plain":
-        return x, x
-    targets = targets_of(kind, references_of(source, seeds))
-    return x, enforce((255 * x).round().byte(), targets, exact=True) / 255
+@cached
+def _steered(method: str, kind: str, seeds: range) -> Tensor:
+    return to_levels(METHODS[method](seeds, kind, _references(seeds)))
+
+
+# The measures
+
+
+def mmd_test(a: Tensor, b: Tensor, draws: int = 10_000) -> tuple[float, float]:
+    """The squared maximum mean discrepancy of features (N, D), and its p-value.
+
+    The kernel is a Gaussian as wide as the median distance. Row i of `a` may depend on row i of
+    `b`: such pairs are left out of the sum, and the null distribution swaps them at random.
+    """
+    n, both = len(a), torch.cat([a, b]).double()
+    kernel = (-torch.cdist(both, both).square() / (2 * torch.pdist(both).median() ** 2)).exp()
+    terms = (kernel[:n, :n] + kernel[n:, n:] - kernel[:n, n:] - kernel[n:, :n]).fill_diagonal_(0)
+    signs = torch.randn(draws, n, generator=torch.Generator().manual_seed(0)).sign().double()
+    null = ((signs @ terms) * signs).sum(1)
+    return terms.sum().item() / (n * (n - 1)), (null >= terms.sum()).double().mean().item()
 
 
 def saturation(x: Tensor) -> Tensor:
@@ -162,44 +164,73 @@ def detail(x: Tensor) -> Tensor:
     return (x[..., 1:-1, 1:-1] - avg_pool2d(x, 3, 1)).abs().mean()
 
 
-def row(method: str, kind: str, source: str, seeds: range) -> dict[str, Any]:
-    references, (x, y) = references_of(source, seeds), results(method, kind, source, seeds)
-    mmd, p = mmd_test(*(features(interpolate(one, 112, mode="bicubic")) for one in (y, references)))
-    values = {
-        "mmd": 1000 * mmd,
-        "p": p,
-        "saturation": saturation(y) / saturation(references),
-        "detail": detail(y) / detail(references),
-        "last_correction": 255 * (y - x).abs().mean(),
-        "in_band": measure(y, targets_of(kind, references)).in_band.float().mean(),
-    }
-    case = {"target": kind, "from": source, "method": method, "images": len(seeds)}
-    return case | {key: round(float(value), 3) for key, value in values.items()}
+@torch.no_grad()
+def compare(
+    count: int = 240,
+    kinds: Sequence[str] = KINDS,
+    methods: Sequence[str] = ("plain", *METHODS, "retouched"),
+    tuning: bool = False,
+) -> Iterator[Row]:
+    """Each target is taken from another of the model's plain pictures.
+
+    A perfect method would then draw pictures that cannot be told from those. --tuning takes seeds
+    that are not reported.
+    """
+    warnings.simplefilter("ignore", VDeltaWarning)  # images outside the band are counted
+    seeds = range(_TUNING * tuning, _TUNING * tuning + count)
+    batches = [seeds[i : i + BATCH] for i in range(0, count, BATCH)]
+    references = torch.cat([_references(batch) for batch in batches])
+    real, sheet = features(interpolate(references, 112, mode="bicubic")), {"reference": references}
+    for kind in kinds:
+        targets = targets_of(kind, references)
+        for method in methods:
+            draw = functools.partial(_steered, method, kind) if method in METHODS else _plain
+            x = torch.cat([draw(batch) for batch in batches])
+            y = (x if method == "plain" else enforce(x, targets, exact=True)) / 255
+            sheet[method if method == "plain" else f"{kind},\n{method}"] = y
+            mmd, p = mmd_test(features(interpolate(y, 112, mode="bicubic")), real)
+            yield {
+                "target": kind,
+                "method": method,
+                "mmd": 1000 * mmd,
+                "p": p,
+                "saturation": (saturation(y) / saturation(references)).item(),
+                "detail": (detail(y) / detail(references)).item(),
+                "last_correction": 255 * (y - x / 255).abs().mean().item(),
+                "in_band": measure(y, targets).in_band.float().mean().item(),
+            }
+    save_sheet(sheet, "cifar")
 
 
 @torch.no_grad()
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    add = parser.add_argument
-    add("--count", type=int, default=240, help="images in each row")
-    add("--kinds", nargs="+", choices=_ZETA, default=list(_ZETA))
-    add("--methods", nargs="+", choices=METHODS, default=list(METHODS))
-    add("--source", choices=["own", "photographs"], default="own", help="of the targets")
-    add("--tuning", action="store_true", help="use the seeds that are not reported")
-    args = parser.parse_args()
-    warnings.simplefilter("ignore", VDeltaWarning)  # images outside the band are counted
-    RESULTS.mkdir(parents=True, exist_ok=True)
-    seeds, rows = range(_TUNING * args.tuning, _TUNING * args.tuning + args.count), []
-    sheet = {"reference": references_of(args.source, seeds)}
-    for kind in args.kinds:
-        for method in args.methods:
-            rows.append(row(method, kind, args.source, seeds))
-            print(rows[-1], flush=True)
-            label = method if method == "plain" else f"{kind},\n{method}"
-            sheet[label] = results(method, kind, args.source, seeds)[1]
-    write_csv(RESULTS / f"{args.source}.csv", list(rows[0]), rows)
-    save_sheet(sheet, RESULTS / f"{args.source}.png", 12)
+def curves(steps: int = 25) -> Iterator[Row]:
+    """The batch's mean V_δ at each step, and the sum of its rises over its first value."""
+    cat = avg_pool2d(torch.tensor(data.chelsea()).permute(2, 0, 1) / 255, 2)
+    targets = {
+        "bright sky": BlockTarget.from_masses([[5], [4], [2], [2]], brightness=0.55),
+        "bright centre": BlockTarget.from_masses(
+            [[1, 1, 1], [1, 3, 1], [1, 1, 1]], brightness=0.35
+        ),
+        "checkerboard": BlockTarget.from_masses([[3, 1, 3, 1], [1, 3, 1, 3]] * 2, brightness=0.45),
+        "histogram": HistogramTarget.from_image(cat[:, 21:53, 155:187]),
+    }
+    for sampler in (DDIMScheduler, DDPMScheduler):
+        for name, target in targets.items():
+            scheduler = VDeltaScheduler.wrap(sampler.from_pretrained(NAME), target)
+            scheduler.set_timesteps(steps)
+            generator = torch.Generator().manual_seed(0)
+            x = torch.randn(BATCH, 3, 32, 32, generator=generator)
+            for t in scheduler.timesteps:
+                x = scheduler.step(predict_noise(x, t), t, x, generator=generator)[0]
+            logged = torch.tensor([row["V_delta_before"] for row in scheduler.log])
+            curve = logged.view(steps, BATCH).mean(1)
+            yield {
+                "Sampler": sampler.__name__,
+                "Target": name,
+                "Rises": f"{curve.diff().clamp_min(0).sum() / curve[0]:.0%}",
+                "V_δ": " ".join(f"{value:.3f}" for value in curve),
+            }
 
 
 if __name__ == "__main__":
-    main()
+    run(compare, curves)

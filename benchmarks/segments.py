@@ -1,16 +1,18 @@
-"""Whether steering by learned segments changes the picture, or only fools the segmenter.
+"""Does steering by learned segments change the picture, or only fool the segmenter?
 
-Each scene of the miniature gets three `LearnedSegments`. A target is their shares in a real view.
-Two judges, which no method sees, give each cell of 8×8 pixels the segment of the nearest real
-cells: one by the colours around it, and one by ResNet-50's features. Steering goes by colours too,
-so the second is the more independent.
+python -m benchmarks.segments --vae FOLDER
+
+The answer is in docs/shares.md, with the picture segments.png. Each scene of the miniature gets
+three `LearnedSegments`. A target is their shares in a real view. Two judges, which no method sees,
+give each cell of 8×8 pixels the segment of the nearest real cells: one by the colours around it,
+and one by ResNet-50's features. Steering goes by colours too, so the second is more independent.
 """
 
-import argparse
 import functools
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
@@ -22,26 +24,17 @@ from transformers import AutoModel
 
 from diffusers_vdelta import FeatureTarget, LearnedSegments, VDeltaWarning, constrain
 
-from .data import MODELS
-from .photos.pipeline import load_miniature
-from .photos.realism import Bank
-from .photos.scenes import SCENES, all_views, random_view
-from .sheet import save_sheet
+from .miniature import MINIATURE, SCENES, all_views, random_view, trained
+from .photos import Bank, Miniature, dino, distances, real_views
+from .shared import RESULTS, Row, cache_file, cached, interval, resamples, run, save_sheet
 
-RESULTS = Path(__file__).parent / "results" / "segments"
 SEGMENTS, DELTA, POOL = 3, 0.05, 32  # POOL plain pictures of each scene serve all its targets
+_TUNING = 6000  # the first seed of the targets that settings are chosen on
 METHODS = {
     "default": {},
     "guide=True": {"guide": True},
     "guide=True, tries=2": {"guide": True, "tries": 2},
 }
-
-
-def cached(path: Path, make):
-    if not path.exists():
-        path.parent.mkdir(parents=True, exist_ok=True)
-        torch.save(make(), path)
-    return torch.load(path)
 
 
 def colours(x: Tensor) -> Tensor:
@@ -66,41 +59,49 @@ class Scores(NamedTuple):
     own: Tensor  # (N, m): the shares by the segmenter that steers
     by_colours: Tensor  # and by each judge
     by_features: Tensor
-    realism: Tensor  # (N, 2): `Bank.distances`, so lower is better
+    realism: Tensor  # (N, 2): `distances`, so lower is better
 
 
 class Scene:
-    def __init__(self, name: str, dino: torch.nn.Module, folder: Path):
-        views, file = all_views(name, 24), folder / f"{name}.safetensors"
+    """A photograph's segmenter, and its judges."""
+
+    def __init__(self, name: str, no_colours: bool):
+        views, file = all_views(name, 24), cache_file("segments", name)
         if not file.exists():
-            LearnedSegments.fit(views, SEGMENTS, dino).save(file)
-        self.name, self.segments = name, LearnedSegments.load(file, dino)
-        labels = cached(folder / f"{name} labels.pt", lambda: self.segments.segment(views).byte())
-        votes = avg_pool2d(one_hot(labels.long(), SEGMENTS).movedim(3, 1).float(), 8)
-        self._votes = votes.movedim(1, 3).flatten(0, 2)
+            LearnedSegments.fit(views, SEGMENTS, dino()).save(file)
+        self.name, self.segments = name, LearnedSegments.load(file, dino())
+        if no_colours:
+            self.segments.colours = None
+        labels = one_hot(self.segments.segment(views).long(), SEGMENTS)
+        self._votes = avg_pool2d(labels.movedim(3, 1).float(), 8).movedim(1, 3).flatten(0, 2)
         self._real = {describe: describe(views).flatten(0, 1) for describe in (colours, features)}
-        self._bank = Bank(*cached(folder / f"{name} bank.pt", lambda: Bank.of_scene(name)))
+        self._bank = Bank(*real_views(name))
 
     def judge(self, x: Tensor, describe: Callable[[Tensor], Tensor]) -> Tensor:
-        distances = (torch.cdist(cells, self._real[describe]) for cells in describe(x))
-        nearest = torch.stack([one.topk(5, largest=False).indices for one in distances])
+        apart = (torch.cdist(cells, self._real[describe]) for cells in describe(x))
+        nearest = torch.stack([one.topk(5, largest=False).indices for one in apart])
         return one_hot(self._votes[nearest].mean(2).argmax(2), SEGMENTS).float().mean(1)
 
-    def score(self, x: Tensor) -> Scores:
-        realism = Bank.distances([self._bank] * len(x), x)
-        return Scores(self.segments(x), self.judge(x, colours), self.judge(x, features), realism)
+    def score(self, x: Tensor) -> list[Tensor]:
+        """The fields of `Scores`."""
+        realism = distances([self._bank] * len(x), x)
+        return [self.segments(x), self.judge(x, colours), self.judge(x, features), realism]
 
 
+@dataclass(frozen=True)
 class Trial:
     """A seed decides the scene, the view that is the target, and the noise."""
 
-    def __init__(self, vae: Path, miniature: Path, folder: Path, steps: int):
-        self.pipe, self.folder, self.steps = load_miniature(vae, miniature), folder, steps
-        dino = AutoModel.from_pretrained("facebook/dinov2-small").requires_grad_(False)
-        self.scenes = [Scene(name, dino, folder) for name in SCENES]
+    model: Miniature
+    steps: int
+    no_colours: bool
+
+    @functools.cached_property
+    def scenes(self) -> list[Scene]:
+        return [Scene(name, self.no_colours) for name in SCENES]
 
     def scene(self, seed: int) -> Scene:
-        return self.scenes[seed % len(self.scenes)]
+        return self.scenes[seed % len(SCENES)]
 
     def reference(self, seed: int) -> Tensor:
         return random_view(self.scene(seed).name, np.random.default_rng(seed))
@@ -108,50 +109,41 @@ class Trial:
     def target(self, seed: int) -> FeatureTarget:
         return FeatureTarget.from_image(self.reference(seed), self.scene(seed).segments, DELTA)
 
-    def sample(self, seeds: list[int]) -> Tensor:
-        generators = [torch.Generator().manual_seed(seed) for seed in seeds]
-        prompts = [self.scene(seed).name for seed in seeds]
-        return self.pipe(
-            prompts, num_inference_steps=self.steps, generator=generators, output_type="pt"
-        ).images
+    def sample(self, seeds: range) -> Tensor:
+        return self.model.pipe(**self.model.call(seeds, self.steps)).images
 
-    def steered(self, seeds: list[int], **options: object) -> dict:
-        """One scene at a time. Seconds are for each image."""
-        targets = {seed: self.target(seed) for seed in seeds}
-        images, scores, seconds = {}, {}, 0.0
-        for scene in self.scenes:
-            own = [seed for seed in seeds if self.scene(seed) is scene]
-            start = time.process_time()
-            with constrain(self.pipe, [targets[seed] for seed in own], **options):
-                x = self.sample(own)
-            seconds += time.process_time() - start
-            images |= zip(own, x, strict=True)
-            scores |= zip(own, zip(*scene.score(x), strict=True), strict=True)
-        columns = zip(*(scores[seed] for seed in seeds), strict=True)
-        return {
-            "images": torch.stack([images[seed] for seed in seeds]),
-            "scores": [torch.stack(column) for column in columns],
-            "seconds": seconds / len(seeds),
-        }
+    @cached
+    def _steered_scene(self, method: str, seeds: range) -> tuple[list[Tensor], float]:
+        targets, pipe = [self.target(seed) for seed in seeds], self.model.pipe
+        start = time.process_time()
+        with constrain(pipe, targets, **METHODS[method]):
+            x = self.sample(seeds)
+        seconds = time.process_time() - start
+        return [x, *self.scene(seeds[0]).score(x)], seconds
 
-    def pool(self, index: int) -> dict:
-        """Plain pictures of a scene. Their seconds include one call of the segmenter."""
+    def steered(self, method: str, seeds: range) -> tuple[Tensor, Scores, float]:
+        """The images, their scores, and the seconds for each. It samples one scene at a time."""
+        runs = [self._steered_scene(method, seeds[i :: len(SCENES)]) for i in range(len(SCENES))]
+        columns, seconds = zip(*runs, strict=True)
+        x, *scores = (torch.stack(one, 1).flatten(0, 1) for one in zip(*columns, strict=True))
+        return x, Scores(*scores), sum(seconds) / len(seeds)
 
-        def make() -> dict:
-            start, scene = time.process_time(), self.scenes[index]
-            x = self.sample([(10**6 + i) * len(self.scenes) + index for i in range(POOL)])
-            scene.segments(x)
-            seconds = (time.process_time() - start) / POOL
-            return {"images": x, "scores": list(scene.score(x)), "seconds": seconds}
+    @cached
+    def pool(self, index: int) -> tuple[list[Tensor], float]:
+        """The scores of a scene's plain pictures. Their seconds include a call of the segmenter."""
+        scene, first = self.scenes[index], 10**6 * len(SCENES) + index
+        start = time.process_time()
+        x = self.sample(range(first, first + POOL * len(SCENES), len(SCENES)))
+        scene.segments(x)
+        seconds = (time.process_time() - start) / POOL
+        return scene.score(x), seconds
 
-        return cached(self.folder / f"{SCENES[index]} plain {self.steps}.pt", make)
-
-    def best_of(self, n: int, seeds: list[int], w_ref: Tensor, draws: int = 200) -> Scores:
+    def best_of(self, n: int, seeds: range, w_ref: Tensor, draws: int = 200) -> Scores:
         """(draws, N, ...): of n plain pictures from the pool, the nearest by the segmenter."""
-        pools = [self.pool(index)["scores"] for index in range(len(self.scenes))]
+        pools = [Scores(*self.pool(index)[0]) for index in range(len(SCENES))]
         generator, rows = torch.Generator().manual_seed(0), []
         for seed, w in zip(seeds, w_ref, strict=True):
-            pool = Scores(*pools[seed % len(pools)])
+            pool = pools[seed % len(pools)]
             picks = torch.rand(draws, POOL, generator=generator).argsort(1)[:, :n]
             best = picks.gather(1, error(pool.own, w)[picks].argmin(1, keepdim=True))[:, 0]
             rows.append([column[best] for column in pool])
@@ -162,60 +154,57 @@ def error(shares: Tensor, w_ref: Tensor) -> Tensor:
     return (shares - w_ref).abs().amax(-1)
 
 
-def row(name: str, scores: Scores, plain: Scores, w_ref: Tensor, cost: float) -> str:
-    """Judges' errors and distances are over plain pictures'. Intervals are bootstrapped, 95%."""
+def row(name: str, scores: Scores, plain: Scores, w_ref: Tensor, cost: float) -> Row:
+    """A judge's cell is its error, then that over plain pictures', with the 95% interval."""
     own, count = error(scores.own, w_ref), len(w_ref)
-    cells = [name, f"{cost:.0f}", f"{own.mean():.2f}", f"{(own <= DELTA).float().mean():.0%}"]
-    picks = torch.randint(count, (2000, count), generator=torch.Generator().manual_seed(0))
+    cells = {"Method": name, "Cost": f"{cost:.0f}", "Own error": f"{own.mean():.2f}"}
+    cells["In the band"] = f"{(own <= DELTA).float().mean():.0%}"
+    picks = resamples(count, 2000)
     for judge in ("by_colours", "by_features"):
         ours, base = (
             error(getattr(s, judge), w_ref).view(-1, count).mean(0) for s in (scores, plain)
         )
-        ratios = ours[picks].mean(1) / base[picks].mean(1)
-        low, high = ratios.quantile(torch.tensor([0.025, 0.975]))
-        cells.append(
-            f"{ours.mean():.2f}: {ours.mean() / base.mean():.2f} ({low:.2f} to {high:.2f})"
-        )
-    distances = scores.realism.view(-1, 2).mean(0) / plain.realism.view(-1, 2).mean(0)
-    return f"| {' | '.join(cells)} | {distances[0]:.2f}, {distances[1]:.2f} |"
+        low, high = interval(ours[picks].mean(1) / base[picks].mean(1))
+        ratio = ours.mean() / base.mean()
+        cells[judge] = f"{ours.mean():.2f}: {ratio:.2f} ({low:.2f} to {high:.2f})"
+    realism = scores.realism.view(-1, 2).mean(0) / plain.realism.view(-1, 2).mean(0)
+    return cells | {"Realism": f"{realism[0]:.2f}, {realism[1]:.2f}"}
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    add = parser.add_argument
-    add("--vae", type=Path, required=True, help="the folder of TAEF2's weights")
-    add("--miniature", type=Path, default=MODELS / "miniature", help="what photos.train wrote")
-    add("--count", type=int, default=48, help="targets, a multiple of 6")
-    add("--steps", type=int, default=20)
-    add("--methods", nargs="+", choices=METHODS, default=METHODS)
-    add("--no-colours", action="store_true", help="steer by the segmenter's own gradient")
-    add("--tuning", action="store_true", help="use the targets that are not reported")
-    add("--out", type=Path, default=RESULTS, help="a rerun reuses the images that are there")
-    args = parser.parse_args()
-    warnings.simplefilter("ignore", VDeltaWarning)
-    torch.set_grad_enabled(False)
-    trial = Trial(args.vae, args.miniature, args.out, args.steps)
-    for scene in trial.scenes if args.no_colours else ():
-        scene.segments.colours = None
-    seeds = [6000 * args.tuning + i for i in range(args.count)]
+@torch.no_grad()
+def judged(
+    vae: Path,
+    count: int = 48,
+    steps: int = 20,
+    methods: Sequence[str] = tuple(METHODS),
+    no_colours: bool = False,
+    tuning: bool = False,
+) -> Iterator[Row]:
+    """Each method, and choosing among plain pictures at the same cost.
+
+    --no-colours steers by the segmenter's own gradient. --tuning takes targets that are not
+    reported.
+    """
+    if count % len(SCENES):
+        raise SystemExit(f"--count must be a multiple of {len(SCENES)}, the number of scenes.")
+    warnings.simplefilter("ignore", VDeltaWarning)  # images outside the band are counted
+    trial = Trial(Miniature(vae, trained(MINIATURE), is_distilled=False), steps, no_colours)
+    seeds = range(_TUNING * tuning, _TUNING * tuning + count)
+    references = torch.stack([trial.reference(seed) for seed in seeds])
     w_ref = torch.stack([trial.target(seed).w_ref for seed in seeds]).float()
+    shown, costs = {"reference": references, "plain": trial.sample(seeds[:12])}, {2, 4}
     plain = trial.best_of(1, seeds, w_ref)
-    unit = np.mean([trial.pool(index)["seconds"] for index in range(len(SCENES))])
-    print("| Method | Cost | Own error | In band | By colours | By features | Distances |")
-    print(row("plain", plain, plain, w_ref, 1))
-    shown, costs = {"reference": torch.stack([trial.reference(seed) for seed in seeds])}, {2, 4}
-    shown["plain"] = trial.sample(seeds[:12])
-    for name in args.methods:
-        file = args.out / f"{name} {args.steps} {args.no_colours} {seeds[0]}-{seeds[-1]}.pt"
-        result = cached(file, lambda name=name: trial.steered(seeds, **METHODS[name]))
-        print(row(name, Scores(*result["scores"]), plain, w_ref, result["seconds"] / unit))
-        shown[name] = result["images"]
-        costs.add(min(round(result["seconds"] / unit), POOL))
+    unit = np.mean([trial.pool(index)[1] for index in range(len(SCENES))])
+    yield row("plain", plain, plain, w_ref, 1)
+    for name in methods:
+        shown[name], scores, seconds = trial.steered(name, seeds)
+        yield row(name, scores, plain, w_ref, seconds / unit)
+        costs.add(min(round(seconds / unit), POOL))
     for n in sorted(costs):
-        print(row(f"best of {n}", trial.best_of(n, seeds, w_ref), plain, w_ref, n))
-    trial.scenes[0].segments.draw(shown["reference"][:18:6]).save(args.out / "segments.png")
-    save_sheet(shown, args.out / "sheet.png", min(12, args.count))
+        yield row(f"best of {n}", trial.best_of(n, seeds, w_ref), plain, w_ref, n)
+    trial.scenes[0].segments.draw(references[:18:6]).save(RESULTS / "segments.png")
+    save_sheet(shown, "segments_sheet")
 
 
 if __name__ == "__main__":
-    main()
+    run(judged)

@@ -201,7 +201,7 @@ def _draw_heatmap(pools: Sequence[Pool], path: Path) -> None:
             picture, part = deviation[0].view(blocks.shape), "block"
         else:
             height, width = (max(1, n * _SIDE // max(_SIDE, *blocks.size)) for n in blocks.size)
-            labels = resize_labels(blocks.labels, (height, width))
+            labels = resize_labels(blocks.labels_in(slice(None)), (height, width))
             picture, part = deviation[0][labels.long()], "region"
         top = max(deviation.max().item(), 1.1 * delta, 1e-12)
         image = axis.imshow(picture, cmap="magma", vmin=0, vmax=top, interpolation="nearest")

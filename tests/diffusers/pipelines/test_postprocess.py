@@ -18,8 +18,8 @@ from diffusers_vdelta import (
     constrain,
     measure,
 )
-from diffusers_vdelta._steering import call, ending
 from diffusers_vdelta._diffusers.postprocess import Postprocess
+from diffusers_vdelta._steering import call, ending
 from tests import tiny
 from tests.diffusers.pipelines import builds
 from tests.diffusers.pipelines.builds import BUILDS, build, ddim, embeds, mask, photo

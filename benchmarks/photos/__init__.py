@@ -1,1 +1,0 @@
-"""Benchmarks on photographs, in FLUX.2's latent space."""
