@@ -23,8 +23,8 @@ _LEAST_MASS = 1e-12
 class Blocks(Protocol):
     """A partition of images (B, C, H, W) into m blocks. Values per block are (B, C, m)."""
 
-    sizes: Tensor  # (m,): the pixels in each block
-
+    @property
+    def sizes(self) -> Tensor: ...  # (m,): the pixels in each block
     def sums(self, x: Tensor) -> Tensor: ...
     def scaled(self, x: Tensor, gain: Tensor) -> Tensor: ...
     def affine(self, x: Tensor, gain: Tensor, offset: Tensor) -> Tensor: ...

@@ -7,7 +7,7 @@ from diffusers import DDIMPipeline, DDIMScheduler, DDPMPipeline, DDPMScheduler
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import diffusers_vdelta
-from benchmarks.seams import seam_ratio
+from benchmarks.fashion import seam_ratio
 from diffusers_vdelta import (
     BlockTarget,
     VDeltaScheduler,

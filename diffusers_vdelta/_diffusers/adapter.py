@@ -226,7 +226,7 @@ def _asked_aspect(caller: CallInfo) -> float | None:
 def _find_pinned(
     sample: Tensor, latent_format: LatentFormat, caller: CallInfo, sizes: Sizes
 ) -> PinnedFrames | None:
-    """A pipeline leaves such frames out of the sample, or tells the denoiser that they are clean."""
+    """A pipeline leaves such frames out of the sample, or tells the denoiser they are clean."""
     axes, kept = latent_format.axes, latent_format.kept
     before = None if caller.conventions.in_chunks else _before_the_sample(sample, axes, sizes)
     if before is not None:

@@ -133,7 +133,7 @@ def _spy(owner: object, name: str) -> Call:
         if (watch := _CURRENT.get()) is not None:
             arguments = named_arguments(method, args, kwargs, defaults=False)
             first = {"": args[0]} if args and isinstance(args[0], Tensor) else {}
-            getattr(watch, f"_saw_{name}")(owner, first | arguments, result)
+            getattr(watch, f"_saw_{name}")(owner, {**first, **arguments}, result)
         return result
 
     return spy

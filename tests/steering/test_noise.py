@@ -6,7 +6,7 @@ import pytest
 import torch
 from diffusers import DDIMPipeline, DDIMScheduler, FlowMatchEulerDiscreteScheduler
 
-from benchmarks.operations import count_operations
+from benchmarks.speed import count_operations
 from diffusers_vdelta import (
     BlockTarget,
     FeatureTarget,

@@ -132,7 +132,8 @@ class Partition(ABC):
 
     def masked(self, x: Tensor) -> Tensor:
         """`x`, with zeros for the pixels that are ignored."""
-        return x if self.measured is None else x * self._mask()
+        mask = self._mask()
+        return x if mask is None else x * mask
 
     def sums(self, x: Tensor) -> Tensor:
         return self._sums(self.masked(x))
@@ -418,11 +419,11 @@ class Regions(Partition):
         # What stands for a block's side. Regions often follow objects, so blurs are kept narrow.
         side = (math.prod(self.size) / max(len(self.names), 16)) ** 0.5 / 2
         cells, blur = self._cells(width * side)
-        return cells.blur(_look_up(values, self._index_at(cells.shape)), blur)
+        return cells.blur(_look_up(values, self._index_at(*cells.shape)), blur)
 
     @remembered
-    def _index_at(self, size: tuple[int, int]) -> Tensor:
-        return resize_labels(self._index(), size)
+    def _index_at(self, height: int, width: int) -> Tensor:
+        return resize_labels(self._index(), (height, width))
 
     def _around(self, values: Tensor) -> Tensor:
         coarse, cells = self._whole().coarse, self._nearness_cells()

@@ -4,7 +4,7 @@ import diffusers as d
 import pytest
 import torch
 
-from benchmarks.pipelines_parts import NARROW, autoencoder
+from benchmarks.pipelines import NARROW, autoencoder
 from diffusers_vdelta._diffusers.vae import Codec
 from tests import tiny
 from tests.diffusers.pipelines import autoencoders as vaes

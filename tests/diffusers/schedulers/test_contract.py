@@ -9,7 +9,7 @@ import diffusers
 import pytest
 import torch
 
-from benchmarks.seams import seam_ratio
+from benchmarks.fashion import seam_ratio
 from diffusers_vdelta import BlockTarget, VDeltaScheduler, describe_scheduler, measure
 from diffusers_vdelta._diffusers.step import Reader
 from tests.diffusers.schedulers.drivers import step_of, takes

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
 
-from benchmarks.seams import seam_ratio
+from benchmarks.fashion import seam_ratio
 from diffusers_vdelta import BlockTarget, VDeltaWarning, enforce, measure, project
 from tests.support import may_be_forced, picture, seeded, to_tensor, worst_block
 
