@@ -7,7 +7,7 @@ is used, and the call is abandoned at its first `scheduler.step`.
 
 import copy
 import functools
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 
@@ -43,11 +43,10 @@ def end_replay(arguments: Mapping[str, Tensor]) -> None:
 
 
 class Replay:
-    """One call of a pipeline under `constrain`."""
+    """Replays the start of one call."""
 
-    def __init__(self, pipe: DiffusionPipeline, invoke: Callable[[], Invocation]):
-        """`invoke()` makes an `Invocation` of the call, which notes the generators' state."""
-        self._pipe, self._invoke, self._start = pipe, invoke, invoke()
+    def __init__(self, invocation: Invocation):
+        self._pipe, self._invocation = invocation.pipe, invocation
         self._encoded: dict[str, list[object]] = {name: [] for name in _ENCODERS}
         self._unread: dict[str, Iterator[object]] = {}
 
@@ -80,8 +79,8 @@ class Replay:
         self._unread = {name: iter([*results]) for name, results in self._encoded.items()}
         swap = _EqualSwap(self._pipe, pair)
         with ExitStack() as stack:
-            now = self._invoke().draws
-            stack.callback(now.restore, self._start.draws)
+            now = self._invocation.draws_now()
+            stack.callback(now.restore, self._invocation.draws)
             stack.callback(lambda: [g.set_state(state) for g, state in swap.drawn.items()])
             stack.callback(_REPLAYING.reset, _REPLAYING.set(True))
             for pipe in family(self._pipe):
@@ -94,10 +93,9 @@ class Replay:
                 )
                 own["_progress_bar_config"] = {"disable": True}
             try:
-                self._start.rewind(now)
-                self._start.begin()
+                again = self._invocation.again(now)
                 with unwatched(), torch.no_grad(), swap.installed(is_eager=True):
-                    self._start.run()
+                    again.run()
             except _FirstStep as step:
                 return dict(step.args[0])
         raise NoStep

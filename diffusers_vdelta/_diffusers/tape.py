@@ -5,19 +5,18 @@ steps, and a step cannot return a sample that requires a gradient. It returns on
 graph to itself, and switches autograd on for each function or model that it is passed to.
 """
 
-import inspect
 import weakref
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack
 from functools import partial
-from types import CodeType, FrameType
+from types import CodeType
 
 import torch
 from torch import Tensor
 from torch.nn import Module
 from torch.utils._pytree import tree_leaves
 
-from .caller import CallInfo, pipeline_of
+from .caller import CallInfo, call_stack, pipeline_of
 from .intercept import Call, intercepted, is_compiling, mapped, reachable, with_mapped
 from .parts import Pipeline, Variables
 
@@ -102,22 +101,16 @@ def _unrecorded(call: Call, args: Sequence[object], kwargs: Variables) -> object
     return call(*args, **kwargs)
 
 
-def _frames() -> Iterator[FrameType]:
-    frame = inspect.currentframe()
-    while frame := frame and frame.f_back:
-        yield frame
-
-
 def _call_of(pipe: Pipeline | None) -> tuple[int, CodeType] | None:
     """What tells the frame of the pipeline's call, without keeping its variables alive."""
-    own = [(id(f), f.f_code) for f in _frames() if pipe is not None and pipeline_of(f) is pipe]
+    own = [(id(f), f.f_code) for f in call_stack() if pipe is not None and pipeline_of(f) is pipe]
     return own[-1] if own else None
 
 
 def _loop_variables() -> list[object]:
     """Those of the function that called `step`, among which are its models."""
     ours = ("torch.", __name__.partition(".")[0] + ".")
-    loop = next(f for f in _frames() if not f.f_globals.get("__name__", "").startswith(ours))
+    loop = next(f for f in call_stack() if not f.f_globals.get("__name__", "").startswith(ours))
     parts = getattr(loop.f_locals.get("self"), "_modules", None)
     return [*loop.f_locals.values(), *map(loop.f_globals.get, loop.f_code.co_names), parts]
 
@@ -156,7 +149,7 @@ class Tape:
 
     def is_over(self) -> bool:
         """Whether the pipeline's call has returned, as after an `_interrupt`."""
-        return bool(self._call) and all((id(f), f.f_code) != self._call for f in _frames())
+        return bool(self._call) and all((id(f), f.f_code) != self._call for f in call_stack())
 
     def stop(self) -> None:
         for x in [*self.tensors.values()]:

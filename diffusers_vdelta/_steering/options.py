@@ -45,7 +45,7 @@ class Options:
     guide: bool = False
     borrows_vae: bool = False  # loaded from disk: the VAE is that of the calling pipeline
     has_pixel_pass: bool = False  # under `constrain`
-    block: Any = None  # the state of that `constrain`
+    block: object = None  # of that `constrain`
 
     def __post_init__(self) -> None:
         check_choice("mode", self.mode, ("signal", "sample", "observe"))
@@ -75,10 +75,6 @@ class Options:
             for name in ("renoise", "guide"):
                 if getattr(self, name):
                     raise ValueError(f'{name} needs a BlockTarget and mode="signal". Leave it out.')
-
-    @property
-    def steers_noise(self) -> bool:
-        return self.mode == "signal" and first(self.target).reads != "batch"
 
     def acts_at(self, step: int) -> bool:
         start, stop = self.steps

@@ -4,7 +4,8 @@ By default the noise is moved towards the target's layout, at no call of the den
 `guide=True`, a search then moves it along the gradient through that first call.
 """
 
-from collections.abc import Callable, Iterator
+import functools
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
@@ -20,7 +21,7 @@ from .._diffusers.parts import Variables, find_scheduler
 from .._diffusers.replay import NoStep, Replay
 from .._diffusers.step import Step, StepCall, as_used, user_steps
 from .._files.images import working
-from .._targets.binding import as_list
+from .._targets.binding import as_list, first
 from .guide import Guide, NoGradient, descent
 from .options import Options
 from .prior import move_noise
@@ -39,19 +40,23 @@ _CURRENT: ContextVar["StartNoise | None"] = ContextVar("start_noise", default=No
 class StartNoise:
     """For one call of a pipeline under `constrain`, which must run inside `steering`."""
 
-    def __init__(self, options: Options, caller: CallInfo, invoke: Callable[[], Invocation]):
-        self._options, self._caller, pipe = options, caller, caller.pipe
-        assert pipe is not None
-        self._replay, self._swap = Replay(pipe, invoke), StartSwap(pipe, self._change)
+    def __init__(self, options: Options, caller: CallInfo, invocation: Invocation):
+        self._options, self._caller, self._invocation = options, caller, invocation
+        self._swap = StartSwap(invocation.pipe, self._change)
         self._until_step = ExitStack()
         self._view: View | None = None  # in which the start was moved
         self._first: tuple[Tensor, Tensor] | None = None  # what the first step was called with
+
+    @functools.cached_property
+    def _replay(self) -> Replay:
+        return Replay(self._invocation)
 
     @contextmanager
     def steering(self) -> Iterator[None]:
         options = self._options
         with ExitStack() as stack:
-            acts = options.steers_noise and options.acts_at(0)
+            has_noise_rule = options.mode == "signal" and first(options.target).reads != "batch"
+            acts = has_noise_rule and options.acts_at(0)
             stack.callback(_CURRENT.reset, _CURRENT.set(self if acts else None))
             if acts and options.guide:
                 stack.enter_context(self._replay.recording())
@@ -110,7 +115,7 @@ class StartNoise:
     def settle(self, steering: Steering, call: StepCall) -> None:
         """At the first step, give `call` the sample to start from, and its model output."""
         assert self._first is not None
-        given, replay, arguments = self._first[0], self._replay, call.arguments
+        given, arguments = self._first[0], call.arguments
         if self._view:
             steering.view.take_bound(self._view)
             steering.moves_noise_at = None
@@ -121,8 +126,8 @@ class StartNoise:
             step = call.rehearse()
             if user_steps(call.scheduler, step.remaining + 1) <= FEW_STEPS:
                 if self._swap.is_derived(given):
-                    given = replay.first_step()["sample"]
-                best = Search(steering.view, guide, replay, call, given).best(step)
+                    given = self._replay.first_step()["sample"]
+                best = Search(steering.view, guide, self._replay, call, given).best(step)
                 arguments.update(sample=best.sample, model_output=best.model_output)
                 guide.switch_off()
                 steering.moves_noise_at = None

@@ -16,7 +16,7 @@ from diffusers_vdelta import (
     constrain,
     measure,
 )
-from diffusers_vdelta._diffusers.invocation import BatchCall, replace_images, with_new_noise
+from diffusers_vdelta._diffusers.invocation import Invocation, replace_images, with_new_noise
 from tests import tiny
 from tests.support import gaussian_pipeline, may_be_forced, picture, seeded
 
@@ -145,7 +145,7 @@ def test_a_batch_that_lacks_a_class_is_sampled_again_whole():
 
 def narrowed(name, **arguments):
     pipe = tiny.build(name)[0]
-    return BatchCall(pipe, pipe.__call__, (), arguments).narrowed([1, 2], 4)
+    return Invocation(pipe, pipe.__call__, (), arguments).narrowed([1, 2], 4)
 
 
 def test_arguments_are_narrowed_only_where_their_meaning_is_known():
