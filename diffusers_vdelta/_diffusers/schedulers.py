@@ -1,4 +1,7 @@
-"""All that is known about each scheduler, as one row of a table."""
+"""All that is known about each scheduler, as one row of a table.
+
+To support another scheduler of diffusers, add its row to `_FAMILIES`.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -7,10 +10,8 @@ from typing import Any, Literal
 from diffusers import SchedulerMixin
 from torch import Tensor
 
-from . import clocks, estimates
-from . import estimates as levels
-from .clocks import Arguments, Clock, by_search
-from .estimates import PREDICTIONS, Estimate, Levels, Pair, Scale
+from . import formulas as f
+from .formulas import PREDICTIONS, Arguments, Clock, Estimate, Levels, Pair
 from .parts import Config
 
 # Which of a step's outputs a run may change, and how the change gets back into all of them.
@@ -65,12 +66,10 @@ class WithMean(Outputs):
         return [output + (changed[0] - taken[0]) / self._scale for output in stock]
 
 
-# All that is known about each scheduler, as one row of a table.
-
-
-__all__ = ["Arguments", "Family", "Scale", "check_supported", "family_of", "holds_mass"]
-
 SAMPLE_ONLY, SAMPLE_AND_NEXT = Outputs(1), Outputs(2)
+
+
+# The table
 
 
 def never(config: Config, arguments: Arguments) -> bool:
@@ -100,10 +99,12 @@ def _solver_keeps_clean(config: Config) -> bool:
 
 @dataclass(frozen=True)
 class Family:
+    """What one scheduler does, or several that are alike."""
+
     levels: Levels
-    clean: Estimate = estimates.as_configured
+    clean: Estimate = f.as_configured
     adds_noise: Callable[[Config, Arguments], bool] = never
-    clock: Clock = clocks.by_index
+    clock: Clock = f.by_index
     keeps_clean: Callable[[Config], bool] = lambda config: False  # in `model_outputs`
     keeps_velocity: bool = False  # ε - x_0, in `prev_derivative`
     second_output_is_clean: bool = True  # or else it is a sample at the next level
@@ -117,23 +118,21 @@ class Family:
         return self.adds_noise is never
 
 
-_TIMESTEP = Family(levels.cumulative, clock=clocks.by_timestep)
+_TIMESTEP = Family(f.cumulative, clock=f.by_timestep)
 _DDPM = replace(_TIMESTEP, adds_noise=always)
 _DDIM = replace(_TIMESTEP, adds_noise=_if_asked)
-_DPM = Family(levels.converted, adds_noise=_if_asked, keeps_clean=_solver_keeps_clean)
-_EDM = Family(levels.exploding, estimates.preconditioned, _if_asked)
-_FLOW = Family(levels.flow, estimates.from_velocity)
-_HELIOS = Family(levels.flow_at, estimates.from_stage, clock=clocks.by_stage, outputs=SAMPLE_ONLY)
+_DPM = Family(f.converted, adds_noise=_if_asked, keeps_clean=_solver_keeps_clean)
+_EDM = Family(f.exploding, f.preconditioned, _if_asked)
+_FLOW = Family(f.flow, f.from_velocity)
+_HELIOS = Family(f.flow_at, f.from_stage, clock=f.by_stage, outputs=SAMPLE_ONLY)
 _FAMILIES = {
-    "CMStochasticIterativeScheduler": Family(levels.exploding, estimates.from_consistency, always),
+    "CMStochasticIterativeScheduler": Family(f.exploding, f.from_consistency, always),
     "CogVideoXDDIMScheduler": _TIMESTEP,
     # The pipeline keeps its clean estimate for it, and so keeps the second output as we change it.
     "CogVideoXDPMScheduler": replace(
         _DDPM, positions=("model_output", "old_clean", "timestep", "timestep_back", "sample")
     ),
-    "ConsistencyDecoderScheduler": replace(
-        _DDPM, levels=levels.roots, clean=estimates.from_consistency_table
-    ),
+    "ConsistencyDecoderScheduler": replace(_DDPM, levels=f.roots, clean=f.from_consistency_table),
     "CosineDPMSolverMultistepScheduler": replace(
         _EDM, adds_noise=always, keeps_clean=lambda config: True
     ),
@@ -141,25 +140,21 @@ _FAMILIES = {
     "DDIMScheduler": _DDIM,
     "DDPMParallelScheduler": _DDPM,
     "DDPMScheduler": _DDPM,
-    "DDPMWuerstchenScheduler": Family(
-        levels.cosine, estimates.from_noise, always, clocks.by_nearest
-    ),
-    "DEISMultistepScheduler": Family(levels.converted, reuses_noise=True),
+    "DDPMWuerstchenScheduler": Family(f.cosine, f.from_noise, always, f.by_nearest),
+    "DEISMultistepScheduler": Family(f.converted, reuses_noise=True),
     "DPMSolverMultistepScheduler": _DPM,
-    "DPMSolverSDEScheduler": Family(
-        levels.geometric_midpoint, adds_noise=always, reuses_noise=True
-    ),
+    "DPMSolverSDEScheduler": Family(f.geometric_midpoint, adds_noise=always, reuses_noise=True),
     "DPMSolverSinglestepScheduler": replace(_DPM, reuses_noise=True),
     "EDMDPMSolverMultistepScheduler": replace(_EDM, keeps_clean=_solver_keeps_clean),
     "EDMEulerScheduler": _EDM,
-    "EulerAncestralDiscreteScheduler": Family(levels.exploding, adds_noise=always),
-    "EulerDiscreteScheduler": Family(levels.exploding, adds_noise=_if_asked),
-    "FlowMapEulerDiscreteScheduler": replace(_FLOW, levels=levels.flow_at, clock=clocks.by_jump),
+    "EulerAncestralDiscreteScheduler": Family(f.exploding, adds_noise=always),
+    "EulerDiscreteScheduler": Family(f.exploding, adds_noise=_if_asked),
+    "FlowMapEulerDiscreteScheduler": replace(_FLOW, levels=f.flow_at, clock=f.by_jump),
     "FlowMatchEulerDiscreteScheduler": Family(
-        levels.flow_at,
-        estimates.from_velocity,
+        f.flow_at,
+        f.from_velocity,
         _if_configured("stochastic_sampling"),
-        clocks.by_token,
+        f.by_token,
     ),
     "FlowMatchHeunDiscreteScheduler": replace(
         _FLOW, adds_noise=_if_asked, keeps_velocity=True, reuses_noise=True
@@ -167,53 +162,49 @@ _FAMILIES = {
     "FlowMatchLCMScheduler": replace(_FLOW, adds_noise=always),
     "HeliosDMDScheduler": replace(_HELIOS, reuses_noise=True),
     "HeliosScheduler": replace(_HELIOS, keeps_clean=lambda config: config["predict_x0"]),
-    "HeunDiscreteScheduler": Family(levels.exploding, reuses_noise=True),
-    "IPNDMScheduler": Family(levels.crash, estimates.from_v, reuses_noise=True),
-    "KDPM2AncestralDiscreteScheduler": Family(
-        levels.midpoint(-1), adds_noise=always, reuses_noise=True
-    ),
-    "KDPM2DiscreteScheduler": Family(levels.midpoint(0), reuses_noise=True),
+    "HeunDiscreteScheduler": Family(f.exploding, reuses_noise=True),
+    "IPNDMScheduler": Family(f.crash, f.from_v, reuses_noise=True),
+    "KDPM2AncestralDiscreteScheduler": Family(f.midpoint(-1), adds_noise=always, reuses_noise=True),
+    "KDPM2DiscreteScheduler": Family(f.midpoint(0), reuses_noise=True),
     "KarrasVeScheduler": Family(
-        levels.exploding_at,
-        estimates.from_reversed_flow,
+        f.exploding_at,
+        f.from_reversed_flow,
         _if_configured("s_churn"),
-        clocks.by_churn,
+        f.by_churn,
         positions=("model_output", "timestep", "sigma_prev", "sample"),
         outputs=WithDerivative(1),
     ),
     "LCMScheduler": _DDPM,
-    "LMSDiscreteScheduler": Family(levels.exploding, reuses_noise=True),
+    "LMSDiscreteScheduler": Family(f.exploding, reuses_noise=True),
     "LTXEulerAncestralRFScheduler": replace(
-        _FLOW, adds_noise=_if_configured("eta"), clock=clocks.by_sigma_interval
+        _FLOW, adds_noise=_if_configured("eta"), clock=f.by_sigma_interval
     ),
-    "MiniMaxH3Scheduler": Family(levels.flow, estimates.from_reversed_flow, _if_asked),
+    "MiniMaxH3Scheduler": Family(f.flow, f.from_reversed_flow, _if_asked),
     "PNDMScheduler": replace(_TIMESTEP, reuses_noise=True),
-    "PiflowScheduler": Family(levels.flow, estimates.from_policy),
+    "PiflowScheduler": Family(f.flow, f.from_policy),
     "RePaintScheduler": Family(
-        levels.cumulative,
-        estimates.repainted,
+        f.cumulative,
+        f.repainted,
         always,
-        clocks.by_descent,
+        f.by_descent,
         positions=("model_output", "timestep", "sample", "original_image", "mask"),
     ),
     "SASolverScheduler": replace(_DPM, adds_noise=always, reuses_noise=True),
-    "SCMScheduler": Family(levels.angle, estimates.from_trigflow, always, clocks.by_interval),
+    "SCMScheduler": Family(f.angle, f.from_trigflow, always, f.by_interval),
     "ScoreSdeVeScheduler": Family(
-        levels.doubled, estimates.from_score, always, clocks.by_search, outputs=WithMean(black=0)
+        f.doubled, f.from_score, always, f.by_search, outputs=WithMean(black=0)
     ),
     "ScoreSdeVpScheduler": Family(
-        levels.continuous,
-        estimates.from_noise,
+        f.continuous,
+        f.from_noise,
         always,
-        clocks.by_search,
+        f.by_search,
         positions=("model_output", "sample", "timestep"),
         outputs=WithMean(black=-1),
     ),
     "TCDScheduler": replace(_DDIM, second_output_is_clean=False),
     "UnCLIPScheduler": _DDPM,
-    "UniPCMultistepScheduler": Family(
-        levels.converted, keeps_clean=lambda config: config["predict_x0"]
-    ),
+    "UniPCMultistepScheduler": Family(f.converted, keeps_clean=lambda config: config["predict_x0"]),
 }
 
 _INVERSE = ("DDIMInverseScheduler", "DPMSolverMultistepInverseScheduler")
@@ -322,7 +313,7 @@ def describe_scheduler(
         raise ValueError(f'remembers must be "nothing", "clean" or "noise"; got {remembers!r}.')
     row: dict[str, Any] = {}
     if levels is not None:
-        row.update(levels=levels, clock=by_search)
+        row.update(levels=levels, clock=f.by_search)
     if prediction is not None:
         row.update(clean=_estimate(prediction))
     if adds_noise is not None:

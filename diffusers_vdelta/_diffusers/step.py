@@ -11,8 +11,7 @@ import torch
 from diffusers import SchedulerMixin
 from torch import Tensor
 
-from .clocks import Arguments, Cursor
-from .estimates import Given, Scale
+from .formulas import Arguments, Cursor, Given, Scale
 from .invocation import Draws
 from .schedulers import family_of
 from .subclass import copy_as, step_name

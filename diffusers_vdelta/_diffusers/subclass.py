@@ -8,7 +8,7 @@ the stock class, which is made at run time and has the stock signatures.
 import copy
 import functools
 from collections.abc import Callable, Iterator
-from types import DynamicClassAttribute
+from types import DynamicClassAttribute, FunctionType
 from typing import Generic, Protocol, TypeVar, overload
 
 import diffusers
@@ -36,13 +36,10 @@ def subclass(ours: type, stock: type[SchedulerMixin]) -> type:
     """The class that derives from both, and has our `step` and `set_timesteps`."""
 
     def signed(name: str, stock_name: str) -> Callable[..., object]:
+        """A copy of our method, under the stock one's name and signature."""
         method = getattr(ours, name)
-
-        @functools.wraps(getattr(stock, stock_name))
-        def with_stock_signature(*args: object, **kwargs: object) -> object:
-            return method(*args, **kwargs)
-
-        return with_stock_signature
+        twin = FunctionType(method.__code__, method.__globals__)
+        return functools.update_wrapper(twin, getattr(stock, stock_name))
 
     members = {
         step_name(stock): signed("step", step_name(stock)),

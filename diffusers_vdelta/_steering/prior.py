@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from .._device import full_precision
+from .._diffusers.formulas import Scale
 from .._diffusers.postprocess import resized
-from .._diffusers.schedulers import Scale
 from .view import Steer, View
 
 _VARIANCE = 0.055  # of a photograph's values, where white is 1

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from typing import Protocol, cast
 
 import torch
 from diffusers import SchedulerMixin
@@ -10,8 +11,8 @@ from torch import Tensor
 
 from .._diffusers.adapter import PipelineAdapter, find_adapter
 from .._diffusers.caller import CallInfo, find_caller
+from .._diffusers.formulas import Scale
 from .._diffusers.parts import Pipeline, find_scheduler
-from .._diffusers.schedulers import Scale
 from .._diffusers.step import Reader, Step, StepCall
 from .._diffusers.watch import current_caller, current_watch
 from .._log import VDeltaLog
@@ -122,10 +123,16 @@ class Run:
             raise
 
 
+class _Block(Protocol):
+    """Under `constrain`, the block knows which call of the pipeline a run belongs to."""
+
+    def start_run(self, call: StepCall, options: Options) -> Run: ...
+
+
 def start_run(call: StepCall, options: Options) -> Run:
     """The run whose first step is `call`."""
     if options.block is not None:
-        return options.block.start_run(call, options)
+        return cast(_Block, options.block).start_run(call, options)
     caller = find_caller()
     if is_side_copy(call.scheduler, caller.pipe):
         return Run(call, options)

@@ -17,8 +17,9 @@ from torch.nn.functional import interpolate
 
 from .._diffusers.adapter import PipelineAdapter
 from .._diffusers.caller import CallInfo
+from .._diffusers.formulas import Scale
 from .._diffusers.layouts import Doubled, Layout
-from .._diffusers.schedulers import Scale, holds_mass
+from .._diffusers.schedulers import holds_mass
 from .._diffusers.step import History, Step, StepCall, as_used, greatest, shifted
 from .._files.images import working
 from .._log import VDeltaLog

@@ -10,7 +10,8 @@ from diffusers import SchedulerMixin
 from torch import Tensor
 
 from .._diffusers.adapter import PipelineAdapter
-from .._diffusers.schedulers import Scale, holds_mass
+from .._diffusers.formulas import Scale
+from .._diffusers.schedulers import holds_mass
 from .._projection import Note, from_mass, to_mass
 from .._targets.binding import as_list, bind, first
 from .._targets.driver import BoundTarget
