@@ -4,8 +4,6 @@ With no target, the callback only shows the wrapped scheduler's log. With a targ
 sample itself. diffusers does not tell a callback when a run starts, so it has to work that out.
 """
 
-import inspect
-from dataclasses import dataclass
 from typing import Any, ClassVar, cast
 
 import torch
@@ -13,14 +11,14 @@ from diffusers import DiffusionPipeline, SchedulerMixin
 from diffusers.callbacks import PipelineCallback
 from torch import Tensor
 
-from ._diffusers.adapter import PipelineAdapter, find_adapter
-from ._diffusers.caller import pipeline_of
+from ._diffusers.adapter import find_adapter
+from ._diffusers.caller import call_stack, pipeline_of
 from ._diffusers.parts import find_scheduler, find_vae
 from ._diffusers.schedulers import holds_mass
 from ._diffusers.vae import Codec
 from ._diffusers.watch import current_caller
 from ._files.images import working
-from ._log import CURRENT_TRY, Entry, Timestep, VDeltaLog, as_number, stacked
+from ._log import CURRENT_TRY, Entry, Record, Timestep, VDeltaLog, as_number, as_rows
 from ._projection import Metrics, to_mass
 from ._targets.binding import as_list, bind, first
 from ._targets.classes import ClassTarget
@@ -77,61 +75,73 @@ class VDeltaCallback(PipelineCallback):
             return
         if current := CURRENT_TRY.get():
             current.logs.add(self.log)
-        if self._target is not None:
-            if sample is None:
-                raise ValueError('Add "latents" to callback_on_step_end_tensor_inputs.')
+        if self._target is None:
+            if (wrapped := _record_of(scheduler)) is None:
+                raise ValueError(
+                    "VDeltaCallback has no target, and the scheduler is not wrapped. Pass it a "
+                    "target, or use it with constrain or VDeltaScheduler.wrap."
+                )
+            self.log._record = wrapped
+            return
+        if sample is None:
+            raise ValueError('Add "latents" to callback_on_step_end_tensor_inputs.')
+        run = self._run
+        if not (run and run.record is self.log._record and run.goes_on(step, timestep, sample)):
             target = current.narrow(self._target) if current else self._target
-            self._measure(scheduler, target, step, timestep, sample)
-        elif (wrapped := _log_of(scheduler)) is not None:
-            self.log._follow(wrapped)
-        else:
-            raise ValueError(
-                "VDeltaCallback has no target, and the scheduler is not wrapped. Pass it a "
-                "target, or use it with constrain or VDeltaScheduler.wrap."
-            )
+            run = self._run = _Run(scheduler, target, sample, self._codec)
+            self.log._record = run.record
+        run.add(scheduler, step, timestep, sample)
 
-    def _measure(
-        self,
-        scheduler: SchedulerMixin,
-        target: Targets,
-        step: int,
-        timestep: Timestep,
-        sample: Tensor,
-    ) -> None:
-        """Add a step to the log, which starts afresh if that step is the first of a run."""
-        earlier, call = self.log._entries, _pipeline_call()
-        if earlier and _is_repeat(earlier[-1], step, timestep):
-            earlier = earlier[:-1]
-        if not (self._run and earlier and self._run.goes_on(call, sample, earlier[-1].step, step)):
-            adapter = _find_adapter(scheduler, target, sample, self._codec)
-            self._run, earlier = _Run(call, sample.shape, adapter), []
-            self.log._follow(VDeltaLog._of(target))
-        metrics, record = self._run.measure(scheduler, target, sample), self.log._record
-        record.entries = [*earlier, Entry(step, timestep, stacked(metrics, metrics))]
+
+class _Run:
+    """The run that a callback with a target is measuring. `sample` is that of its first step."""
+
+    def __init__(
+        self, scheduler: SchedulerMixin, target: Targets, sample: Tensor, codec: Codec | None
+    ):
+        self.record, self._target = Record(target), target
+        self._call, self._shape = _pipeline_call(), sample.shape
+        self._bound: BoundTarget | None = None
+        # A wrapped scheduler may know the VAE and the size of a loop that has no pipeline.
+        caller, options = current_caller(), getattr(scheduler, "_vdelta_options", None)
+        has_vae = find_vae(caller.pipe) is not None
+        self._adapter = find_adapter(
+            sample,
+            caller,
+            codec or (None if has_vae else getattr(options, "codec", None)),
+            channels=first(target).latent_channels,
+            borrows_vae=has_vae,
+            latent_size=getattr(options, "latent_size", None),
+        )
+
+    def goes_on(self, step: int, timestep: Timestep, sample: Tensor) -> bool:
+        """Whether this is a later step of the run, and not the first of another."""
+        call, earlier = _pipeline_call(), self._earlier(step, timestep)
+        if not earlier or (call is None and step == 0):  # None is a loop of the user's own
+            return False
+        return call is self._call and sample.shape == self._shape and step >= earlier[-1].step
+
+    def add(self, scheduler: SchedulerMixin, step: int, timestep: Timestep, sample: Tensor) -> None:
+        metrics, earlier = self._measure(scheduler, sample), self._earlier(step, timestep)
+        self.record.entries = [*earlier, Entry(step, timestep, as_rows(metrics, metrics))]
 
         # The pixel pass of `constrain` comes after the last callback. Only the wrapper logs it.
-        wrapped, options = _log_of(scheduler), getattr(scheduler, "_vdelta_options", None)
-        if wrapped is not None and options and options.block and scheduler._vdelta_run is None:
-            given = tuple(target) if isinstance(target, list) else target
-            record.ending = wrapped._record if options.target == given else None
+        options = getattr(scheduler, "_vdelta_options", None)
+        if options and options.block and scheduler._vdelta_run is None:
+            own = tuple(self._target) if isinstance(self._target, list) else self._target
+            self.record.ending = _record_of(scheduler) if options.target == own else None
 
+    def _earlier(self, step: int, timestep: Timestep) -> list[Entry]:
+        """The entries, without the last if this step repeats it. The number alone does not tell:
+        under the older convention, two-stage schedulers report one at two timesteps."""
+        entries = self.record.entries
+        is_repeat = entries and entries[-1].step == step
+        if is_repeat and as_number(entries[-1].timestep) == as_number(timestep):
+            return entries[:-1]
+        return entries
 
-@dataclass
-class _Run:
-    """The run that a callback with a target is measuring."""
-
-    call: object  # see `_pipeline_call`
-    shape: torch.Size  # of the sample
-    adapter: PipelineAdapter
-    bound: BoundTarget | None = None
-
-    def goes_on(self, call: object, sample: Tensor, last_step: int, step: int) -> bool:
-        if call is None and step == 0:  # in a loop of the user's own
-            return False
-        return call is self.call and sample.shape == self.shape and step >= last_step
-
-    def measure(self, scheduler: SchedulerMixin, target: Targets, sample: Tensor) -> Metrics:
-        adapter, reads = self.adapter, first(target).reads
+    def _measure(self, scheduler: SchedulerMixin, sample: Tensor) -> Metrics:
+        target, adapter, reads = self._target, self._adapter, first(self._target).reads
         if reads == "batch":
             classes = cast(ClassTarget, target)
             labels = classes.classify(to_8_bits(adapter.images(sample)))
@@ -144,29 +154,8 @@ class _Run:
             mode = getattr(getattr(scheduler, "_vdelta_options", None), "mode", None)
             is_unclipped = mode == "sample" and adapter.codec is None
             x = (x / 2 + 0.5).clamp_min(0) if is_unclipped else adapter.images(sample)
-        self.bound = self.bound or bind(target, x, adapter.layout.frames, adapter.returned_frames)
-        return self.bound.measure(x)
-
-
-def _find_adapter(
-    scheduler: SchedulerMixin, target: Targets, sample: Tensor, codec: Codec | None
-) -> PipelineAdapter:
-    """A wrapped scheduler may know the VAE and the size of a loop that has no pipeline."""
-    caller, options = current_caller(), getattr(scheduler, "_vdelta_options", None)
-    has_vae = find_vae(caller.pipe) is not None
-    return find_adapter(
-        sample,
-        caller,
-        codec or (None if has_vae else getattr(options, "codec", None)),
-        channels=first(target).latent_channels,
-        borrows_vae=has_vae,
-        latent_size=getattr(options, "latent_size", None),
-    )
-
-
-def _is_repeat(last: Entry, step: int, timestep: Timestep) -> bool:
-    """Under the older convention, two-stage schedulers report one step number at two timesteps."""
-    return last.step == step and as_number(last.timestep) == as_number(timestep)
+        self._bound = self._bound or bind(target, x, adapter.layout.frames, adapter.returned_frames)
+        return self._bound.measure(x)
 
 
 def _pipeline_call() -> object:
@@ -175,19 +164,19 @@ def _pipeline_call() -> object:
     It is kept among that call's locals. Steps and timesteps cannot tell two calls apart, and a
     reference to the frame would keep its tensors alive.
     """
-    frame = inspect.currentframe()
-    while frame := frame and frame.f_back:
+    for frame in call_stack():
         if frame.f_code.co_name == "__call__" and pipeline_of(frame) is not None:
             return frame.f_locals.setdefault("_vdelta_call", object())
     return None
 
 
-def _log_of(scheduler: SchedulerMixin) -> VDeltaLog | None:
+def _record_of(scheduler: SchedulerMixin) -> Record | None:
+    """The latest run of a wrapped scheduler."""
     log = getattr(scheduler, "log", None)
-    return log if isinstance(log, VDeltaLog) else None
+    return log._record if isinstance(log, VDeltaLog) else None
 
 
 def _steps_sound(scheduler: SchedulerMixin) -> bool:
     """Video pipelines step their sound with a copy of the wrapped scheduler, which logs nothing."""
-    own, main = _log_of(scheduler), _log_of(find_scheduler(current_caller().pipe))
-    return own is not None and main is not None and bool(main._entries) and not own._entries
+    own, main = _record_of(scheduler), _record_of(find_scheduler(current_caller().pipe))
+    return bool(own and main and main.entries and not own.entries)

@@ -1,13 +1,14 @@
 """`VDeltaLog`: the metrics of a run, step by step.
 
-Logging must not slow a run down. So a step's metrics are worked out only when someone reads them,
-and until then they stay on the device. The data of a run is a `_Record`, and a log is a view of
-one: the logs of a scheduler, of `constrain` and of a callback can all show the same run, live.
+A run writes a `Record`, and a log shows one. So the logs of a scheduler, of `constrain` and of a
+callback can all show the same run, live.
 
+Logging must not slow a run down: a step's metrics are worked out only when someone reads them, and
 Matplotlib is imported only when something is drawn.
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
@@ -16,6 +17,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ._device import upload
 from ._files.writing import PathLike, strict_json, write_csv, write_text
@@ -33,8 +35,8 @@ if TYPE_CHECKING:
     from ._plots import Curves
 
 METRICS = Metrics._fields[:4]  # V, V_delta, E_block, max_deviation
-_MEASURED = [f"{name}_{when}" for when in ("before", "after") for name in METRICS]
-_VALUES = [*_MEASURED, "pass_change", "pass_clipped"]
+_VALUES = [f"{name}_{when}" for when in ("before", "after") for name in METRICS]
+_VALUES += ["pass_change", "pass_clipped"]
 COLUMNS = ["step", "timestep", "image", *_VALUES]
 
 Timestep = Tensor | float
@@ -47,24 +49,24 @@ class VDeltaLog:
     """
 
     def __init__(self) -> None:
-        self._record = _Record()
+        self._record = Record()
 
     def __iter__(self) -> Iterator[dict[str, Any]]:
-        for entry in self._record.steps():
+        for entry in self._record.resolved().entries:
             timestep = as_number(entry.timestep)
-            for image, values in enumerate(entry.values.T.tolist()):
+            for image, values in enumerate(entry.rows.tolist()):
                 yield dict(zip(COLUMNS, [entry.step, timestep, image, *values], strict=True))
 
     def __len__(self) -> int:
-        return sum(entry.images for entry in self._record.resolved().entries)
+        return sum(len(entry.rows) for entry in self._record.resolved().entries)
 
     def __repr__(self) -> str:
-        record = self._record.resolved()
-        if not record.entries:
+        entries = self._record.resolved().entries
+        if not entries:
             return "VDeltaLog(empty)"
-        first, last, aim = record.entries[0], record.entries[-1], self._record.aim
-        shown = [f"steps={len(record.entries)}", f"images={last.images}"]
-        if not last.values.is_meta:
+        first, last, aim = entries[0], entries[-1], self._record.aim
+        shown = [f"steps={len(entries)}", f"images={len(last.rows)}"]
+        if not last.rows.is_meta:
             for name in ("V_delta", "E_block"):
                 start = aim.held(first[f"{name}_before"]).nanmean()
                 end = aim.held(last[f"{name}_after"]).nanmean()
@@ -108,9 +110,9 @@ class VDeltaLog:
         With `step`, the run's result is reported once, at that step of your training. Without it,
         each sampling step is reported under its own number, from 0.
         """
-        entries = list(self._record.steps())
+        entries = self._record.resolved().entries
         for entry in entries if step is None else entries[-1:]:
-            means = zip(_VALUES, self._record.aim.held(entry.values).mean(1).tolist(), strict=True)
+            means = zip(_VALUES, self._record.aim.held(entry.rows).mean(0).tolist(), strict=True)
             finite = {f"vdelta/{name}": mean for name, mean in means if math.isfinite(mean)}
             accelerator.log(finite, step=entry.step if step is None else step)
 
@@ -150,44 +152,29 @@ class VDeltaLog:
         from ._plots import draw_sheet, save
 
         record = self._record.resolved()
-        if record.done is None:
+        if record.pixel_pass is None:
             raise ValueError(
                 "This log has seen no finished image. Run the pipeline inside constrain(pipe, "
                 'target), with a target on pixels and neither mode="observe" nor '
                 'output_type="latent".'
             )
         worst = record.entries[-1]["max_deviation_after"].tolist() if record.entries else []
-        return save(draw_sheet(record.done, worst), path)
+        return save(draw_sheet(record.pixel_pass, worst), path)
 
     def _curves(self, name: str) -> "Curves":
         from ._plots import Curves
 
-        if not self._entries:
+        entries, aim = self._record.resolved().entries, self._record.aim
+        if not entries:
             raise ValueError(f"{name} is empty. Run the pipeline first, then read its log.")
-        aim = self._record.aim
-        table = {entry.step: aim.held(entry.values).double() for entry in self._record.steps()}
-        return Curves(table, aim.text, aim.bound)
+        return Curves({entry.step: aim.held(entry.rows) for entry in entries}, aim.text, aim.bound)
 
-    # The rest is for the package: how a run fills its log.
+    # FORWARD: all from here to the end of the class. Use `log._record` as these do.
 
     @classmethod
     def _of(cls, target: Targets | None) -> "VDeltaLog":
         log = cls()
-        log._record.target = target
-        return log
-
-    @classmethod
-    def _from_rows(
-        cls, rows: Iterable[dict[str, str]], target: Targets | None = None
-    ) -> "VDeltaLog":
-        """From the rows of CSV files that hold the same steps. Old files lack the pixel pass."""
-        log, steps = cls._of(target), dict[tuple[int, float], list[list[float]]]()
-        for row in rows:
-            measured = [float(row[name]) for name in _MEASURED]
-            passed = [float(row.get(name) or 0) for name in _VALUES[len(_MEASURED) :]]
-            key = int(row["step"]), float(row["timestep"])
-            steps.setdefault(key, []).append(measured + passed)
-        log._entries.extend(Entry(*key, torch.tensor(values).T) for key, values in steps.items())
+        log._record = Record(target)
         return log
 
     @property
@@ -203,68 +190,101 @@ class VDeltaLog:
         self._record.images = value
 
     def _follow(self, other: "VDeltaLog") -> None:
-        """Show the same run as `other` from now on."""
         self._record = other._record
 
-    def _add(self, step: int, timestep: Timestep, before: Metrics, after: Metrics) -> None:
-        self._record.add(Entry(step, timestep, stacked(before, after)))
-
     def _add_note(self, step: int, timestep: Timestep, note: Note) -> None:
-        """`_add` for metrics that `note` works out if they are ever read."""
-        self._record.add(Entry(step, timestep, lambda: stacked(*note())))
+        self._record.add(step, timestep, note)
 
     def _note_pass(self, target: Targets, x: Tensor, y: Tensor) -> None:
-        """The pixel pass turned the images `x` into `y`. Call it for each chunk, in order."""
-        self._record.pending.add(target, x, y)
+        vars(self).setdefault("_pass", Pass()).add(target, x, y)  # a local of the caller's
 
     def _end_pass(self) -> None:
-        """Call this after the last chunk. It warns if the pass did most of the work."""
-        record = self._record
-        if record.pending:
-            earlier, record.done, record.pending = record.done, record.pending, Pass()
-            record.done.end(earlier)
+        self._record.add_pass(vars(self).pop("_pass"))
 
     def _amend(self, before: Metrics, after: Metrics) -> None:
-        """End the pixel pass, and make the last step describe the returned images, which were
-        measured before and after it. A video may have more of those than it has latent frames."""
-        record, distances = self._record, before.V_delta
-        if record.done and len(record.done) == len(distances):  # the last step was a pixel pass
-            distances = distances.maximum(upload(self._distances(), distances))
-        if len(record.pending) == len(distances):  # a black image has no shares, and so no V_δ
-            _, _, brightness = record.pending.values
-            is_black = upload(brightness, distances) == 0
-            distances = distances.masked_fill(is_black & ~before.in_band, math.inf)
-        record.distances = distances
-        if record.entries:
-            last = record.entries[-1]
-            returned = upload(stacked(before, after), last.values)
-            if returned.shape == last.values.shape:  # "before" stays that of the step itself
-                returned[: len(METRICS)] = last.values[: len(METRICS)]
-            last.values = returned
-        self._end_pass()
+        self._record.add_returned(before, after, vars(self).pop("_pass"))
 
     def _measure_again(self, metrics: Metrics) -> None:
-        """`_amend` for returned images that get no pixel pass."""
-        if self._entries:
-            self._entries[-1].values = stacked(metrics, metrics)
+        self._record.add_observed(metrics)
 
     def _distances(self) -> Tensor:
+        return self._record.distances()
+
+    def _report_nan(self) -> set[int]:
+        return self._record.report_nan()
+
+
+# What a run writes
+
+
+@dataclass
+class Record:
+    """The data of one run. The *pixel pass* is the last correction, of the finished pictures."""
+
+    target: Targets | None = None
+    images: int | None = None  # or clips, in the batch
+    entries: "list[Entry]" = field(default_factory=list)
+    pixel_pass: Pass | None = None
+    clean_estimate: Tensor | None = None
+    preview: Tensor | None = None
+    ending: "Record | None" = None  # another record of the run, whose last step stands for ours
+    _distances: Tensor | None = None
+
+    def add(self, step: int, timestep: Timestep, note: Note) -> None:
+        """A step that is taken again replaces its earlier rows, and their pixel pass."""
+        if self.entries and self.entries[-1].step == step:
+            self.entries.pop()
+            self.pixel_pass = None
+        self.entries.append(Entry(step, timestep, lambda: as_rows(*note())))
+
+    @gathered()  # so that the record is complete, even if a warning is an error
+    def add_pass(self, pixel_pass: Pass) -> None:
+        """Put a pixel pass in the last step's rows. It warns if it did most of the work."""
+        earlier, self.pixel_pass = self.pixel_pass, pixel_pass
+        pixel_pass.end(earlier)
+        if self.entries and len((last := self.entries[-1]).rows) == len(pixel_pass):
+            change_and_clipped = upload(pixel_pass.values[:2].T, last.rows)
+            last.rows = torch.cat([last.rows[:, :-2], change_and_clipped], 1)
+
+    def add_returned(self, before: Metrics, after: Metrics, pixel_pass: Pass) -> None:
+        """Make the last step describe the returned images, which were measured before and after
+        their pixel pass. A video may have more of those than it has latent frames."""
+        distances = before.V_delta
+        if self.pixel_pass and len(self.pixel_pass) == len(distances):  # the last step was one too
+            distances = distances.maximum(upload(self.distances(), distances))
+        _, _, brightness = pixel_pass.values
+        is_black = upload(brightness, distances) == 0  # such an image has no shares, and no V_δ
+        self._distances = distances.masked_fill(is_black & ~before.in_band, math.inf)
+        if self.entries:
+            last = self.entries[-1]
+            rows = upload(as_rows(before, after), last.rows)
+            if len(rows) == len(last.rows):  # "before" stays that of the step itself
+                rows[:, : len(METRICS)] = last.rows[:, : len(METRICS)]
+            last.rows = rows
+        self.add_pass(pixel_pass)
+
+    def add_observed(self, metrics: Metrics) -> None:
+        """`add_returned` for images that get no pixel pass."""
+        if self.entries:
+            self.entries[-1].rows = as_rows(metrics, metrics)
+
+    def distances(self) -> Tensor:
         """V_δ of each row of the last step before any pixel pass; one zero if none was measured."""
-        if self._record.distances is not None:
-            return self._record.distances
-        return self._entries[-1]["V_delta_before"] if self._entries else torch.zeros(1)
+        if self._distances is not None:
+            return self._distances
+        return self.entries[-1]["V_delta_before"] if self.entries else torch.zeros(1)
 
     @gathered()
-    def _report_nan(self) -> set[int]:
+    def report_nan(self) -> set[int]:
         """Warn of images that end as NaN, with the step at which it began, and return them."""
-        last = self._entries[-1]["E_block_before"]
-        images, starts = last.isnan().nonzero().flatten().tolist(), dict[int, list[int]]()
+        last = self.entries[-1]["E_block_before"]
+        images, starts = last.isnan().nonzero().flatten().tolist(), defaultdict(list)
         if images and self.preview is not None and not self.preview.isnan().any():
             return set()  # the target gave it, and has said so
         for image in images:  # earlier steps of a video have a row for each latent frame
-            rows = ((entry.step, entry["E_block_before"]) for entry in self._entries)
+            rows = ((entry.step, entry["E_block_before"]) for entry in self.entries)
             first = next(step for step, row in rows if row[image * len(row) // len(last)].isnan())
-            starts.setdefault(first, []).append(image)
+            starts[first].append(image)
         for step, lost in starts.items():
             warn(
                 f"The model gave NaN at step {step}, in {name_images(lost)}; that much is lost, "
@@ -272,46 +292,34 @@ class VDeltaLog:
             )
         return set(images)
 
+    def resolved(self) -> "Record":
+        """This record as a log shows it: with the last step and the pixel pass of its `ending`."""
+        if not (self.ending and self.ending.entries):
+            return self
+        *earlier, last = self.entries
+        entries = [*earlier, Entry(last.step, last.timestep, self.ending.entries[-1].rows)]
+        return replace(self, entries=entries, pixel_pass=self.ending.pixel_pass, ending=None)
 
-# The data behind a log
-
-
-class Entry:
-    """One step. If it is given a function for its values, that is called when they are read."""
-
-    def __init__(self, step: int, timestep: Timestep, values: Tensor | Callable[[], Tensor]):
-        self.step, self.timestep, self._values = step, timestep, values
-
-    @property
-    def values(self) -> Tensor:
-        """(8 or 10, images), in the order of `_VALUES`. A run keeps its pixel pass apart."""
-        if not isinstance(self._values, Tensor):
-            self._values = self._values()
-        return self._values
-
-    @values.setter
-    def values(self, values: Tensor) -> None:
-        self._values = values
-
-    @property
-    def images(self) -> int:
-        return self.values.shape[1]
-
-    def __getitem__(self, column: str) -> Tensor:
-        return self.values[_VALUES.index(column)]
+    @cached_property
+    def aim(self) -> "_Aim":
+        if self.target is None:
+            return _Aim()
+        targets = as_list(self.target)
+        held = [one for one in targets if one is not NO_TARGET]
+        text = repr(targets[0] if len({*targets}) == 1 else targets)
+        bound = max((one._error_bound() for one in held), default=math.nan)
+        return _Aim(text, bound, tuple(one is not NO_TARGET or not held for one in targets))
 
     def __reduce__(self) -> tuple[object, ...]:
-        return Entry, (self.step, self.timestep, self.values)
+        shown = self.resolved()
+        return Record, (None, None, shown.entries, shown.pixel_pass), {"aim": self.aim}
+
+    @property
+    def done(self) -> Pass | None:  # FORWARD: `pixel_pass`
+        return self.pixel_pass
 
 
-def stacked(before: Metrics, after: Metrics) -> Tensor:
-    """The values of an `Entry`."""
-    return torch.stack([*before[: len(METRICS)], *after[: len(METRICS)]])
-
-
-def as_number(timestep: Timestep) -> float:
-    """Some pipelines have a timestep for each image or token. The largest stands for them."""
-    return timestep.max().item() if hasattr(timestep, "max") else timestep
+_Record = Record  # FORWARD
 
 
 class _Aim(NamedTuple):
@@ -321,66 +329,55 @@ class _Aim(NamedTuple):
     bound: float = math.nan  # mδ; of a list, the largest
     has_target: tuple[bool, ...] = (True,)  # for each image or clip, or for all
 
-    def held(self, values: Tensor) -> Tensor:
-        """`values` (..., images) on the host, without the images that have no target."""
-        frames = values.shape[-1] // len(self.has_target)
-        return values.cpu()[..., torch.tensor(self.has_target).repeat_interleave(frames)]
+    def held(self, rows: Tensor) -> Tensor:
+        """`rows` on the host, without those of images that have no target."""
+        frames = len(rows) // len(self.has_target)
+        return rows.cpu()[torch.tensor(self.has_target).repeat_interleave(frames)]
 
 
-@dataclass
-class _Record:
-    """The data of one run."""
+class Entry:
+    """One step. If it is given a function for its rows, that is called when they are read."""
 
-    entries: list[Entry] = field(default_factory=list)
-    pending: Pass = field(default_factory=Pass)  # the pixel pass, while its chunks arrive
-    done: Pass | None = None  # and once it has ended
-    clean_estimate: Tensor | None = None
-    preview: Tensor | None = None
-    images: int | None = None  # or clips, in the batch
-    distances: Tensor | None = None  # V_δ of the returned images before any pixel pass
-    ending: "_Record | None" = None  # another record of the run, whose last step stands for ours
-    target: Targets | None = None
+    def __init__(self, step: int, timestep: Timestep, rows: Tensor | Callable[[], Tensor]):
+        self.step, self.timestep, self._given = step, timestep, rows
 
     @cached_property
-    def aim(self) -> _Aim:
-        if self.target is None:
-            return _Aim()
-        targets = as_list(self.target)
-        held = [one for one in targets if one is not NO_TARGET]
-        text = repr(targets[0] if len({*targets}) == 1 else targets)
-        bound = max((one._error_bound() for one in held), default=math.nan)
-        return _Aim(text, bound, tuple(one is not NO_TARGET or not held for one in targets))
+    def rows(self) -> Tensor:
+        """(images, 10), in the order of `_VALUES`."""
+        if not isinstance(self._given, Tensor):
+            self._given = self._given()  # which lets go of the function's tensors
+        return self._given
 
-    def add(self, entry: Entry) -> None:
-        """A step that is taken again replaces its earlier rows, and their pixel pass."""
-        if self.entries and self.entries[-1].step == entry.step:
-            self.entries.pop()
-            self.pending, self.done = Pass(), None
-        self.entries.append(entry)
-
-    def resolved(self) -> "_Record":
-        """This record with the last step and the pixel pass of its `ending`."""
-        if not (self.ending and self.ending.entries):
-            return self
-        *earlier, last = self.entries
-        last = Entry(last.step, last.timestep, self.ending.entries[-1].values)
-        return replace(self, entries=[*earlier, last], done=self.ending.done, ending=None)
-
-    def steps(self) -> Iterator[Entry]:
-        """The entries as users see them: resolved, and with the columns of the pixel pass."""
-        record = self.resolved()
-        for entry in record.entries:
-            values, done = entry.values, record.done
-            if len(values) == len(_MEASURED):
-                passed = torch.zeros_like(values[:2])
-                if entry is record.entries[-1] and done and len(done) == entry.images:
-                    passed = upload(done.values[:2], values)
-                values = torch.cat([values, passed])
-            yield Entry(entry.step, entry.timestep, values)
+    def __getitem__(self, column: str) -> Tensor:
+        return self.rows[:, _VALUES.index(column)]
 
     def __reduce__(self) -> tuple[object, ...]:
-        record = self.resolved()
-        return _Record, (record.entries, record.pending, record.done), {"aim": self.aim}
+        return Entry, (self.step, self.timestep, self.rows)
+
+    @property
+    def values(self) -> Tensor:  # FORWARD: `values[1]` is `entry["V_delta_before"]`
+        return self.rows.T
+
+
+def as_rows(before: Metrics, after: Metrics) -> Tensor:
+    """The rows of an `Entry`, with zeros for the pixel pass."""
+    return pad(torch.stack([*before[: len(METRICS)], *after[: len(METRICS)]], 1), (0, 2))
+
+
+def as_number(timestep: Timestep) -> float:
+    """Some pipelines have a timestep for each image or token. The largest stands for them."""
+    return timestep.max().item() if hasattr(timestep, "max") else timestep
+
+
+def from_csv(rows: Iterable[Mapping[str, str]], target: Targets | None = None) -> VDeltaLog:
+    """From the rows of CSV files that hold the same steps. Old files lack the pixel pass."""
+    log, steps = VDeltaLog(), defaultdict(list)
+    for row in rows:
+        values = [float(row[name]) for name in _VALUES[:-2]]
+        values += [float(row.get(name) or 0) for name in _VALUES[-2:]]
+        steps[int(row["step"]), float(row["timestep"])].append(values)
+    log._record = Record(target, None, [Entry(*key, torch.tensor(steps[key])) for key in steps])
+    return log
 
 
 # Under `constrain(..., tries=n)`, the log describes the images that were kept, of whichever try.
@@ -394,6 +391,7 @@ class Try:
     logs: set[VDeltaLog] = field(default_factory=set)  # those that show it
 
     def narrow(self, target: Targets) -> Targets:
+        """The targets of those images."""
         if self.images is None or not isinstance(target, Sequence):
             return target
         return tuple(target[i] for i in self.images)
@@ -406,7 +404,7 @@ CURRENT_TRY = ContextVar[Try | None]("try", default=None)
 class Source:
     """Where an image or a clip comes from: it is number `index` of the `count` in `record`."""
 
-    record: _Record
+    record: Record
     index: int
     count: int
 
@@ -416,24 +414,22 @@ class Source:
         return slice(self.index * each, (self.index + 1) * each)
 
 
-def merged(sources: Sequence[Source], target: Targets | None) -> _Record:
+def merged(sources: Sequence[Source], target: Targets | None) -> Record:
     """A record with one image from each source, over the steps that all of them took."""
 
     def pick(batches: Iterable[Tensor]) -> Tensor:
         return torch.cat([x[one.rows(len(x))] for one, x in zip(sources, batches, strict=True)])
 
-    def pick_values(entries: Sequence[Entry]) -> Tensor:
-        return pick(entry.values.T for entry in entries).T
-
-    records, whole = [one.record.resolved() for one in sources], _Record(target=target)
+    records, whole = [one.record.resolved() for one in sources], Record(target)
     for same in zip(*(record.entries for record in records), strict=False):
-        whole.entries.append(Entry(same[0].step, same[0].timestep, partial(pick_values, same)))
+        rows = (entry.rows for entry in same)  # a generator, so they are not yet worked out
+        whole.entries.append(Entry(same[0].step, same[0].timestep, partial(pick, rows)))
     for name in ("clean_estimate", "preview"):
         batches = [getattr(record, name) for record in records]
         if all(batch is not None for batch in batches):
             setattr(whole, name, pick(batches))
-    passes = [record.done for record in records if record.done]
+    passes = [record.pixel_pass for record in records if record.pixel_pass]
     if len(passes) == len(sources):
         pairs = zip(passes, sources, strict=True)
-        whole.done = Pass.joined([(done, one.rows(len(done))) for done, one in pairs])
+        whole.pixel_pass = Pass.joined([(own, one.rows(len(own))) for own, one in pairs])
     return whole

@@ -38,22 +38,20 @@ def save(figure: Figure, path: PathLike | None) -> Figure:
 
 
 class Curves:
-    """One run. `mean`, `low` and `high` are (2, 3, steps): before and after, for each metric."""
+    """One run. `mean`, `low` and `high` are (steps, 2, 3): before and after, for each metric."""
 
     def __init__(self, table: Mapping[int, Tensor], target: str, bound: float):
-        """`table` has the log's values (10, images) by step. Those that are NaN are left out.
+        """`table` has the log's rows (images, 10) by step. Values that are NaN are left out.
 
         `target` is as it prints, or empty if it is not known, and `bound` is its mδ.
         """
         self.steps, self.target, self.bound = np.array([*table]), target, bound
-        each = [values[:8].unflatten(0, (2, 4))[:, :3] for values in table.values()]
-        self.mean = np.stack([one.nanmean(-1).numpy() for one in each], -1)
-        self.low = np.stack([np.fmin.reduce(one.numpy(), -1) for one in each], -1)
-        self.high = np.stack([np.fmax.reduce(one.numpy(), -1) for one in each], -1)
-
-    @property
-    def is_projected(self) -> bool:
-        return not np.allclose(self.mean[0], self.mean[1], rtol=1e-4, atol=1e-6, equal_nan=True)
+        each = [rows[:, :8].double().view(-1, 2, 4)[..., :3] for rows in table.values()]
+        self.mean = np.stack([one.nanmean(0).numpy() for one in each])
+        self.low = np.stack([np.fmin.reduce(one.numpy()) for one in each])
+        self.high = np.stack([np.fmax.reduce(one.numpy()) for one in each])
+        before, after = self.mean[:, 0], self.mean[:, 1]
+        self.is_projected = not np.allclose(before, after, rtol=1e-4, atol=1e-6, equal_nan=True)
 
 
 def draw_curves(own: Curves, others: Mapping[str, Curves], given: Iterable[Axes] | None) -> Figure:
@@ -114,7 +112,7 @@ def _draw_run(axes: Sequence[Axes], run: Curves, name: str, by_step: bool) -> Co
     colour, marker = None, "o" if len(x) == 1 else None
     for when, (label, style) in enumerate(styles.items()):
         for metric, axis in enumerate(axes):
-            mean, low, high = (one[when, metric] for one in (run.mean, run.low, run.high))
+            mean, low, high = (one[:, when, metric] for one in (run.mean, run.low, run.high))
             (line,) = axis.plot(x, mean, linestyle=style, marker=marker, color=colour, label=label)
             colour = line.get_color()
             axis.fill_between(x, low, high, color=colour, alpha=0.15, linewidth=0)
@@ -124,23 +122,24 @@ def _draw_run(axes: Sequence[Axes], run: Curves, name: str, by_step: bool) -> Co
 # `VDeltaLog.sheet`: the target, the result and the pixel pass, side by side.
 
 
-def draw_sheet(done: Pass, worst: list[float]) -> Figure:
-    """A row for each image that `done` has kept. `worst` is each result's largest deviation."""
-    height, width = done.shown[0].after.shape[-2:]
+def draw_sheet(pixel_pass: Pass, worst: list[float]) -> Figure:
+    """A row for each image with thumbnails. `worst` is each result's largest deviation."""
+    height, width = pixel_pass.shown[0].after.shape[-2:]
+    count = len(pixel_pass.shown)
     row = 2.3 * min(max(height / width, 0.5), 1.5) + 0.5
-    figure = Figure(figsize=(13.5, row * len(done.shown) + 0.3), layout="constrained")
-    grid = figure.subplots(len(done.shown), len(_COLUMNS), squeeze=False)
-    for axes, shown in zip(grid, done.shown, strict=True):
-        target = done.targets[shown.image]
+    figure = Figure(figsize=(13.5, row * count + 0.3), layout="constrained")
+    grid = figure.subplots(count, len(_COLUMNS), squeeze=False)
+    for axes, shown in zip(grid, pixel_pass.shown, strict=True):
+        target = pixel_pass.targets[shown.image]
         before, after = shown.before.cpu() / 255, shown.after.cpu() / 255
-        change, clipped, _ = done.values[:, shown.image].tolist()
+        change, clipped, _ = pixel_pass.values[:, shown.image].tolist()
         target.draw(axes[0])
         _show(axes[1], after[0])
         axes[1].set_xlabel(f"image {shown.image}: {clipped:.0%} clipped")
-        _deviation(axes[2], target, before)
-        _deviation(axes[3], target, after)
+        _show_deviation(axes[2], target, before)
+        _show_deviation(axes[3], target, after)
         if shown.is_shrunk:  # a block at the band's edge can seem to be beyond it
-            is_known = len(worst) == len(done)
+            is_known = len(worst) == len(pixel_pass)
             exact = f"\nlargest at full size: {worst[shown.image]:.3g}" if is_known else ""
             axes[2].set_xlabel("from a thumbnail")
             axes[3].set_xlabel(f"from a thumbnail{exact}")
@@ -152,12 +151,12 @@ def draw_sheet(done: Pass, worst: list[float]) -> Figure:
 
 
 def _show(axis: Axes, image: Tensor) -> None:
-    pixels = image[:3].expand(3, -1, -1) if len(image) != 2 else image[:1].expand(3, -1, -1)
+    pixels = image[: 3 if len(image) > 2 else 1].expand(3, -1, -1)  # without alpha
     axis.imshow(pixels.clamp(0, 1).permute(1, 2, 0).numpy())
     axis.set(xticks=[], yticks=[])
 
 
-def _deviation(axis: Axes, target: Target, thumbnails: Tensor) -> None:
+def _show_deviation(axis: Axes, target: Target, thumbnails: Tensor) -> None:
     """Draw whichever of the two thumbnails deviates less: shrinking distorted the other more."""
     try:
         worst = [bind(target, x).measure(x).max_deviation.item() for x in thumbnails.split(1)]

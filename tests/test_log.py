@@ -19,6 +19,8 @@ from diffusers_vdelta import (
     constrain,
     measure,
 )
+from diffusers_vdelta._log import from_csv
+from diffusers_vdelta._targets.report import Pass
 from tests.support import FIXTURES, gaussian_clean, gaussian_pipeline, picture, seeded
 
 TARGET = BlockTarget.from_image(picture(), delta=0.002)
@@ -76,14 +78,24 @@ def test_a_tracker_gets_the_result_at_the_trainings_step(run):
     assert (step, means["vdelta/E_block_after"]) == (300, pytest.approx(result, abs=1e-6))
 
 
+def add(log, step, timestep, before, after):
+    log._record.add(step, timestep, lambda: (before, after))
+
+
+def pass_of(*chunks):
+    whole = Pass()
+    for chunk in chunks:
+        whole.add(*chunk)
+    return whole
+
+
 def test_a_step_that_is_taken_again_replaces_its_rows_and_its_pixel_pass():
     log, x = VDeltaLog(), picture()
     for step, levels in ((0, 3), (1, 2), (1, 1)):
         y = x + levels / 255
-        log._add(step, 9 - step, measure(x, TARGET), measure(y, TARGET))
+        add(log, step, 9 - step, measure(x, TARGET), measure(y, TARGET))
         if step:
-            log._note_pass(TARGET, x, y)
-            log._end_pass()
+            log._record.add_pass(pass_of((TARGET, x, y)))
     assert [row["pass_change"] for row in log] == pytest.approx([0, 1 / 255], abs=1e-6)
     assert log.rows[1]["V_after"] == measure(y, TARGET).V.item()
 
@@ -97,7 +109,7 @@ def test_an_empty_log_cannot_be_drawn(figure):
 def test_a_log_without_the_pixel_pass_opens():
     with (FIXTURES / "generate_v1/logs/00000.csv").open() as file:
         old = list(csv.DictReader(file))
-    for was, row in zip(old, VDeltaLog._from_rows(old), strict=True):
+    for was, row in zip(old, from_csv(old), strict=True):
         assert list(row) == [*was, "pass_change", "pass_clipped"]
         assert list(row.values()) == [*map(float, was.values()), 0, 0]
 
@@ -109,7 +121,7 @@ def video_log(lost=False):
         metrics = measure(picture(8).expand(2 * frames, -1, -1, -1).flip(3), TARGET)
         if lost and step:
             metrics.E_block[frames:] = torch.nan
-        log._add(step, torch.full((2,), 3 - step), metrics, metrics)
+        add(log, step, torch.full((2,), 3 - step), metrics, metrics)
     return log
 
 
@@ -120,9 +132,9 @@ def test_a_last_step_with_more_rows():
     assert list(log.plot().axes[2].lines[0].get_ydata()) == expected
     log.to_tracker(SimpleNamespace(log=lambda means, step: sent.append(means)))
     assert [means["vdelta/E_block_after"] for means in sent] == expected
-    assert log._report_nan() == set()
+    assert log._record.report_nan() == set()
     with pytest.warns(VDeltaWarning, match="NaN at step 1, in images 4, 5, 6, 7"):
-        assert video_log(lost=True)._report_nan() == {4, 5, 6, 7}
+        assert video_log(lost=True)._record.report_nan() == {4, 5, 6, 7}
 
 
 def test_a_pass_in_chunks_is_measured_and_kept_small():
@@ -131,13 +143,11 @@ def test_a_pass_in_chunks_is_measured_and_kept_small():
     y[:, 0, :8] = 1
     targets = [TARGET, BlockTarget.from_image(picture(seed=1), (2, 2))]
     of_chunks = (TARGET, [TARGET, *targets[1:] * 2], targets[1])
-    for chunk in zip(of_chunks, x.split(3), y.split(3), strict=True):
-        log._note_pass(*chunk)
-    log._amend(*[measure(y[..., ::16, ::16], TARGET)] * 2)
+    done = pass_of(*zip(of_chunks, x.split(3), y.split(3), strict=True))
+    log._record.add_returned(*[measure(y[..., ::16, ::16], TARGET)] * 2, done)
     change = (y - x).abs().mean((1, 2, 3)).tolist()
     assert [row["pass_change"] for row in log] == pytest.approx([0] * 8 + change, abs=1e-6)
     assert [row["pass_clipped"] for row in log] == [0] * 8 + [1 / 64] * 8
-    done = log._record.done
     assert [done.targets[shown.image] for shown in done.shown] == [
         *[TARGET] * 2,
         *targets[1:] * 2,

@@ -125,7 +125,7 @@ def test_further_tries_keep_the_whole_list_of_targets():
 def test_a_lost_image_does_not_take_the_curve_with_it():
     log, metrics = VDeltaLog(), measure(picture(seed=1).expand(2, -1, -1, -1), TARGET)
     metrics.E_block[1] = torch.nan
-    log._add(0, 9, metrics, metrics)
+    log._record.add(0, 9, lambda: (metrics, metrics))
     assert list(log.plot().axes[2].lines[0].get_ydata()) == [metrics.E_block[0]]
 
 

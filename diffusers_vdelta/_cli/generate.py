@@ -36,7 +36,7 @@ from .._files.writing import (
     write_csv,
     write_text,
 )
-from .._log import COLUMNS, VDeltaLog
+from .._log import COLUMNS, VDeltaLog, from_csv
 from .._targets.functions import measure
 from .._targets.saving import OutsideBandError, enforce_media
 from .._targets.storage import without_thumbnails
@@ -215,7 +215,7 @@ def _conclude(
             return 1
         folder.check(args.count, overwrite=True)  # the user may have edited one meanwhile
         folder.replace_with(work)
-    if log := VDeltaLog._from_rows(folder.rows(), target):
+    if log := from_csv(folder.rows(), target):
         with together([folder.table, folder.plot]) as partial:
             write_csv(partial[folder.table], COLUMNS, folder.rows())
             log.plot(partial[folder.plot])
