@@ -6,16 +6,15 @@ What a target or a run reads:
     grids        a CSV file as shares
 
 One picture, from its bytes to an upright sRGB array:
-    ends         what the bytes tell without a decoder: kind, chunks, and whether all are there
     image_files  the pictures in a folder, and their decoding by Pillow and tifffile
     colour       profiles, gamma, alpha and orientation; the limit on pixels
     metadata     text, EXIF and resolution, and their form in each format
 
 Files that are corrected frame by frame:
-    frames       the base classes `Media` and `Writer`
-    formats      which of them a file gets. It imports the next two only when they are needed
-    media        pictures and animations, through Pillow
-    video/       videos, through PyAV
+    formats      open any file as frames, and write frames to any file. Start here
+    media        the base classes: `Media` reads frames, and a `Writer` writes them
+    pictures     those for pictures and animations, through Pillow; loaded when a file needs it
+    video/       those for videos, through PyAV; likewise
 
 Every file that is saved:
     writing      whole or not at all, with a signature; JSON and CSV

@@ -1,13 +1,16 @@
-"""Choose the reader and the writer for a file, and show the progress of long jobs.
+"""Open any file as frames, and write frames to any file.
 
-The readers and the writers are imported only once a file needs them.
+The code for pictures, animations and videos is imported only once a file needs it.
 """
 
+import bisect
 import os
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import closing, suppress
 from fractions import Fraction
+from functools import cached_property, lru_cache
+from itertools import accumulate, count, islice
 from numbers import Integral
 from pathlib import Path
 from typing import TypeVar
@@ -17,17 +20,18 @@ from PIL import Image
 from tqdm import tqdm
 
 from .._warnings import warn
-from .frames import (
+from .image_files import decode_file, image_files, is_shell_order, is_video
+from .media import (
     ANIMATION_SUFFIXES,
     STILL_FORMATS,
     VIDEO_FORMATS,
     Media,
     WriteOptions,
     Writer,
+    conformed,
     to_samples,
 )
-from .image_files import decode_file, image_files, is_shell_order, is_video
-from .writing import PathLike
+from .writing import PathLike, writing
 
 Item = TypeVar("Item")
 
@@ -37,6 +41,9 @@ OUTPUTS = {*CLIP_OUTPUTS, *STILL_FORMATS}
 PATIENCE = 1.0  # seconds of work before a progress bar appears
 
 
+# Reading
+
+
 def open_media(path: Path, times: Sequence[Fraction] | None = None) -> Media:
     """`times` are those of a video, if they are known."""
     if path.is_file() and is_video(path):
@@ -44,7 +51,7 @@ def open_media(path: Path, times: Sequence[Fraction] | None = None) -> Media:
         from .video.reader import Video
 
         return Video(path, times)
-    from .media import Animation, Still
+    from .pictures import Animation, Still
 
     return Animation(path) if is_clip(path) else Still(path)
 
@@ -59,27 +66,77 @@ def open_all(paths: Sequence[Path], times: Sequence[Sequence[Fraction]] = ()) ->
     return sources
 
 
-def writer_for(path: Path, sources: Sequence[Media], options: WriteOptions) -> Writer:
-    """By the suffix of `path`."""
-    suffix, is_one = path.suffix.lower(), len(sources) == 1 and sources[0].expected_length == 1
-    for source in sources:
-        source.is_for_video = suffix in VIDEO_OUTPUTS
-    if suffix in VIDEO_OUTPUTS:
-        require_pyav(path)
-        from .video.writer import VideoWriter
+class Timeline:
+    """The frames of `sources`, one after the other. Only one file is open at a time.
 
-        return VideoWriter(path, sources, options)
-    from .media import AnimationWriter, StillWriter
+    Args:
+        stage: what the progress bar calls the work.
+        writer: the frames get its channels. Without one, they get the most that a source has.
+    """
 
-    if is_one and suffix in STILL_FORMATS:
-        return StillWriter(path, sources, options)
-    if suffix in ANIMATION_SUFFIXES:
-        return AnimationWriter(path, sources, options)
-    known = sorted(OUTPUTS) if is_one else CLIP_OUTPUTS
-    raise ValueError(
-        f"{path} cannot hold {'a picture' if is_one else 'several frames'}. End its name in one of "
-        f"{', '.join(known)}."
-    )
+    def __init__(self, sources: Sequence[Media], stage: str, writer: Writer | None = None):
+        self._sources, self.stage, self.size = sources, stage, sources[0].size
+        for source in sources:
+            if source.size != self.size:
+                own, usual = (f"{one.size[1]}×{one.size[0]}" for one in (source, sources[0]))
+                raise ValueError(
+                    f"{source.path} is {own}, and {sources[0].path} is {usual}. The frames of a "
+                    "clip must be alike: resize them, or give each clip by itself."
+                )
+        self.channels = writer.channels if writer else max(one.channels for one in sources)
+        self.has_alpha = writer.has_alpha if writer else any(one.has_alpha for one in sources)
+        self._open, self._debands, self._progress = sources[0], False, Progress("frame")
+        self._read = lru_cache(1)(self._decode)  # a correction may ask for a part twice
+
+    @cached_property
+    def _starts(self) -> list[int]:
+        """The index of each source's first frame, and then the number of frames."""
+        return list(accumulate(map(len, self._sources), initial=0))
+
+    def __len__(self) -> int:
+        return self._starts[-1]
+
+    def colours(self, part: slice) -> np.ndarray:
+        """(n, C, H, W)."""
+        return self._read(part.start, part.stop)[:, : self.channels]
+
+    def alpha(self, part: slice) -> np.ndarray:
+        """(n, 1, H, W), if there is any."""
+        return self._read(part.start, part.stop)[:, -1:]
+
+    def at(self, pixels: np.ndarray) -> Iterator[np.ndarray]:
+        """The colours of `Media.at`. Unlike `len`, this takes no decoding beforehand."""
+        done, total = count(), sum(source.expected_length for source in self._sources)
+        for source in self._sources:
+            self._turn_to(source)
+            for values in source.at(pixels, self._debands):
+                self._progress.show("Reading", next(done), total)
+                yield conformed(values, self.channels, self.has_alpha)[: self.channels]
+
+    def _decode(self, start: int, stop: int) -> np.ndarray:
+        frames = []
+        for index in range(start, stop):
+            self._progress.show(self.stage, index, len(self))
+            number = bisect.bisect_right(self._starts, index) - 1
+            self._turn_to(self._sources[number])
+            frame = self._open.frame(index - self._starts[number], self._debands)
+            frames.append(conformed(frame, self.channels, self.has_alpha))
+        return frames[0][None] if len(frames) == 1 else np.stack(frames)
+
+    def _turn_to(self, source: Media) -> None:
+        if source is not self._open:
+            self._open.close()
+        self._open = source
+
+    def rewind(self, debands: bool) -> None:
+        """For another pass. `Media` explains `debands`."""
+        self.close()
+        self._debands = debands
+
+    def close(self) -> None:
+        self._open.close()
+        self._read.cache_clear()
+        self._progress.close()
 
 
 def decode_frame(path: Path, index: int = 0) -> np.ndarray:
@@ -148,6 +205,84 @@ def warn_of_shell_order(images: object) -> None:
             f"The files from {items[0]} on are sorted as text (1, 10, 2), and are taken in that "
             "order. Sort them by their numbers."
         )
+
+
+# Writing
+
+
+def writer_for(path: Path, sources: Sequence[Media], options: WriteOptions) -> Writer:
+    """By the suffix of `path`."""
+    suffix, is_one = path.suffix.lower(), len(sources) == 1 and sources[0].expected_length == 1
+    if suffix in VIDEO_OUTPUTS:
+        require_pyav(path)
+        from .video.writer import VideoWriter
+
+        return VideoWriter(path, sources, options)
+    from .pictures import AnimationWriter, StillWriter
+
+    if is_one and suffix in STILL_FORMATS:
+        return StillWriter(path, sources, options)
+    if suffix in ANIMATION_SUFFIXES:
+        return AnimationWriter(path, sources, options)
+    known = sorted(OUTPUTS) if is_one else CLIP_OUTPUTS
+    raise ValueError(
+        f"{path} cannot hold {'a picture' if is_one else 'several frames'}. End its name in one of "
+        f"{', '.join(known)}."
+    )
+
+
+def writers_for(
+    outs: Sequence[Path], sources: Sequence[Media], options: WriteOptions
+) -> list[Writer]:
+    """For one clip, with the same channels. `outs` has one file in all, or one for each source."""
+    groups = [sources] if len(outs) == 1 else [[source] for source in sources]
+    writers = [writer_for(out, own, options) for out, own in zip(outs, groups, strict=True)]
+    if options.fps and all(source.times[-1] for source in sources):
+        raise ValueError(f"{sources[0].path} keeps its own timestamps. Leave out fps=.")
+    forms = {(writer.channels, writer.bits) for writer in writers}
+    if len(forms) > 1 or any(one.channels > writers[0].channels for one in sources):
+        raise ValueError(
+            f"{clip_name(sources)} differ in depth or in being grey. The frames of a clip must be "
+            "alike: convert them."
+        )
+    has_alpha = any(writer.has_alpha for writer in writers)
+    for writer in writers:
+        writer.has_alpha = has_alpha
+    return writers
+
+
+def write_all(
+    writers: Sequence[Writer], paths: Sequence[Path], frames: Iterator[np.ndarray], quality: int
+) -> None:
+    """Each writer puts its part of the `frames` into its temporary file in `paths`."""
+    for writer, path in zip(writers, paths, strict=True):
+        with writing(writer.path):
+            writer.write(path, islice(frames, sum(map(len, writer.sources))), quality)
+    next(frames, None)  # whatever makes them may have warnings to give after the last
+
+
+def warn_of_losses(writers: Sequence[Writer], copies: Sequence[Media]) -> None:
+    """`copies` are the files that were written."""
+    lost: dict[str, Path] = {}  # with the first file that lost it
+    for writer, copy in zip(writers, copies, strict=True):
+        for source in writer.sources:
+            names = sorted({name for name, _ in writer.lost(source, copy)})
+            if source.has_alpha and not writer.has_alpha:
+                names.append("transparency (the result is laid over white)")
+            if source.bits > writer.bits:
+                names.append(f"{source.bits} bits (the result has {writer.bits})")
+            lost = dict.fromkeys(names, writer.path) | lost
+    if lost:
+        where = next(iter(lost.values()))
+        more = " and the other frames do" if len(writers) > 1 else " does"
+        warn(f"{where}{more} not keep the source's {', '.join(lost)}.", where)
+
+
+def clip_name(sources: Sequence[Media]) -> str:
+    return f"{sources[0].path}{' and the rest of its clip' * (len(sources) > 1)}"
+
+
+# Progress
 
 
 class Progress:

@@ -15,7 +15,7 @@ from contextlib import contextmanager, suppress
 from importlib import import_module
 from pathlib import Path
 from types import ModuleType
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, BinaryIO
 
 import numpy as np
 from PIL import Image
@@ -32,8 +32,7 @@ from .colour import (
     stored,
     white_of,
 )
-from .ends import kind_of, png_chunks
-from .writing import PathLike
+from .writing import PNG_MAGIC, Chunk, PathLike, peek
 
 if TYPE_CHECKING:
     from tifffile import TiffPage
@@ -52,6 +51,14 @@ _VIDEOS = {
     *(".3gp", ".avi", ".flv", ".m2ts", ".m4v", ".mkv", ".mov", ".mp4", ".mpeg", ".mpg", ".mts"),
     *(".mxf", ".ogv", ".webm", ".wmv", ".y4m"),
     *(".3g2", ".asf", ".f4v", ".m2t", ".qt", ".tod", ".trp", ".ts", ".vob"),
+}
+# How each kind of file starts. The first that fits counts.
+_STARTS = {
+    "tiff": rb"II[*+]\0|MM\0[*+]",
+    "heif": rb"....ftyp(hei[cxms]|hev[cxms]|m[is]f1)(?!.*avif)",
+    "picture": rb"\x89PNG|\xff\xd8\xff|GIF8[79]a|RIFF....WEBP|....ftypavif",
+    "video": rb"....ftyp(isom|iso\d|mp4\d|avc1|M4V |qt  )|\x1a\x45\xdf\xa3|RIFF....AVI ",
+    "text": rb"[^\0-\x08\x0e-\x1f\xff]+\Z",
 }
 _PICTURE_KINDS = ("tiff", "heif", "picture")
 
@@ -83,7 +90,7 @@ def image_files(path: PathLike, videos: bool = False) -> Iterator[Path]:
 
 def is_video(path: Path) -> bool:
     """By its first bytes, since a downloaded ".gif" is often an MP4, or else by its name."""
-    kind = kind_of(path)
+    kind = _kind(path)
     return kind == "video" or (kind not in _PICTURE_KINDS and _has_video_name(path))
 
 
@@ -91,15 +98,25 @@ def has_media_suffix(path: Path) -> bool:
     return path.suffix.lower() in _SUFFIXES | _VIDEOS
 
 
+def _kind(path: Path) -> str:
+    """By its first bytes: "tiff", "heif", any other "picture", "video", "text", or else ""."""
+    with suppress(OSError):  # the decoder will report it
+        start = peek(path, 32)
+        for kind, pattern in _STARTS.items():
+            if re.match(pattern, start, re.DOTALL):
+                return kind
+    return ""
+
+
 def _is_picture(path: Path) -> bool:
     """By its name or, since downloads often lack a suffix, by its first bytes."""
-    return path.suffix.lower() in _SUFFIXES or kind_of(path) in _PICTURE_KINDS
+    return path.suffix.lower() in _SUFFIXES or _kind(path) in _PICTURE_KINDS
 
 
 def _has_video_name(path: Path) -> bool:
     """A ".ts" file that starts with text is TypeScript."""
     suffix = path.suffix.lower()
-    return suffix in _VIDEOS and not (suffix == ".ts" and kind_of(path) == "text")
+    return suffix in _VIDEOS and not (suffix == ".ts" and _kind(path) == "text")
 
 
 def counting_order(path: Path) -> list[str | int]:
@@ -130,7 +147,7 @@ def decode_file(path: PathLike) -> np.ndarray:
         warnings.simplefilter("ignore", Image.DecompressionBombWarning)
         if path.suffix.lower() in _RAW:  # it would open as a TIFF of its own thumbnail
             raise ValueError("it is a camera's raw file")
-        if kind_of(path) == "tiff":
+        if _kind(path) == "tiff":
             return _decode_tiff(path)
         with open_image(path) as image:
             check_pixels(image.height, image.width, name)
@@ -169,7 +186,7 @@ def explained(name: str) -> Iterator[None]:
 
 
 def open_image(path: Path) -> Image.Image:
-    return heif_plugin().HeifImageFile(str(path)) if kind_of(path) == "heif" else Image.open(path)
+    return heif_plugin().HeifImageFile(str(path)) if _kind(path) == "heif" else Image.open(path)
 
 
 def heif_plugin() -> ModuleType:
@@ -224,6 +241,13 @@ def with_pillow(image: Image.Image) -> np.ndarray:
         if dtype.kind != "i":  # such samples are labels, and no colours
             samples.convert = from_tags(image, header.get(b"cICP", b""), mode, dtype)
     return samples.shown()
+
+
+def png_chunks(file: BinaryIO, until: bytes = b"IEND") -> Iterator[Chunk]:
+    file.seek(len(PNG_MAGIC))
+    while len(head := file.read(8)) == 8 and head[4:].isalpha() and head[4:] != until:
+        yield head[4:], file.read(int.from_bytes(head[:4], "big"))
+        file.seek(4, 1)
 
 
 def _eight_bits(image: Image.Image, mode: str, tags: _Tags, has_alpha: bool) -> Samples:

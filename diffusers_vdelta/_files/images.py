@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import torch
@@ -19,13 +19,15 @@ from torch import Tensor
 
 from .._warnings import warn
 from .colour import STRIP_PIXELS, check_pixels
-from .frames import Media
-from .image_files import decode_pil
+from .formats import decode_frame, is_clip, open_all
+from .image_files import counting_order, decode_pil, image_files
+from .media import Media
 from .metadata import Metadata
 from .writing import PathLike
 
 Picture = Image.Image | np.ndarray | Tensor
 ImageLike = PathLike | Picture
+Inputs = ImageLike | Sequence[ImageLike]
 Colour = str | int | Sequence[int] | None  # as Pillow takes it
 
 _WHITE = {torch.bool: 1, torch.uint8: 255, torch.uint16: 65535}
@@ -200,8 +202,6 @@ def working(x: Tensor) -> Tensor:
 def _raw(image: ImageLike, frame: int) -> tuple[Tensor, bool]:
     """The values as they are stored, and whether their channels come last."""
     if isinstance(image, str | os.PathLike):
-        from .formats import decode_frame
-
         return as_tensor(decode_frame(Path(image), frame)), True
     if frame != 0:
         raise ValueError(
@@ -291,6 +291,45 @@ def _pil_image(
     return image
 
 
+# Lists, in which pictures may stand beside the paths of files and folders
+
+
+def as_items(images: Inputs) -> list[ImageLike]:
+    items = [*images] if isinstance(images, list | tuple) else [images]
+    if not items:
+        raise ValueError("The list of images is empty.")
+    return items  # type: ignore[return-value]
+
+
+def _is_folder(item: object) -> TypeGuard[PathLike]:
+    return isinstance(item, str | os.PathLike) and Path(item).is_dir()
+
+
+def names_a_folder(images: object) -> bool:
+    return any(map(_is_folder, images if isinstance(images, list | tuple) else [images]))
+
+
+def names_a_video(images: object) -> bool:
+    return any(map(is_clip, images if isinstance(images, list | tuple) else [images]))
+
+
+def listed(images: Inputs, is_one_clip: bool) -> list[ImageLike]:
+    """With each folder's pictures and videos in its place: by name or, in a clip, by number."""
+    items: list[ImageLike] = []
+    for item in as_items(images):
+        if _is_folder(item):
+            files = [*image_files(item, videos=True)]
+            items += sorted(files, key=counting_order) if is_one_clip else files
+        else:
+            items.append(item)
+    return items
+
+
+def open_items(items: Sequence[ImageLike]) -> list[Media]:
+    files = iter(open_all([Path(one) for one in items if isinstance(one, str | os.PathLike)]))
+    return [next(files) if isinstance(one, str | os.PathLike) else InMemory(one) for one in items]
+
+
 class InMemory(Media):
     """One PIL image, array or tensor. An array may be a batch, which stands for frames."""
 
@@ -302,15 +341,12 @@ class InMemory(Media):
         self.size, self.has_alpha = strips.size, strips.has_alpha
         self.bits = 16 if strips.dtype == torch.uint16 else 8  # floats are saved as diffusers does
 
-    def frame(self, index: int) -> np.ndarray:
+    def frame(self, index: int, debands: bool = False) -> np.ndarray:
         image = self._image
         if not isinstance(image, Image.Image) and image.ndim == 4:
             image = image[index : index + 1]
         strips = Strips(image, keep_alpha=True)
-        x, alpha = strips.rows(0, self.size[0]), strips.alpha
-        if self.has_alpha:
-            x = torch.cat([x, torch.ones_like(x[:, :1]) if alpha is None else alpha], 1)
-        return x[0].detach().cpu().float().numpy()
+        return strips._floats(strips._raw[0]).detach().cpu().float().numpy()
 
     @cached_property
     def metadata(self) -> Metadata:

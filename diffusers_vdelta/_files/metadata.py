@@ -8,7 +8,7 @@ import io
 import re
 import struct
 import warnings
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Hashable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 from fractions import Fraction
@@ -21,9 +21,8 @@ from PIL.ExifTags import IFD, Base
 from PIL.PngImagePlugin import PngInfo
 
 from .colour import from_tags, is_srgb
-from .ends import Chunk, gif_chunks, png_chunks, webp_chunks
-from .image_files import file_of, open_image
-from .writing import COMMAND
+from .image_files import file_of, open_image, png_chunks
+from .writing import COMMAND, Chunk
 
 Details = set[tuple[str, Hashable]]  # pairs of a name for the user and a value
 
@@ -49,11 +48,6 @@ _OWN_CHUNKS = (
 _OWN_BLOCKS = (b"NETSCAPE2.0", b"ANIMEXTS1.0", b"VDELTA  1.0", b"ImageMagick")  # of a GIF
 _OWN_SEGMENTS = re.compile(rb"JF|AVI1|Exif|ICC_PROFILE|MPF|Photoshop|Adobe|vdelta |" + _JPEG_XMP)
 _EARLIER_MARK = re.compile(COMMAND.decode())  # earlier releases signed a file in its text
-_CHUNK_READERS: dict[str, Callable[[BinaryIO], Iterator[Chunk]]] = {
-    "PNG": png_chunks,
-    "GIF": gif_chunks,
-    "WEBP": webp_chunks,
-}
 _DAMAGED = (OSError, ValueError, TypeError, LookupError, SyntaxError, struct.error)
 
 
@@ -235,11 +229,41 @@ class Metadata:
 
 def _chunks_of(image: Image.Image) -> list[Chunk]:
     """The parts of the PNG, GIF or WebP file that `image` is from, without the pixels."""
-    read = _CHUNK_READERS.get(image.format or "")
+    read = {"PNG": png_chunks, "GIF": _gif_chunks, "WEBP": _webp_chunks}.get(image.format or "")
     if read is None or not (path := file_of(image)):
         return []
     with path.open("rb") as file:
         return [(name, data) for name, data in read(file) if name not in (b"IDAT", b"fdAT")]
+
+
+def _gif_chunks(file: BinaryIO) -> Iterator[Chunk]:
+    """The header as b"GIF", and each extension under its label. Frames are passed over."""
+
+    def skip_palette(flags: int) -> None:
+        file.seek(6 << (flags & 7) if flags & 128 else 0, 1)
+
+    def read_blocks() -> bytes:
+        """Each starts with its length, and an empty one ends them."""
+        return b"".join(iter(lambda: file.read(int.from_bytes(file.read(1), "big")), b""))
+
+    header = file.read(13)
+    yield b"GIF", header
+    skip_palette(header[10])
+    while (mark := file.read(1)) in (b"!", b","):
+        if mark == b"!":
+            yield file.read(1), read_blocks()
+        else:
+            skip_palette(int.from_bytes(file.read(9)[8:], "big"))
+            file.seek(1, 1)  # the size of the frame's codes
+            read_blocks()
+
+
+def _webp_chunks(file: BinaryIO) -> Iterator[Chunk]:
+    """Only their names."""
+    end = 8 + int.from_bytes(file.read(12)[4:8], "little")
+    while file.tell() < end and len(head := file.read(8)) == 8:
+        yield head[:4], b""
+        file.seek(int.from_bytes(head[4:], "little") + head[4] % 2, 1)
 
 
 def _decoded(text: bytes) -> str:

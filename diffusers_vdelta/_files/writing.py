@@ -15,16 +15,18 @@ import re
 import secrets
 import shutil
 import struct
+import zlib
 from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
+from itertools import count
 from pathlib import Path
 from typing import BinaryIO
 
-from .ends import peek, png_chunk
-
 PathLike = str | os.PathLike[str]
+Chunk = tuple[bytes, bytes]  # a part of a file: its name and its data
 
+PNG_MAGIC = b"\x89PNG\r\n\x1a\n"
 _MAX_JSON_BYTES, _MAX_JSON_VALUES = 1 << 27, 1 << 23
 # A file is written under its own name, however long that is, in a hidden folder beside its place.
 _HIDDEN = re.compile(r"\.partial-(\d{1,9})-[0-9a-f]{12}")
@@ -91,6 +93,13 @@ def together(
         for path in partial if _signature.get() else ():
             with writing(path):
                 sign(partial[path], _signature.get())
+
+
+def set_aside(partial: Path, path: Path, label: str) -> Path:
+    """Keep a hidden file that may not become `path`, beside that and under a name of its own."""
+    names = (f"{path.stem[:60]}.{label}{f'-{n}' * (n > 1)}{path.suffix}" for n in count(1))
+    free = next(other for other in map(path.with_name, names) if not other.exists())
+    return Path(shutil.move(partial, free))
 
 
 def replace(new: Path, path: Path) -> None:
@@ -220,6 +229,20 @@ def _record(start: bytes, size: int, text: bytes) -> tuple[bytes, int]:
         return text, size - 26  # before a TGA's footer
     # The box of MP4, AVIF, HEIC and JPEG 2000. In a TIFF or a BMP, nothing points at it.
     return struct.pack(">I4s", _LENGTH + 8, b"free") + text, size
+
+
+def png_chunk(name: bytes, data: bytes) -> bytes:
+    """As it is stored: with its length before it, and its checksum after it."""
+    return struct.pack(">I4s", len(data), name) + data + zlib.crc32(name + data).to_bytes(4, "big")
+
+
+def peek(path: Path, count: int) -> bytes:
+    """The first `count` bytes, or the last if that is negative. Empty if there is no such file."""
+    if not path.is_file():
+        return b""
+    with path.open("rb") as file:
+        file.seek(max(path.stat().st_size + count, 0) if count < 0 else 0)
+        return file.read(abs(count))
 
 
 def _digest(file: BinaryIO, at: int, skipped: int) -> bytes:

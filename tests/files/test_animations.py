@@ -8,8 +8,8 @@ from PIL import Image, ImageSequence
 
 from diffusers_vdelta import VDeltaWarning
 from diffusers_vdelta._files.formats import open_media, writer_for
-from diffusers_vdelta._files.frames import WriteOptions
 from diffusers_vdelta._files.images import InMemory
+from diffusers_vdelta._files.media import WriteOptions
 from tests.files.clips import drifting
 
 DELAYS = [40, 120, 30, 70]

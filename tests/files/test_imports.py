@@ -24,5 +24,5 @@ def loaded_with(name):
 
 @pytest.mark.parametrize("name", ["images", "label_maps", "grids", "writing", "formats"])
 def test_readers_and_writers_are_loaded_only_for_a_file_that_needs_them(name):
-    assert "ends" in loaded_with(name)
-    assert not loaded_with(name) & {"media", "video", "av", "tifffile", "pillow_heif"}
+    assert "writing" in loaded_with(name)
+    assert not loaded_with(name) & {"pictures", "video", "av", "tifffile", "pillow_heif"}

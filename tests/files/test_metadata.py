@@ -11,10 +11,12 @@ from PIL import Image, ImageCms
 from PIL.ExifTags import IFD, Base
 from PIL.PngImagePlugin import PngInfo
 
-from diffusers_vdelta._files.ends import png_chunk, png_chunks
-from diffusers_vdelta._files.formats import open_media
-from diffusers_vdelta._files.media import write_png
+from diffusers_vdelta._files.formats import open_media, writer_for
+from diffusers_vdelta._files.image_files import png_chunks
+from diffusers_vdelta._files.media import WriteOptions
 from diffusers_vdelta._files.metadata import Metadata
+from diffusers_vdelta._files.pictures import write_png
+from diffusers_vdelta._files.writing import png_chunk
 from tests.files.clips import drifting
 from tests.files.test_animations import copied, save_animation
 
@@ -31,7 +33,8 @@ def copy(tmp_path, monkeypatch):
     def lost(name, out):
         source = open_media(tmp_path / name)
         result = open_media(copied(source, tmp_path / out))
-        return {name for name, _ in source.details - result.details}
+        writer = writer_for(result.path, [source], WriteOptions())
+        return {name for name, _ in writer.lost(source, result)}
 
     return lost
 

@@ -10,11 +10,11 @@ import pytest
 from PIL import Image, ImageOps
 from PIL.PngImagePlugin import PngInfo
 
-from diffusers_vdelta._files.ends import png_chunk, png_chunks
 from diffusers_vdelta._files.formats import OUTPUTS, VIDEO_OUTPUTS, open_media, writer_for
-from diffusers_vdelta._files.frames import WriteOptions
+from diffusers_vdelta._files.image_files import png_chunks
 from diffusers_vdelta._files.images import InMemory
-from diffusers_vdelta._files.writing import EDITED, sign, signature_of
+from diffusers_vdelta._files.media import WriteOptions
+from diffusers_vdelta._files.writing import EDITED, png_chunk, sign, signature_of
 from tests.files.clips import drifting
 
 SIGNATURE = "vdelta enforce 0123456789abcdef"

@@ -10,7 +10,7 @@ import torch
 
 from diffusers_vdelta import VDeltaWarning
 from diffusers_vdelta._files.formats import decode_frame, open_media, writer_for
-from diffusers_vdelta._files.frames import WriteOptions
+from diffusers_vdelta._files.media import WriteOptions
 from diffusers_vdelta._files.video.planes import ColourLookup
 from tests.files.clips import decode, drifting, shown, sound_of, write_video
 
@@ -77,7 +77,7 @@ def test_a_copy_is_the_same_video(name, tmp_path):
     assert "sound" not in KINDS[name] or sound_of(out) == sound_of(source)
 
     pixels = np.array([[0, 5, 77], [130, 1001, 2900]])
-    samples = np.stack(list(open_media(source).samples(pixels)))
+    samples = np.stack(list(open_media(source).at(pixels)))
     assert np.allclose(samples, frames_of(source).reshape(8, 3, -1)[:, :, pixels], atol=1e-6)
 
 
@@ -141,7 +141,7 @@ def test_limits(tmp_path, monkeypatch):
     (tmp_path / "huge.y4m").write_bytes(b"YUV4MPEG2 W8400 H8000 F25:1 C420\nFRAME\n")
     with pytest.raises(ValueError, match=r"huge\.y4m is 8400×8000, beyond the limit"):
         open_media(tmp_path / "huge.y4m")
-    monkeypatch.setattr("diffusers_vdelta._files.frames.MAX_FRAMES", 3)
+    monkeypatch.setattr("diffusers_vdelta._files.media.MAX_FRAMES", 3)
     with pytest.raises(ValueError, match="limit of 3 frames"):
         open_media(write_video(tmp_path / "a.mkv", drifting(4)))
 

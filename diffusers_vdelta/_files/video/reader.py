@@ -7,6 +7,7 @@ container, so that a copy can be compared with its source.
 
 import math
 import re
+import struct
 from collections import Counter
 from collections.abc import Generator, Hashable, Iterator, Sequence
 from contextlib import closing, contextmanager
@@ -22,9 +23,9 @@ from av.container import InputContainer
 from av.stream import AttachmentStream, Discard, Disposition, Stream
 from av.video.stream import VideoStream
 
-from ..ends import is_cut_off
-from ..frames import DEFAULT_FPS, Media, check_frames
+from ..media import DEFAULT_FPS, Media, check_frames
 from ..metadata import Details, Metadata
+from ..writing import peek
 from .planes import WEIGHTS, PixelFormat
 
 _MAX_PIXELS = 8192 * 4608
@@ -34,6 +35,17 @@ _OPTIONS = {
     "format_whitelist": "mov,matroska,avi,mpegts,mpeg,flv,ogg,asf,mxf,yuv4mpegpipe",
     "protocol_whitelist": "file",
     "max_pixels": str(2 * _MAX_PIXELS),
+}
+_SPAN = 1 << 16  # bytes that are looked at; a page of Ogg is shorter
+# Where a header states the size of the file, and as what kind of number. A stream leaves it open.
+_SIZES = {
+    "avi": (rb"\ARIFF(?!\xff{4})(.{4})", "<I"),
+    "asf": (rb"\xa1\xdc\xab\x8c\x47\xa9\xcf\x11.{32}(.{8})", "<Q"),
+    "flv": (rb"\x08filesize\0(.{8})", ">d"),
+}
+_ENDINGS = {
+    "mpegts": rb"G.{187}(.{4})?G.{187}\Z|(G.{203}){2}\Z",  # two whole packets, of any usual size
+    "ogg": rb"OggS\0[\4-\7](?!.*OggS\0)",  # a last page that says so
 }
 _LEAD_IN = Fraction(1, 20)  # seconds by which a codec may start the sound early
 # Tags that every muxer sets for itself.
@@ -67,7 +79,7 @@ class Video(Media):
             self.pixel_aspect = stream.sample_aspect_ratio
             self.tags = _user_tags(container.metadata)
             self.track_tags, self.disposition = track_tags(stream), stream.disposition
-            self._details = _container_details(container, stream)
+            self.details = _container_details(container, stream)
             others = (*container.streams.audio, *container.streams.subtitles)
             starts = [
                 max(one.start_time * one.time_base, Fraction(0))
@@ -137,10 +149,10 @@ class Video(Media):
         if count < max(listed, 1):
             raise self.damaged(f"it has {count} of {listed} frames" if count else "no frames")
         has_rest = name == "yuv4mpegpipe" and (last.pos or 0) + last.size < (container.size or 0)
-        if has_rest or is_cut_off(self.path, name):
+        if has_rest or _is_cut_off(self.path, name):
             raise self.damaged("its end is missing")
         if self._skipped:
-            self._details.add(("start, which cannot be decoded", None))
+            self.details.add(("start, which cannot be decoded", None))
         self._last_stamp = None if last.is_discard else last.pts
         return count - self._skipped
 
@@ -165,7 +177,7 @@ class Video(Media):
         self.chroma_location = "left"
         if self.format.subsampling == "420":
             self.chroma_location = _chroma_location(first)
-        self._details |= _frame_details(first, self.pixel_aspect)
+        self.details |= _frame_details(first, self.pixel_aspect)
         matrix = first.side_data.get("DISPLAYMATRIX")
         self.display_matrix = np.frombuffer(bytes(matrix), np.int32).tolist() if matrix else None
         self.size = self.upright(np.empty(self.stored_size, bool)).shape
@@ -239,24 +251,20 @@ class Video(Media):
         assert self._times is not None
         return self._times
 
-    def frame(self, index: int) -> np.ndarray:
+    def frame(self, index: int, debands: bool = False) -> np.ndarray:
         if self._cursor is None or index < self._position:
             self.close()
             self._cursor, self._position = self._decode(), 0
         for frame in self._cursor:
             self._position += 1
             if self._position > index:
-                return np.ascontiguousarray(self.upright(self.format.read(frame, self.debands)))
+                return np.ascontiguousarray(self.upright(self.format.read(frame, debands)))
         raise IndexError(index)
 
-    def samples(self, pixels: np.ndarray) -> Iterator[np.ndarray]:
+    def at(self, pixels: np.ndarray, debands: bool = False) -> Iterator[np.ndarray]:
         places = self.upright(np.indices(self.stored_size, np.int32)).reshape(2, -1)
         rows, columns = places[:, pixels].astype(np.intp)
-        return (self.format.read_at(frame, rows, columns, self.debands) for frame in self._decode())
-
-    @property
-    def details(self) -> Details:
-        return self._details
+        return (self.format.read_at(frame, rows, columns, debands) for frame in self._decode())
 
     def close(self) -> None:
         if self._cursor is not None:
@@ -276,6 +284,16 @@ def _logged(least: int) -> Iterator[list[tuple[int, str, str]]]:
     finally:
         av.logging.set_level(level)
         av.logging.set_skip_repeated(skips)
+
+
+def _is_cut_off(path: Path, file_format: str) -> bool:
+    """`file_format` is FFmpeg's name for it. One that has no way to tell counts as whole."""
+    if file_format in _SIZES:
+        pattern, number = _SIZES[file_format]
+        stated = re.search(pattern, peek(path, _SPAN), re.DOTALL)
+        return stated is not None and path.stat().st_size < struct.unpack(number, stated[1])[0]
+    ending = _ENDINGS.get(file_format)
+    return ending is not None and not re.search(ending, peek(path, -_SPAN), re.DOTALL)
 
 
 def _user_tags(tags: dict[str, str]) -> dict[str, str]:

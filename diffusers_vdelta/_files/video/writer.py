@@ -22,7 +22,8 @@ from av.stream import Discard, Stream
 from av.video.stream import VideoStream
 
 from ..._warnings import warn
-from ..frames import QUALITIES, VIDEO_FORMATS, Media, WriteOptions, Writer
+from ..media import QUALITIES, VIDEO_FORMATS, Media, WriteOptions, Writer
+from ..metadata import Details
 from .planes import BT601, BT709, FULL, LIMITED, UNSPECIFIED, WEIGHTS, PixelFormat
 from .reader import Video, track_tags
 
@@ -35,6 +36,8 @@ _MP4_TAGS = {
     *("title", "artist", "album", "comment", "copyright", "date", "description", "genre"),
     "creation_time",
 }
+# A video is not printed, and the only colour tags that `Metadata` keeps are those of sRGB.
+_MOOT = ("DPI", "colour profile", "gAMA chunk", "cHRM chunk", "sRGB chunk", "cICP chunk")
 _SLACK = 0.012  # seconds by which sound may be out of step: half a packet of AAC
 _PADDING = 0.08  # seconds by which a codec may lengthen sound
 _ROUGH = 16  # packets of sound that may be broken at the start of a cut broadcast
@@ -199,6 +202,10 @@ class VideoWriter(Writer):
             )
         if self._like:
             self._warn_of_changes(self._like, self._pixel_format(self._encoding(0))[0])
+
+    def lost(self, source: Media, copy: Media) -> Details:
+        lost = super().lost(source, copy) - {("loop count", 0)}  # a player decides on looping
+        return {(name, value) for name, value in lost if name not in _MOOT}
 
     def _warn_of_changes(self, like: Video, form: PixelFormat) -> None:
         """Clips that differ cannot all keep their marks, and not every codec has every format."""

@@ -18,7 +18,7 @@ from diffusers_vdelta import (
     enforce,
     measure,
 )
-from diffusers_vdelta._files import media as stills
+from diffusers_vdelta._files import pictures as stills
 from diffusers_vdelta._files.formats import open_media
 from diffusers_vdelta._files.image_files import decode_file
 from diffusers_vdelta._files.video import writer
