@@ -2,10 +2,10 @@
 
 import sys
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from diffusers_vdelta.toy import ToyPipeline, ToyScheduler, blur_within_blocks
@@ -26,18 +26,18 @@ def forward(x: torch.Tensor, steps: int, sigma: float = 2.0) -> list[torch.Tenso
     return states
 
 
-def pipeline(pattern: str = "checkerboard", **kernel: Any) -> ToyPipeline:
+def pipeline(pattern: str = "checkerboard", **kernel: str | float) -> ToyPipeline:
     pipe = ToyPipeline(ToyScheduler(**kernel), SIZE, *BLOCKS, pattern)
     pipe.set_progress_bar_config(disable=True)
     return pipe
 
 
-def panels(rows: int, columns: int) -> tuple[Figure, Any]:
+def panels(rows: int, columns: int) -> tuple[Figure, Axes | np.ndarray]:
     figure = Figure(figsize=(2.9 * columns, 2.6 * rows), layout="constrained")
     return figure, figure.subplots(rows, columns)
 
 
-def show(axis: Any, image: torch.Tensor, title: str) -> None:
+def show(axis: Axes, image: torch.Tensor, title: str) -> None:
     axis.imshow(image, cmap="gray", vmin=0, vmax=1)
     axis.set_title(title)
     axis.set_axis_off()

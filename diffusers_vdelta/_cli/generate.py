@@ -10,10 +10,10 @@ import json
 import math
 import re
 from argparse import Namespace
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
+from itertools import groupby
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
@@ -39,14 +39,12 @@ from .._files.writing import (
 from .._log import COLUMNS, VDeltaLog, from_csv
 from .._targets.functions import measure
 from .._targets.saving import OutsideBandError, enforce_media
-from .._targets.storage import without_thumbnails
+from .._targets.storage import Fields, without_thumbnails
 from .._targets.target import Target
 from . import report
 from .files import check_figure, check_outputs, foreign, is_report
 from .pipeline import PipelineCaller, Result, given_arguments, load_pipeline
 from .target import inputs_of, target_from
-
-Settings = dict[str, Any]  # as run.json has them
 
 _VERSION = 3  # of run.json
 _SETTINGS = (
@@ -139,11 +137,13 @@ def _make(
             results = call([_generator(args.seed, index) for index in batch])
     except TypeError as error:  # a scheduler or a pipeline that cannot be steered
         raise ValueError(str(error)) from error
+    count, steps = len(batch), [list(rows) for _, rows in groupby(log, lambda row: row["step"])]
     for i, (index, result) in enumerate(zip(batch, results, strict=True)):
-        steps = _steps(log, i, len(batch))
-        if not _is_in_band(result, target, steps[-1] if steps else [], call.has_picture):
+        # For each step, this result's rows: one for each of its frames.
+        own = [rows[i * len(rows) // count : (i + 1) * len(rows) // count] for rows in steps]
+        if not _is_in_band(result, target, own[-1] if own else [], call.has_picture):
             continue
-        worst_frames = (max(rows, key=lambda row: row["max_deviation_after"]) for rows in steps)
+        worst_frames = (max(rows, key=lambda row: row["max_deviation_after"]) for rows in own)
         stem = folder.begin(index, worst_frames)
         with signing(_SIGNATURE):
             if args.format:
@@ -156,14 +156,6 @@ def _make(
 def _generator(seed: int, index: int) -> torch.Generator:
     state = np.random.SeedSequence([seed, index]).generate_state(1, np.uint64)
     return torch.Generator().manual_seed(int(state[0]))
-
-
-def _steps(log: VDeltaLog, i: int, count: int) -> list[list[dict[str, float]]]:
-    """For each step, the rows of result `i` of `count`: one for each of its frames."""
-    steps: dict[int, list[dict[str, float]]] = {}
-    for row in log:
-        steps.setdefault(row["step"], []).append(row)
-    return [rows[i * len(rows) // count : (i + 1) * len(rows) // count] for rows in steps.values()]
 
 
 def _is_in_band(
@@ -237,7 +229,7 @@ class OutputFolder:
     belongs to the user.
     """
 
-    def __init__(self, path: Path, settings: Settings):
+    def __init__(self, path: Path, settings: Fields):
         self.path, self._run = path, path / "run.json"
         self.settings = json.loads(json.dumps({"version": _VERSION, **settings}))
         self.table, self.plot = path / "metrics.csv", path / "logs" / "metrics.png"
@@ -286,6 +278,7 @@ class OutputFolder:
                 ) from None
 
     def may_write(self, path: Path) -> bool:
+        """Whether a run could give one of its own pictures this name."""
         name = path.resolve().as_posix().removeprefix(f"{self.path.resolve().as_posix()}/")
         return bool(re.fullmatch(rf"({_NUMBER}/)?{_NUMBER}\.png|logs/metrics\.png", name))
 
@@ -331,13 +324,13 @@ class OutputFolder:
         for path, made in new.items():
             path.parent.mkdir(exist_ok=True)
             replace(made, path)
-        _remove([path for path in old if path not in new], self.path)
+        stale = [path for path in old if path not in new]
+        _remove(stale, {path.parent for path in stale})
         write_text(self._run, json.dumps(self.settings) + "\n")
         for path in self.path.glob(".partial-run-" + "[0-9a-f]" * 12):
             spent = OutputFolder(path, {})
             spent.sweep()
-            _remove([*spent.results(), spent._run], path, *path.glob("*/"))
-            _remove([], self.path, path)
+            _remove([*spent.results(), spent._run], [*path.glob("*/"), path])
 
 
 def _numbered(folder: Path, suffix: str) -> dict[int, Path]:
@@ -346,11 +339,11 @@ def _numbered(folder: Path, suffix: str) -> dict[int, Path]:
     return {number: folder / f"{number:05d}{suffix}" for number in numbers}
 
 
-def _remove(files: Sequence[Path], root: Path, *folders: Path) -> None:
-    """Remove `files`, and then those of their folders, and of `folders`, that are empty."""
+def _remove(files: Iterable[Path], folders: Iterable[Path]) -> None:
+    """Remove the files, and then those of the folders that are empty."""
     for file in files:
         file.unlink(missing_ok=True)
-    for folder in {*folders, *(file.parent for file in files)} - {root}:
+    for folder in folders:
         with suppress(OSError):
             folder.rmdir()
 
@@ -358,7 +351,7 @@ def _remove(files: Sequence[Path], root: Path, *folders: Path) -> None:
 # run.json
 
 
-def _settings(args: Namespace, given: dict[str, object], target: Target) -> Settings:
+def _settings(args: Namespace, given: dict[str, object], target: Target) -> Fields:
     """The settings that decide the images. An input picture is stored as a hash of its pixels."""
     pictures = {
         name: f"{value.width}x{value.height} sha256:{hashlib.sha256(value.tobytes()).hexdigest()}"
@@ -376,7 +369,7 @@ def _settings(args: Namespace, given: dict[str, object], target: Target) -> Sett
     }
 
 
-def _load(path: Path) -> Settings | None:
+def _load(path: Path) -> Fields | None:
     """None if the file is missing, damaged or another program's."""
     with suppress(OSError, ValueError):
         saved = read_json(path)
@@ -385,7 +378,7 @@ def _load(path: Path) -> Settings | None:
     return None
 
 
-def _resumed(saved: Settings | None, settings: Settings) -> Settings:
+def _resumed(saved: Fields | None, settings: Fields) -> Fields:
     """`settings`, as they continue the saved run; an error if they are another run's."""
     if saved is None:
         raise ValueError("and no readable run.json")

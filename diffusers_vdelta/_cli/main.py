@@ -10,7 +10,7 @@ import re
 import sys
 import warnings
 from argparse import Action, ArgumentParser, ArgumentTypeError
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from fractions import Fraction
 from pathlib import Path
@@ -89,21 +89,13 @@ def build_parser() -> ArgumentParser:
 
 
 class _Parser(ArgumentParser):
-    def parse_known_args(self, args: Iterable[str] | None = None, namespace: Any = None) -> Any:
-        if args is not None:
-            words = [*args]
-            end = words.index("--") if "--" in words else len(words)
-            args = [*map(self._in_full, words[:end]), *words[end:]]
-        return super().parse_known_args(args, namespace)
-
-    def _in_full(self, word: str) -> str:
-        """An abbreviation as the flag that it stood for when it first worked."""
-        start, equals, value = word.partition("=")
-        if start.startswith("--") and start not in self._option_string_actions:
-            for release in _RELEASES.get(self.prog.split()[-1], ()):
-                if matches := [name for name in release.split() if name.startswith(start[2:])]:
-                    return f"--{matches[0]}{equals}{value}" if len(matches) == 1 else word
-        return word
+    def _get_option_tuples(self, option_string: str) -> list:
+        """The flags that an abbreviation may stand for: the one it meant when it first worked."""
+        matches = super()._get_option_tuples(option_string)
+        for release in _RELEASES.get(self.prog.split()[-1], ()):
+            if known := [match for match in matches if match[1][2:] in release.split()]:
+                return known if len(known) == 1 else matches
+        return matches
 
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
@@ -331,18 +323,16 @@ def _blocks(text: str) -> tuple[int, int] | Path:
 
 
 def _delta(text: str) -> float | str:
-    try:
+    with suppress(ValueError):
         value = float(text.removesuffix("%"))
-    except ValueError:
-        raise ArgumentTypeError(f"expected a share such as 0.005, or 10%; got {text!r}") from None
-    return text if text.endswith("%") else value
+        return text if text.endswith("%") else value
+    raise ArgumentTypeError(f"expected a share such as 0.005, or 10%; got {text!r}")
 
 
 def _exposure(text: str) -> float | str:
-    try:
+    with suppress(ArgumentTypeError):
         return text if text in ("match", "free") else _number(text)
-    except ArgumentTypeError:
-        raise ArgumentTypeError(f"expected match, free or a number; got {text!r}") from None
+    raise ArgumentTypeError(f"expected match, free or a number; got {text!r}")
 
 
 def _proportions(text: str) -> tuple[int, int]:

@@ -1,11 +1,12 @@
-"""What `vdelta score` reads of each image, its sums over a set, and how far to trust those."""
+"""What `vdelta score` says of a set of images: the sums of their readings, and how far to trust
+those. A *reading* is one image against one band, and the target makes it.
+"""
 
 import math
 from array import array
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import reduce
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,10 +15,10 @@ from .._files.images import Strips
 from .._log import METRICS
 from .._projection import Metrics, join, mass_metrics
 from .._targets.mask import Mask
-from .._targets.reading import Reading
-from .._targets.target import Target
+from .._targets.storage import Fields
+from .._targets.target import Reading, Target
 
-Row = dict[str, Any]  # of the table, as JSON has it
+Row = Fields  # a row of the table, or the summary
 
 BRIGHTNESS = ("brightness", "target_brightness")
 _MEANS = (*METRICS[:3], "brightness")
@@ -33,19 +34,6 @@ def readings(image: Strips, target: Target) -> list[Reading]:
     return [part.reading(image, transparent) for part in target.parts]
 
 
-def values_of(
-    parts: Sequence[Reading], window: Sequence[Tensor] | None = None
-) -> dict[str, float | None]:
-    """The image's metrics, or else those of the `window` around it, and its brightness."""
-    metrics = window or reduce(join, (part.metrics for part in parts))
-    lit = next((part for part in parts if part.target_brightness is not None), parts[0])
-    return {
-        **{name: value.item() for name, value in zip(Metrics._fields, metrics, strict=True)},
-        "brightness": lit.brightness,
-        "target_brightness": lit.target_brightness,
-    }
-
-
 class Totals:
     """Running sums over a set of images: those that are scored, or the references."""
 
@@ -57,17 +45,25 @@ class Totals:
         # By the target's part and the number of its rows: grey and colour have other histograms.
         self.pools: dict[tuple[int, int], Pool] = {}
 
-    def add(self, row: Row, parts: Sequence[Reading], is_next_frame: bool = False) -> None:
+    def add(
+        self, parts: Sequence[Reading], is_next_frame: bool, window: Sequence[Tensor] | None = None
+    ) -> Row:
+        """Count one image, and return its row. In a clip, its metrics are those of its `window`."""
+        metrics = window or reduce(join, (part.metrics for part in parts))
+        lit = next((part for part in parts if part.target_brightness is not None), parts[0])
+        row: Row = {name: one.item() for name, one in zip(Metrics._fields, metrics, strict=True)}
+        row |= {"brightness": lit.brightness, "target_brightness": lit.target_brightness}
+
         self.count, self.in_band = self.count + 1, self.in_band + row["in_band"]
         for name, sums in self._sums.items():
             sums.append(row.get(name, 1) + (sums.pop() if is_next_frame else 0))
         self._worst = max(self._worst, row["max_deviation"])
-        held = row["target_brightness"]
-        self._target_brightness += math.nan if held is None else held
+        self._target_brightness += math.nan if (held := lit.target_brightness) is None else held
         for index, part in enumerate(parts):
             self.pools.setdefault((index, len(part.w)), Pool(part)).add(part)
         self.off_exposure += any(not part.is_exposed for part in parts)
         self.off_tolerance += any(part.has_tolerance and not part.is_exposed for part in parts)
+        return row
 
     def _variances(self) -> list[float]:
         """Of the shares, summed within each part of the target. NaN for a set of one."""
@@ -85,7 +81,7 @@ class Totals:
         """The least `spread` under any part of the target, if that is low beyond doubt."""
         pairs = zip(self._variances(), references._variances(), strict=True)
         low = [ratio for pair in pairs if (ratio := _ratio(*pair)) < _COLLAPSED]
-        return min(low) if low and is_clearly_less(min(low), self.count - 1) else None
+        return min(low) if low and _is_clearly_less(min(low), self.count - 1) else None
 
     def summary(self) -> Row:
         """`pooled` treats the set as one distribution: the mean of the images' shares."""
@@ -102,10 +98,7 @@ class Totals:
             "max_deviation": self._worst,
             "in_band": self.in_band,
             "pooled": dict(zip(METRICS[1:], pooled, strict=True)),
-            "intervals": {
-                name: _interval(mean, margin_of_mean(sums[name], sums["count"]))
-                for name, mean in means.items()
-            },
+            "intervals": {name: interval_of_mean(sums[name], sums["count"]) for name in _MEANS},
             "std": sum(self._variances()) ** 0.5,
         }
 
@@ -155,17 +148,18 @@ def _ratio(variance: float, other: float) -> float:
 # Confidence
 
 
-def margin_of_mean(sums: Tensor, counts: Tensor) -> float:
-    """Half the width of the 95% interval for the mean of values that come in independent groups.
+def interval_of_mean(sums: Tensor, counts: Tensor) -> list[float] | None:
+    """The 95% interval for the mean of values from 0 up, which come in independent groups.
 
-    It is given the sum and the number of the values in each group, and is NaN for one group.
-    With one value in each, it is the usual t · s / √n.
+    It is given the sum and the number of the values in each group, and is None for one group.
+    With one value in each, it is the usual mean ± t · s / √n.
     """
     if (groups := len(sums)) < 2:
-        return math.nan
-    residuals = sums - counts * sums.sum() / counts.sum()
-    error = (residuals.square().sum() * groups / (groups - 1)).sqrt() / counts.sum()
-    return student_t(groups - 1) * error.item()
+        return None
+    mean = (sums.sum() / counts.sum()).item()
+    error = ((sums - counts * mean).square().sum() * groups / (groups - 1)).sqrt() / counts.sum()
+    margin = student_t(groups - 1) * error.item()
+    return [max(mean - margin, 0.0), mean + margin] if math.isfinite(margin) else None
 
 
 def student_t(freedom: int) -> float:
@@ -179,12 +173,7 @@ def student_t(freedom: int) -> float:
     return freedom**0.5 * angles[torch.searchsorted(mass, _CONFIDENCE * mass[-1]) + 1].tan().item()
 
 
-def _interval(mean: float, margin: float) -> list[float] | None:
-    """No metric is negative."""
-    return [max(mean - margin, 0.0), mean + margin] if math.isfinite(margin) else None
-
-
-def is_clearly_less(ratio: float, freedom: int) -> bool:
+def _is_clearly_less(ratio: float, freedom: int) -> bool:
     """Whether a sample's standard deviation, `ratio` times an expected one, is too small to be
     chance at 95%. It is the χ² test for one normal value, and so is cautious for several."""
     half = torch.tensor(freedom / 2, dtype=torch.float64)

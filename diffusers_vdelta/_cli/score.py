@@ -26,7 +26,7 @@ from .._targets.saving import measure_media
 from .._targets.target import Target
 from . import report, say
 from .files import check_figure, check_outputs, groups
-from .readings import BRIGHTNESS, Pool, Row, Totals, readings, values_of
+from .readings import BRIGHTNESS, Pool, Row, Totals, readings
 from .target import inputs_of, target_from
 
 _HEADING = " ".join(f"{name:>13}" for name in METRICS) + "   in_band  brightness  target  file"
@@ -87,10 +87,8 @@ def _score(files: list[Path], target: Target, totals: Totals, numbered: bool) ->
     for i, (path, index, image) in enumerate(images):
         with naming(path, []):
             parts = readings(image, each[i])
-        row: Row = {"file": str(path)} | ({"frame": index} if numbered else {})
-        row |= values_of(parts, [v[i] for v in windows] if windows else None)
-        totals.add(row, parts, is_next_frame=i > 0)
-        yield row
+        values = totals.add(parts, i > 0, [v[i] for v in windows] if windows else None)
+        yield {"file": str(path)} | ({"frame": index} if numbered else {}) | values
 
 
 def _frames(sources: list[Media]) -> Iterator[tuple[Path, int, Strips]]:
@@ -108,8 +106,7 @@ def _references(args: Namespace, target: Target) -> Totals | None:
     totals, (each,) = Totals(), target.each_frame(1, 1)
     for image, is_next_frame in _reference_images(args):
         with suppress(ValueError):  # one that has no visible pixel, or fewer than there are blocks
-            parts = readings(image, each)
-            totals.add(values_of(parts), parts, is_next_frame and totals.count > 0)
+            totals.add(readings(image, each), is_next_frame and totals.count > 0)
     return totals if totals.count > 1 else None
 
 

@@ -116,9 +116,7 @@ class _Problem:
         # G is separable and symmetric: one matrix for the rows, and one for the columns.
         units = (torch.eye(n, dtype=torch.float64)[..., None] for n in image.shape)
         self._rows, self._columns = (blur_within_blocks(e, (1, 1), sigma)[..., 0] for e in units)
-        grid = Grid.of(*blocks).at(image.shape[0], image.shape[1], image.device)
-        numbers = torch.arange(blocks[0] * blocks[1], dtype=torch.float64)
-        self._labels = grid.spread(numbers.view(1, 1, -1))[0, 0].long()  # each pixel's block
+        self._labels = Grid.of(*blocks).at(image.shape[0], image.shape[1]).labels_in(slice(None))
         w_ref = self._masses(self.start)
         self._lower, self._upper = (w_ref - delta).clamp_min(0), w_ref + delta
 
