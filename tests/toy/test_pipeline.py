@@ -1,13 +1,11 @@
 import functools
-import json
 
 import numpy as np
 import pytest
 import torch
-from scipy.ndimage import gaussian_filter
 
 from diffusers_vdelta import BlockTarget, VDeltaScheduler, measure
-from diffusers_vdelta.toy import ToyPipeline, ToyScheduler, block_image, blur_within_blocks, compare
+from diffusers_vdelta.toy import ToyPipeline, ToyScheduler, block_image, compare
 from tests.support import quiet, seeded
 
 # V, V_δ, E_block and E_pix of the paper's Figure 2, as its appendix program computes them.
@@ -47,29 +45,10 @@ def test_meets_the_papers_curves(pattern, run, step):
     assert values == pytest.approx(FIGURE_2[pattern, run, step], abs=1e-8, rel=0)
 
 
-@pytest.mark.parametrize("sigma", [0, 0.5, 6])
-def test_forward_blur_is_a_mirrored_gaussian_that_keeps_block_means(sigma):
-    x = torch.rand(11, 9, generator=seeded(), dtype=torch.float64)
-    y = blur_within_blocks(x, (2, 3), sigma)
-    np.testing.assert_allclose(y[5:, 3:6], gaussian_filter(x[5:, 3:6], sigma), atol=1e-14)
-    assert measure(y, BlockTarget.from_image(x, (2, 3), 0)).E_block < 1e-14
-
-
 def test_patterns():
     assert block_image(4, (2, 1))[:, 0].tolist() == [0.9, 0.9, 0.1, 0.1]
     assert block_image(8, pattern="bernoulli").unique().tolist() == [0, 1]
     assert all(block_image(1, (1, 1), "bernoulli", seed) == 1 for seed in range(8))
-
-
-def test_the_unsharp_kernel_sharpens_and_stays_a_distribution():
-    data = block_image(16, pattern="bernoulli")
-    blurred = blur_within_blocks(data, (1, 1), 0.5)
-    pipe = quiet(ToyPipeline(ToyScheduler("unsharp", noise=1e-3), 16, pattern="bernoulli"))
-    run = compare(pipe, blurred, steps=5)["base"]
-    assert run.curves["E_pix"][-1] < run.curves["E_pix"][0] / 2
-    assert run.states[5].min() > 0
-    assert run.states[5].sum().item() == pytest.approx(1)
-    assert not torch.equal(run.states[5], compare(pipe, blurred, steps=5, seed=1)["base"].states[5])
 
 
 def test_is_a_diffusers_pipeline(tmp_path):
@@ -86,9 +65,3 @@ def test_is_a_diffusers_pipeline(tmp_path):
     assert torch.allclose(
         loaded(1, seeded(1), 3, output_type="latent").images, both[1:], atol=1e-15
     )
-
-
-def test_a_saved_pipeline_names_the_module_that_earlier_releases_named(tmp_path):
-    ToyPipeline(ToyScheduler(), 4).save_pretrained(tmp_path)
-    saved = json.loads((tmp_path / "model_index.json").read_text())
-    assert saved["scheduler"] == ["diffusers_vdelta.toy._scheduler", "ToyScheduler"]

@@ -10,7 +10,7 @@ from PIL import Image
 from scipy import stats
 
 from diffusers_vdelta import BlockTarget, HistogramTarget, measure, shares
-from diffusers_vdelta._cli.readings import margin_of_mean, student_t
+from diffusers_vdelta._cli.readings import interval_of_mean, student_t
 from tests.cli.shell import vdelta
 from tests.files.clips import drifting, write_video
 
@@ -141,4 +141,4 @@ def test_students_t(freedom):
 
 def test_repeating_each_value_within_its_group_does_not_narrow_the_interval():
     values, ones = torch.tensor([1.0, 2, 4, 8]), torch.ones(4)
-    assert margin_of_mean(50 * values, 50 * ones) == pytest.approx(margin_of_mean(values, ones))
+    assert interval_of_mean(50 * values, 50 * ones) == pytest.approx(interval_of_mean(values, ones))

@@ -55,7 +55,7 @@ def test_two_processes_replace_a_folder_with_what_one_would_make(folder, port, n
 def test_the_example_that_uses_accelerate_launch(port):
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     env = os.environ | {"PORT": port, "PATH": path, "GLOO_SOCKET_IFNAME": "lo"}
-    script = Path(__file__).parents[2] / "examples/generate_and_score.sh"
+    script = Path(__file__).parents[3] / "examples/generate_and_score.sh"
     done = subprocess.run(
         ["sh", script, "ref.png"], env=env, capture_output=True, text=True, timeout=240
     )

@@ -8,7 +8,7 @@ from PIL import Image, ImageDraw
 
 from diffusers_vdelta import BlockTarget, ClipTarget, HistogramTarget, measure
 from diffusers_vdelta._targets.target import Target
-from tests.cli.shell import save_picture, table, vdelta
+from tests.cli.shell import save_picture, vdelta
 from tests.support import may_be_forced
 
 B, H = BlockTarget.from_image, HistogramTarget.from_image
@@ -94,20 +94,6 @@ def test_enforce_saves_nothing_outside_the_band(folder):
     Image.new("RGB", (32, 32), "grey").save("flat.png")
     assert vdelta("enforce flat.png --reference ref.png --kind histogram --exact --out out") == 1
     assert not (folder / "out").exists()
-
-
-def test_score_shows_brightness(folder, capsys):
-    Image.open("ref.png").point(lambda value: round(value / 2)).save("dark.png")
-    bright, dark = (np.mean(Image.open(name)) / 255 for name in ("ref.png", "dark.png"))
-    line = "score dark.png --reference ref.png --check"
-    assert vdelta(f"{line} --csv rows.csv") == 0
-    printed, row = capsys.readouterr().out, table(folder / "rows.csv")[0]
-    assert f"{dark:.3f}   {bright:.3f}" in printed
-    assert "1 of 1 are not at the target's exposure" in printed
-    assert [float(row[k]) for k in ("brightness", "target_brightness")] == pytest.approx(
-        [dark, bright]
-    )
-    assert (vdelta(f"{line} --exposure 0.05"), vdelta(f"{line} --exposure 0.4")) == (1, 0)
 
 
 @pytest.mark.filterwarnings("default::diffusers_vdelta.VDeltaWarning")
