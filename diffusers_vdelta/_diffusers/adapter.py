@@ -5,39 +5,61 @@ It has three stages: a `Layout` unpacks the sample, a `Codec` decodes the latent
 """
 
 import copy
+import math
+import re
 from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from types import MethodType
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
 from torch.nn import Conv2d, Module
+from torch.nn.functional import pad
 
 from .._files.images import working
-from .caller import CallInfo, Sizes, decode_chunk, find_sizes
-from .formats import LatentFormat, candidates, find_format
-from .layouts import Axes, Doubled, Layout, PinnedFrames, Rearranged, VideoPart
-from .masks import Inpainting, find_inpainting, for_each, sources
-from .parts import Config, denoisers, drawn_cell, find_vae, has_place_for_vae, uncompiled
-from .postprocess import Postprocess
-from .vae import Codec, UnreadableSample, guess_scaling, is_codec
+from .formats import (
+    LatentFormat,
+    Sizes,
+    VideoPart,
+    find_format,
+    find_part,
+    find_pinned,
+    find_sizes,
+    pixel_axes,
+)
+from .layouts import Axes, Doubled, Layout, PinnedFrames, Rearranged, Scaling
+from .masks import Inpainting, Inputs, MaskArgument, for_each
+from .parts import (
+    Box,
+    CallInfo,
+    Config,
+    Grid,
+    Pipeline,
+    denoisers,
+    drawn_cell,
+    find_vae,
+    uncompiled,
+)
+from .returned import cut, resized
+from .vae import Codec, DecodeSettings, UnreadableSample, guess_scaling, is_codec
 
-_PIXELS = ("b c h w", "b c f h w", "b f c h w")  # the orders in which pixel models sample
-_CLEAN = 0.15  # Cosmos gives its pinned frames a tenth of the first timestep; others give them 0
 _SIDE = 9  # of the picture on which a convolution's padding is tried
+_MOST_CAST = 0.1  # the largest shift of colour that is taken for a tint of the whole picture
+_MOST_GROWTH = 16  # of the area, when a small crop is pasted into a large source
 
 
 @dataclass
 class PipelineAdapter:
     layout: Layout  # between the sample and (N, C, h, w)
     codec: Codec | None  # between that and images, for latents that are seen as pixels
-    postprocess: Postprocess = field(default_factory=Postprocess)  # from those to the output
+    postprocess: "Postprocess"  # from those to the output
+    wraps: tuple[bool, bool]  # the picture tiles from top to bottom; sideways
     returned_frames: int | None = None  # of each video, where that is known
-    latent_format: LatentFormat | None = None  # what the layout and the codec were made from
+    latent_format: LatentFormat | None = None  # of latents that the pipeline may decode
     pinned: PinnedFrames | None = None
     inpainting: Inpainting | None = None
     part: VideoPart | None = None
-    wraps: tuple[bool, bool] = (False, False)  # the picture tiles from top to bottom; sideways
 
     def decode(self, sample: Tensor) -> Tensor:
         """The images of `sample`, before any postprocessing: (N, C, H, W) in [0, 1]."""
@@ -48,6 +70,22 @@ class PipelineAdapter:
     def images(self, sample: Tensor) -> Tensor:
         """What the pipeline would show of `sample`."""
         return self.postprocess.place(self.decode(sample))[0]
+
+
+@dataclass
+class Learned:
+    """What earlier calls of a pipeline have shown, where it was not as guessed."""
+
+    latent_format: LatentFormat | None = None
+    mask: MaskArgument | None = None
+    chunk: int | None = None  # the most images or clips that it decodes at once
+
+
+_LEARNED: WeakKeyDictionary[Pipeline, Learned] = WeakKeyDictionary()
+
+
+def learned_of(pipe: Pipeline | None) -> Learned:
+    return Learned() if pipe is None else _LEARNED.setdefault(pipe, Learned())
 
 
 def find_adapter(
@@ -67,21 +105,27 @@ def find_adapter(
         channels: those of a latent target. The latents themselves are then wanted.
         scheduler: the config of the scheduler that steps `sample`.
     """
-    vae = find_vae(caller.pipe)
+    vae, learned = find_vae(caller.pipe), learned_of(caller.pipe)
     own = Codec(vae) if is_codec(vae) else None
     if channels:
         own = own if own and own.channels == channels else None
         sizes = find_sizes(caller, vae, bool(own and own.is_video), latent_size)
-        latent_format = find_format(sample, channels, caller, own, sizes)
-        return PipelineAdapter(
-            _layout(sample, caller, LatentFormat(latent_format.axes)),
-            None,
-            latent_format=latent_format,
-            wraps=_wraps(caller),
-        )
+        found = find_format(sample, channels, caller, own, sizes, learned.latent_format)
+        layout, wraps = _layout(sample, caller, found.axes), _wraps(caller)
+        return PipelineAdapter(layout, None, Postprocess(), wraps, None, found if own else None)
+
+    inputs = Inputs(caller)
+    inpainting = inputs.read(inputs.guess(learned.mask))
     codec = codec or (own if borrows_vae else None)
     if codec is None:
-        return _pixel_adapter(sample, caller, vae is not None or borrows_vae, scheduler or {})
+        axes = pixel_axes(sample, caller, vae is not None or borrows_vae, scheduler or {})
+        layout = _layout(sample, caller, axes)
+        postprocess = _postprocess(caller, inputs, inpainting, layout)
+        frames = layout.frames if layout.frames > 1 else None
+        return PipelineAdapter(
+            layout, None, postprocess, _wraps(caller), frames, inpainting=inpainting
+        )
+
     if own and own.channels != codec.channels:
         raise ValueError(
             f"The pipeline's latents have {own.channels} channels, but those of the VAE given as "
@@ -89,96 +133,44 @@ def find_adapter(
         )
     own = own or codec
     sizes = find_sizes(caller, own.vae, own.is_video, latent_size)
-    latent_format = find_format(sample, own.channels, caller, own, sizes)
-    codec = _configured(codec, own, latent_format, caller, sizes)
+    found = find_format(sample, own.channels, caller, own, sizes, learned.latent_format)
+    codec = _configured(codec, own, found, caller, sizes)
     codec.capabilities  # noqa: B018  (a VAE that cannot be called fails here, before the run)
     codec.scale_and_shift(sample.device)  # uploaded now, so that no later step waits for it
-    return _latent_adapter(sample, caller, codec, latent_format, sizes)
 
-
-def _latent_adapter(
-    sample: Tensor, caller: CallInfo, codec: Codec, latent_format: LatentFormat, sizes: Sizes
-) -> PipelineAdapter:
-    pinned = _find_pinned(sample, latent_format, caller, sizes)
-    layout = _layout(sample, caller, latent_format, pinned, codec)
+    pinned = find_pinned(sample, found, caller, sizes)
+    layout = _layout(sample, caller, found.axes, found.dropped, pinned, codec.settings.scaling)
     stride = 1 if codec.settings.stills else sizes.stride
-    returned = (layout.frames - 1) * stride + 1 if stride and layout.frames > 1 else None
-    if caller.conventions.cuts_length and returned:
-        returned = sizes.length
-
+    frames = (layout.frames - 1) * stride + 1 if stride and layout.frames > 1 else None
+    if caller.conventions.cuts_length and frames:
+        frames = sizes.length
     is_part = bool(stride and (sizes.length or 0) > layout.frames * stride)
-    part = _find_part(sample, latent_format.axes, sizes) if is_part else None
-    inpainting = find_inpainting(caller)
+    part = find_part(sample, found.axes, sizes) if is_part else None
     if inpainting and part:  # any frame of the mask may be this part's
         inpainting = replace(inpainting, mask=inpainting.mask.amax(0, keepdim=True))
 
-    postprocess = _postprocess(caller, inpainting, layout)
+    postprocess, wraps = _postprocess(caller, inputs, inpainting, layout), _wraps(caller, codec)
     if pinned:
         free = (~pinned.where).float().repeat(layout.images)
         postprocess.free_frames = free.view(-1, 1, 1, 1).to(sample.device)
-    wraps = _wraps(caller, codec)
     return PipelineAdapter(
-        layout, codec, postprocess, returned, latent_format, pinned, inpainting, part, wraps
+        layout, codec, postprocess, wraps, frames, found, pinned, inpainting, part
     )
-
-
-def _pixel_adapter(
-    sample: Tensor, caller: CallInfo, has_vae: bool, scheduler: Config
-) -> PipelineAdapter:
-    sizes, counts = find_sizes(caller, None, False), [3, 1, 4, 2]
-    if sample.ndim > 3 and sample.shape[-1] > 4:  # or else the channels may come last
-        counts.append(sample.shape[1])
-    found = [axes for n in counts for axes in candidates(sample, n, caller, None, sizes)]
-    axes = next((one for one in found if one.pattern in _PIXELS), None)
-    if has_vae or axes is None or _samples_latents(caller, scheduler, axes.dims[2]):
-        raise UnreadableSample(
-            f"The target describes pixels, but the sample {tuple(sample.shape)} is a latent, and "
-            "there is no VAE to decode it.",
-            "Use constrain(pipe, target), pass vae=pipe.vae, or make the target with "
-            "BlockTarget.from_latents.",
-        )
-    layout, inpainting = _layout(sample, caller, LatentFormat(axes)), find_inpainting(caller)
-    postprocess = _postprocess(caller, inpainting, layout)
-    returned = layout.frames if layout.frames > 1 else None
-    return PipelineAdapter(
-        layout, None, postprocess, returned, inpainting=inpainting, wraps=_wraps(caller)
-    )
-
-
-def _samples_latents(caller: CallInfo, scheduler: Config, channels: int) -> bool:
-    """Whether a model for which no VAE was found is a latent model all the same.
-
-    In a loop of the user's own, only the scheduler can tell: latent checkpoints come with Stable
-    Diffusion's betas, or with a shifted flow, and never clip their samples.
-    """
-    if channels in (1, 3):
-        return False
-    if caller.pipe is not None:
-        return caller.is_a("Prior") or has_place_for_vae(caller.pipe)
-    if channels % 4 or scheduler.get("clip_sample") or scheduler.get("thresholding"):
-        return False
-    shifts = (scheduler.get(name, 1) for name in ("shift", "flow_shift"))
-    is_shifted = scheduler.get("use_dynamic_shifting") or any(shift != 1 for shift in shifts)
-    has_its_betas = scheduler.get("beta_schedule") == "scaled_linear"
-    return bool(is_shifted or has_its_betas or scheduler.get("beta_start") == 0.00085)
-
-
-# The three stages
 
 
 def _layout(
     sample: Tensor,
     caller: CallInfo,
-    latent_format: LatentFormat,
+    axes: Axes,
+    dropped: tuple[int, int] = (0, 0),
     pinned: PinnedFrames | None = None,
-    codec: Codec | None = None,
+    scaling: Scaling | None = None,
 ) -> Layout:
-    axes, scaling = latent_format.axes, codec.settings.scaling if codec else None
     if axes.pattern == "b c h w" and (not scaling or scaling.is_uniform):
         labels = caller.variables.get("class_labels")
         doubled = caller.is_a("DiTPipeline") and labels is not None and len(sample) > len(labels)
         return Doubled(len(sample) // 2) if doubled else Layout(len(sample))
-    return Rearranged(axes, latent_format.dropped, pinned, scaling, sample.device)
+    return Rearranged(axes, dropped, pinned, scaling, sample.device)
 
 
 def _configured(
@@ -187,86 +179,180 @@ def _configured(
     """`codec`, set to decode as the pipeline does with its `own`. A VAE of another class, such as
     an `AutoencoderTiny`, keeps its own statistics."""
     vae, settings, upcasts = codec.vae, latent_format.settings, caller.conventions.upcasts
-    assert settings is not None
     if uncompiled(vae) is not uncompiled(own.vae):
         upcasts = upcasts or None
-        scaling = guess_scaling(vae, codec.channels, caller.pipe, latent_format.axes.pattern)
-        is_alike = type(uncompiled(vae)) is type(uncompiled(own.vae))
-        settings = replace(settings, scaling=scaling) if is_alike else codec.settings
+        if type(uncompiled(vae)) is type(uncompiled(own.vae)):
+            scaling = guess_scaling(vae, caller.pipe, latent_format.axes.pattern)
+            settings = replace(settings, scaling=scaling)
+        else:
+            settings = DecodeSettings(guess_scaling(vae))
     length = sizes.length if caller.conventions.cuts_length else None
     return Codec(vae, settings, upcasts, decode_chunk(caller), length, caller.fingerprints)
 
 
-def _postprocess(caller: CallInfo, inpainting: Inpainting | None, layout: Layout) -> Postprocess:
+def decode_chunk(caller: CallInfo) -> int | None:
+    """How many images the pipeline decodes at once, by an argument such as `decode_chunk_size`."""
+    for name, value in caller.variables.items():
+        if re.search("(decod|vae).*(chunk|batch)", name) and type(value) is int and value > 0:
+            return value
+    return learned_of(caller.pipe).chunk
+
+
+# What a pipeline does to decoded images before it returns them
+
+
+def _postprocess(
+    caller: CallInfo, inputs: Inputs, inpainting: Inpainting | None, layout: Layout
+) -> "Postprocess":
+    variables, counts = caller.variables, (layout.images, layout.frames)
     if caller.is_a("VisualClozeGeneration"):
-        if (columns := drawn_cell(caller.pipe, caller.variables)) is None:
+        if (columns := drawn_cell(caller.pipe, variables)) is None:
             raise UnreadableSample("It returns several pictures from one sample.")
         return Postprocess(columns=columns)
-    if inpainting is None:
-        return Postprocess(aspect=_asked_aspect(caller))
-    images, frames = layout.images, layout.frames
-    mask = for_each(inpainting.mask, images, frames)
-    if frames > 1 or (source := next(sources(caller, inpainting.argument.name), None)) is None:
-        return Postprocess(mask=mask)
-    return Postprocess(mask=mask, source=for_each(source, images, frames), box=inpainting.box)
+    if inpainting:
+        mask = for_each(inpainting.mask, *counts)
+        if layout.frames > 1 or (source := next(inputs.sources(inpainting), None)) is None:
+            return Overlay(mask=mask)
+        return Overlay(mask=mask, source=for_each(source, *counts), box=inpainting.box)
+    if variables.get("use_resolution_binning") and caller.conventions.crops_to_size:
+        # The pipeline samples a size that it knows, and cuts that down.
+        height, width = (
+            variables.get(f"orig_{n}") or variables.get(n) for n in ("height", "width")
+        )
+        return Postprocess(aspect=width / height if height and width else None)
+    return Postprocess()
 
 
-def _asked_aspect(caller: CallInfo) -> float | None:
-    """With resolution binning, a pipeline samples a size that it knows, and cuts that down."""
-    variables = caller.variables
-    if not (variables.get("use_resolution_binning") and caller.conventions.crops_to_size):
-        return None
-    height, width = (variables.get(f"orig_{n}") or variables.get(n) for n in ("height", "width"))
-    return width / height if height and width else None
+@dataclass
+class Postprocess:
+    """Images are returned as they are decoded, or a part of each is: the middle, `aspect` times as
+    wide as it is high, or what lies between the shares `columns` of the width."""
+
+    aspect: float | None = None
+    columns: tuple[float, float] | None = None
+    free_frames: Tensor | None = None  # (N, 1, 1, 1): 0 for a frame that may not change
+
+    def place(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Decoded images (N, C, H, W) of any resolution as the pipeline will return them, and how
+        free each pixel of that is: (N or 1, 1, H, W) in [0, 1], or None if all are."""
+        return self._pin(self.crop(x), None)
+
+    def crop(self, x: Tensor) -> Tensor:
+        """The geometry of `place` alone: the decoded pixels, where they will be returned."""
+        return cut(x, self._part(x))
+
+    def lift(self, change: Tensor, like: Tensor) -> Tensor:
+        """A change of the picture that `place(like)` gave, as a change of `like`."""
+        if (part := self._part(like)) is None:
+            return change
+        (height, width), (left, top, right, bottom) = like.shape[2:], part
+        return pad(change, (left, width - right, top, height - bottom), mode="replicate")
+
+    def _part(self, x: Tensor) -> Box | None:
+        if self.columns:
+            left, right = (round(share * x.shape[3]) for share in self.columns)
+            return left, 0, right, x.shape[2]
+        return _middle(x, self.aspect) if self.aspect else None
+
+    def _pin(self, picture: Tensor, free: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        if self.free_frames is None or len(picture) != len(self.free_frames):
+            return picture, free
+        frames = self.free_frames.expand(-1, 1, *picture.shape[2:])
+        return picture, frames if free is None else frames * free
 
 
-# Videos of which the sample is not all
+@dataclass(kw_only=True)
+class Overlay(Postprocess):
+    """Only what is under `mask` is drawn, and the rest is that of `source`. With a `box`, the
+    decoded image is first shrunk into that box of the source. Each tensor has 1 or N rows."""
+
+    mask: Tensor
+    source: Tensor | None = None
+    box: Box | None = None
+    _small: tuple[Tensor, Tensor | None] | None = None  # those two, as `_like` last resized them
+
+    def place(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
+        x, inside = self._paste(x, self.box) if self.box else (x, None)
+        mask, source = self._like(x)
+        if source is None:
+            return self._pin(x, mask)
+        if inside is None:
+            cast = _cast(x - source, 1 - mask)
+            x = x + ((x - cast).clamp(0, 1) - x.clamp(0, 1)).detach()
+        else:
+            mask = mask * inside
+        return self._pin(source + mask * (x - source), mask)
+
+    def crop(self, x: Tensor) -> Tensor:
+        return self.place(x)[0] if self.box else x
+
+    def lift(self, change: Tensor, like: Tensor) -> Tensor:
+        if not self.box:
+            return change
+        inside = cut(change, self._scaled(self.box, (change.shape[2], change.shape[3])))
+        return _put(inside, _middle(like, _aspect(self.box)), (like.shape[2], like.shape[3]))
+
+    def _paste(self, x: Tensor, box: Box) -> tuple[Tensor, Tensor]:
+        """`x` in its box on a black picture, and 1 where that box is."""
+        height, width = self.mask.shape[2:]
+        most = math.sqrt(_MOST_GROWTH * x.shape[2] * x.shape[3] / (height * width))
+        scale = min(1.0, x.shape[3] / (box[2] - box[0]), most)  # the detail that x has
+        size = (max(round(height * scale), 1), max(round(width * scale), 1))
+        box, shown = self._scaled(box, size), cut(x, _middle(x, _aspect(box)))
+        return _put(shown, box, size), _put(torch.ones_like(x[:1, :1]), box, size)
+
+    def _scaled(self, box: Box, size: Grid) -> Box:
+        """`box` in a picture of this size."""
+        (rows, columns), (height, width) = size, self.mask.shape[2:]
+        left, right = (round(n * columns / width) for n in box[::2])
+        top, bottom = (round(n * rows / height) for n in box[1::2])
+        left, top = min(left, columns - 1), min(top, rows - 1)
+        return left, top, max(right, left + 1), max(bottom, top + 1)
+
+    def _like(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
+        """The mask and the source, with the size, the channels and the device of `x`."""
+        size, small = (x.shape[2], x.shape[3]), self._small
+        if small is None or small[0].shape[2:] != size or small[0].device != x.device:
+            source = None if self.source is None else resized(self.source, size).to(x.device)
+            self._small = small = resized(self.mask.float(), size).to(x.device), source
+        mask, source = (one if one is None or len(one) == len(x) else one[-1:] for one in small)
+        assert mask is not None
+        if source is not None and source.shape[1] > x.shape[1]:
+            source = source.mean(1, keepdim=True)
+        elif source is not None and source.shape[1] not in (1, x.shape[1]):
+            source = torch.cat([source.expand(len(x), -1, -1, -1), x[:, 3:]], 1)
+        return mask, source
 
 
-def _find_pinned(
-    sample: Tensor, latent_format: LatentFormat, caller: CallInfo, sizes: Sizes
-) -> PinnedFrames | None:
-    """A pipeline leaves such frames out of the sample, or tells the denoiser they are clean."""
-    axes, kept = latent_format.axes, latent_format.kept
-    before = None if caller.conventions.in_chunks else _before_the_sample(sample, axes, sizes)
-    if before is not None:
-        values = torch.cat([before, axes.view(sample.detach())], 1).float()
-        outside = before.shape[1]
-        return PinnedFrames(torch.arange(values.shape[1]) < outside, values, outside)
-    t, frames = caller.token_timesteps(), axes.dims[1]
-    if t is None or frames < 2:
-        return None
-    t = t[axes.extra[0] : len(t) - axes.extra[1]]
-    if not len(t) or len(t) % frames:
-        return None
-    where = (t.view(frames, -1).amax(1) < _CLEAN * t.max())[kept]
-    if not where.any():
-        return None
-    given = caller.denoised.get("hidden_states")  # the sample itself may hold only noise there
-    if isinstance(given, Tensor) and given[: len(sample)].shape == sample.shape:
-        sample = given[: len(sample)].to(sample.device)
-    return PinnedFrames(where, axes.view(sample.detach())[:, kept].float().clone())
+def _aspect(box: Box) -> float:
+    return (box[2] - box[0]) / (box[3] - box[1])
 
 
-def _before_the_sample(sample: Tensor, axes: Axes, sizes: Sizes) -> Tensor | None:
-    """Pipelines step `latents[:, :, 1:]`, which is a view: the first frame is just before it."""
-    if "f" not in (groups := axes.pattern.split()):
-        return None
-    axis, shape = groups.index("f"), list(sample.shape)
-    count, rest = divmod(int(sample.storage_offset()), sample.stride(axis) or 1)
-    if rest or not count or count + shape[axis] != sizes.frames:
-        return None
-    shape[axis] = count
-    before = sample.detach().as_strided(shape, sample.stride(), 0)
-    return Axes(axes.pattern, axes.sizes | {"f": count}, before.shape).view(before)
+def _middle(x: Tensor, aspect: float) -> Box:
+    """The largest box in the middle of `x` that is `aspect` times as wide as it is high."""
+    height, width = x.shape[2:]
+    rows = max(min(height, round(width / aspect)), 1)
+    columns = max(min(width, round(height * aspect)), 1)
+    left, top = (width - columns) // 2, (height - rows) // 2
+    return left, top, left + columns, top + rows
 
 
-def _find_part(sample: Tensor, axes: Axes, sizes: Sizes) -> VideoPart:
-    """A sample that is a view of the whole video's noise (B, C, F, h, w) shows where it lies."""
-    groups, plane = axes.pattern.split(), axes.dims[3] * axes.dims[4]
-    if "c" in groups and sizes.frames and sample.stride(groups.index("c")) == sizes.frames * plane:
-        return VideoPart(int(sample.storage_offset()) // plane, sizes.frames, sizes.length)
-    return VideoPart()
+def _put(x: Tensor, box: Box, size: Grid) -> Tensor:
+    """`x` stretched over `box`, with zeros around it."""
+    left, top, right, bottom = box
+    x = resized(x, (bottom - top, right - left))
+    return pad(x, (left, size[1] - right, top, size[0] - bottom))
+
+
+def _cast(difference: Tensor, weight: Tensor) -> Tensor:
+    """The mean of `difference` under `weight`, if it is a small shift of colour that is alike all
+    over; or else 0. The pixel pass takes that out of the whole picture, so steering must not take
+    it out of the patch alone."""
+    total = weight.sum((2, 3), keepdim=True).clamp_min(1e-6)
+    mean = (difference * weight).sum((2, 3), keepdim=True) / total
+    rest = ((difference - mean).abs() * weight).sum((2, 3), keepdim=True) / total
+    size = mean.abs().amax(1, keepdim=True)
+    return mean * ((size < _MOST_CAST) & (rest.mean(1, keepdim=True) < size))
 
 
 # Textures that tile, by circular padding in the convolutions

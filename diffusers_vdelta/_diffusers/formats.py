@@ -1,83 +1,43 @@
-"""The format of a sample: which latents the pipeline will decode, and how it scales them."""
+"""The format of a sample: which latents the pipeline will decode, and how it scales them.
+
+Unless the pipeline is described, the format is guessed from the sample's shape, the sizes that the
+call asks for, and the habits of the pipeline's family. `check.py` compares that with what is really
+decoded.
+"""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
-from weakref import WeakKeyDictionary
+from dataclasses import dataclass, replace
+from numbers import Integral
 
 import torch
+from diffusers import ModelMixin
 from torch import Tensor
 
-from .caller import CallInfo, Grid, Sizes
-from .layouts import (
-    Axes,
-    Scaling,
-    solutions,
-    solve,
-)
-from .parts import Pipeline, description_of
+from .layouts import Axes, PinnedFrames, Scaling, solutions, solve
+from .parts import CallInfo, Config, Grid, Variables, description_of, has_place_for_vae
 from .vae import Codec, DecodeSettings, UnreadableSample, guess_scaling
-
-# Working out the map of a function that only rearranges, drops, scales and shifts values.
-
-
-_BASE = 16  # digits this small survive a function that computes in half precision
-
-
-def probe(function: Callable[[Tensor], Tensor], sample: Tensor) -> tuple[Axes, Scaling]:
-    """Call `function` on zeros to find its shift, on a constant to find its scale, and on the
-    digits of each value's index to find where that value goes."""
-
-    def ask(x: Tensor) -> Tensor:
-        raw = function(x.float().view(sample.shape).clone())
-        if not isinstance(raw, Tensor) or raw.ndim not in (4, 5):
-            raise ValueError(
-                "The function given to describe_pipeline must return a tensor of shape "
-                f"(B, C, H, W) or (B, C, F, H, W); got {getattr(raw, 'shape', type(raw))}."
-            )
-        return (raw.transpose(1, 2) if raw.ndim == 5 else raw[:, None]).float().to(sample.device)
-
-    places = torch.arange(sample.numel(), device=sample.device)
-    shift = ask(torch.zeros_like(places))
-    scale = (ask(torch.full_like(places, _BASE)) - shift) / _BASE
-    index, unit = torch.zeros_like(shift, dtype=torch.long), 1
-    while unit < len(places):
-        digit = ((ask(places // unit % _BASE) - shift) / scale).nan_to_num(0, 0, 0)
-        index += unit * digit.round().long()
-        unit *= _BASE
-    gathered = Axes.gathering(index.clamp_(0, len(places) - 1), sample.shape)
-    test = torch.randn(sample.shape, generator=torch.Generator().manual_seed(0)).to(sample.device)
-    actual, expected = ask(test), gathered.view(test) * scale[0] + shift[0]
-    if not scale.all() or not (actual - expected).norm() <= 0.02 * actual.norm():
-        raise ValueError(
-            "The function given to describe_pipeline may only rearrange, drop, scale and shift "
-            "the sample's values, alike for every image. Leave out all else, such as noise."
-        )
-    scale, shift = scale.cpu(), shift.cpu()
-    scaling = Scaling(scale[0], shift[0])
-    plain = scaling.by_channel()
-    same = scale.allclose(plain.scale, atol=1e-5) and shift.allclose(plain.shift, atol=1e-5)
-    return gathered, plain if same else scaling
-
-
-# The format of a sample: which latents the pipeline will decode, and how it scales them.
-
 
 _IMAGES = ("b c h w", "b cpq h w", "b h w c", "b hw cpq", "hw cpq")
 _VIDEOS = ("b c f h w", "b f c h w", "b f h w c", "b fhw cpq", "fhw cpq", "c f h w")
+_PIXELS = ("b c h w", "b c f h w", "b f c h w")  # the orders in which pixel models sample
 _LAST_FRAME = ("b f c 1 h w", "b fc 1 h w")  # a picture, after its references
 # With no pipeline to go by, a sample in any other order is more likely a mistake.
 _PLAIN = ("b c h w", "b cpq h w", "b c f h w", "b f c h w", "b hw cpq", "b fhw cpq")
 
+# What pipelines and VAEs call the number of pixels, and of frames, for each latent.
+_SPACE = ("scale_factor_spatial", "spatial_compression_ratio", "spatial_scale_factor")
+_TIME = ("scale_factor_temporal", "temporal_compression_ratio", "temporal_scale_factor")
 
-class NoLayout(UnreadableSample):
-    """No known pattern fits the sample. Its order can still be learned from what is decoded."""
+_BASE = 16  # digits this small survive a function that computes in half precision
+_CLEAN = 0.15  # Cosmos gives its pinned frames a tenth of the first timestep; others give them 0
 
 
 @dataclass
 class LatentFormat:
     axes: Axes
-    settings: DecodeSettings | None = None  # None without a VAE
-    dropped: tuple[int, int] = (0, 0)  # frames at either end that are not decoded
+    settings: DecodeSettings
+    dropped: tuple[int, int]  # frames at either end that are not decoded
+    drops_as_guessed: bool = True  # or else so many at every length of the video
 
     @property
     def kept(self) -> slice:
@@ -85,17 +45,132 @@ class LatentFormat:
 
 
 @dataclass
-class LearnedFormat:
-    """The format that a pipeline turned out to have, in a form that holds for other sizes."""
+class Sizes:
+    """The size of a call's latents, from its arguments. A row of tokens does not show it."""
 
-    pattern: str
-    patch: int
-    settings: DecodeSettings
-    dropped: tuple[int, int] | None  # None if the guess was right
-    grids: list[Grid] = field(default_factory=list)
+    stated: list[Grid]  # heights and widths in latents, as the pipeline would work them out
+    possible: list[Grid]  # the same shapes at other scales
+    stride: int | None = None  # frames for each latent frame after the first
+    frames: int | None = None  # the latent frames that the call asks for
+    padding: int | None = None  # further latent frames that the pipeline asked noise for
+    length: int | None = None  # of the whole video, which may be sampled in parts
 
 
-LEARNED: WeakKeyDictionary[Pipeline, LearnedFormat] = WeakKeyDictionary()
+def find_format(
+    sample: Tensor,
+    channels: int,
+    caller: CallInfo,
+    codec: Codec | None,
+    sizes: Sizes,
+    learned: LatentFormat | None,
+) -> LatentFormat:
+    """As the pipeline is described, else as an earlier call has shown, else by the best guess."""
+    if latents := description_of(caller.pipe).latents:
+        axes, scaling = _probe(lambda x: latents(caller.pipe, x, caller.variables), sample)
+        if axes.dims[2] != channels:
+            raise ValueError(
+                f"The function given to describe_pipeline returns {axes.dims[2]} channels, "
+                f"where {channels} are needed. Return what the VAE's decode takes."
+            )
+        return LatentFormat(axes, guess_settings(codec, caller, scaling), (0, 0))
+    if learned and (known := _at_this_size(learned, sample, channels, caller, sizes)):
+        return known
+    if not (found := candidates(sample, channels, caller, codec, sizes)):
+        raise _no_layout(sample, channels)
+    axes, scaling = found[0], Scaling(torch.ones(1, 1, 1, 1), torch.zeros(1))
+    if codec:
+        scaling = guess_scaling(codec.vae, caller.pipe, axes.pattern)
+    settings = guess_settings(
+        codec, caller, scaling if scaling.covers(axes.dims[1]) else scaling.by_channel()
+    )
+    return LatentFormat(axes, settings, guess_dropped(axes, caller, sizes))
+
+
+def _at_this_size(
+    learned: LatentFormat, sample: Tensor, channels: int, caller: CallInfo, sizes: Sizes
+) -> LatentFormat | None:
+    grids = [*sizes.stated, learned.axes.dims[3:], *sizes.possible]
+    for axes in solutions(learned.axes.pattern, sample.shape, channels, grids, sizes.frames):
+        dropped = (
+            guess_dropped(axes, caller, sizes) if learned.drops_as_guessed else learned.dropped
+        )
+        frames, has_its_patch = (
+            axes.dims[1] - sum(dropped),
+            axes.sizes["p"] == learned.axes.sizes["p"],
+        )
+        if has_its_patch and frames > 0 and learned.settings.scaling.covers(frames):
+            return replace(learned, axes=axes, dropped=dropped)
+    return None
+
+
+def _no_layout(sample: Tensor, channels: int) -> UnreadableSample:
+    """No known pattern fits the sample. Its order can still be learned from what is decoded."""
+    cause = f"A sample of shape {tuple(sample.shape)} is in no known layout of {channels} channels."
+    cure = "Check that the VAE or the latent target is this model's, or use describe_pipeline."
+    if sample.ndim == 3 and sample.shape[2] in (channels, 4 * channels):
+        cause = f"Cannot tell the height and width of {sample.shape[1]} packed tokens."
+        cure = "Pass latent_size=(height, width) of the unpacked latents."
+    return UnreadableSample(cause, cure, can_be_learned=True)
+
+
+def pixel_axes(sample: Tensor, caller: CallInfo, has_vae: bool, scheduler: Config) -> Axes:
+    """Those of a sample that no VAE is to decode, and that must therefore be pixels."""
+    sizes, counts = find_sizes(caller, None, False), [3, 1, 4, 2]
+    if sample.ndim > 3 and sample.shape[-1] > 4:  # or else the channels may come last
+        counts.append(sample.shape[1])
+    found = [axes for n in counts for axes in candidates(sample, n, caller, None, sizes)]
+    axes = next((one for one in found if one.pattern in _PIXELS), None)
+    if has_vae or axes is None or _samples_latents(caller, scheduler, axes.dims[2]):
+        raise UnreadableSample(
+            f"The target describes pixels, but the sample {tuple(sample.shape)} is a latent, and "
+            "there is no VAE to decode it.",
+            "Use constrain(pipe, target), pass vae=pipe.vae, or make the target with "
+            "BlockTarget.from_latents.",
+        )
+    return axes
+
+
+def _samples_latents(caller: CallInfo, scheduler: Config, channels: int) -> bool:
+    """Whether a model for which no VAE was found is a latent model all the same.
+
+    In a loop of the user's own, only the scheduler can tell: latent checkpoints come with Stable
+    Diffusion's betas, or with a shifted flow, and never clip their samples.
+    """
+    if channels in (1, 3):
+        return False
+    if caller.pipe is not None:
+        return caller.is_a("Prior") or has_place_for_vae(caller.pipe)
+    if channels % 4 or scheduler.get("clip_sample") or scheduler.get("thresholding"):
+        return False
+    shifts = (scheduler.get(name, 1) for name in ("shift", "flow_shift"))
+    is_shifted = scheduler.get("use_dynamic_shifting") or any(shift != 1 for shift in shifts)
+    has_its_betas = scheduler.get("beta_schedule") == "scaled_linear"
+    return bool(is_shifted or has_its_betas or scheduler.get("beta_start") == 0.00085)
+
+
+# Guessing
+
+
+def candidates(
+    sample: Tensor, channels: int, caller: CallInfo, codec: Codec | None, sizes: Sizes
+) -> list[Axes]:
+    """The known arrangements that fit the sample, those first that agree with the call."""
+    grids = sizes.stated + sizes.possible
+    found = [
+        axes
+        for pattern in _patterns(caller, codec, sizes)
+        for axes in solutions(pattern, sample.shape, channels, grids, sizes.frames)
+    ]
+    found += _with_conditions(sample, channels, caller, sizes)
+
+    def disagreement(axes: Axes) -> int:
+        patch, (frames, _, *grid) = axes.sizes["p"], axes.dims[1:]
+        stated = any([n // patch * patch for n in one] == grid for one in sizes.stated)
+        has_tokens = "hw" in axes.pattern or "bf" in axes.pattern
+        odd = frames != (sizes.frames or 1) and (has_tokens or bool(sizes.frames))
+        return 2 * (not stated) + (odd and (has_tokens or axes.sizes["f"] == 1))
+
+    return sorted(found, key=disagreement)
 
 
 def _patterns(caller: CallInfo, codec: Codec | None, sizes: Sizes) -> list[str]:
@@ -131,28 +206,6 @@ def _with_conditions(
             yield replace(axes, shape=sample.shape, extra=(0, extra) if after else (extra, 0))
 
 
-def candidates(
-    sample: Tensor, channels: int, caller: CallInfo, codec: Codec | None, sizes: Sizes
-) -> list[Axes]:
-    """The known arrangements that fit the sample, those first that agree with the call."""
-    grids = sizes.stated + sizes.possible
-    found = [
-        axes
-        for pattern in _patterns(caller, codec, sizes)
-        for axes in solutions(pattern, sample.shape, channels, grids, sizes.frames)
-    ]
-    found += _with_conditions(sample, channels, caller, sizes)
-
-    def disagreement(axes: Axes) -> int:
-        patch, (frames, _, *grid) = axes.sizes["p"], axes.dims[1:]
-        stated = any([n // patch * patch for n in one] == grid for one in sizes.stated)
-        has_tokens = "hw" in axes.pattern or "bf" in axes.pattern
-        odd = frames != (sizes.frames or 1) and (has_tokens or bool(sizes.frames))
-        return 2 * (not stated) + (odd and (has_tokens or axes.sizes["f"] == 1))
-
-    return sorted(found, key=disagreement)
-
-
 def guess_dropped(axes: Axes, caller: CallInfo, sizes: Sizes) -> tuple[int, int]:
     """References and padding come first, and are cut off before decoding."""
     frames = axes.dims[1]
@@ -164,11 +217,11 @@ def guess_dropped(axes: Axes, caller: CallInfo, sizes: Sizes) -> tuple[int, int]
     return (spare if 0 < spare < frames else 0), 0
 
 
-def guess_settings(codec: Codec, caller: CallInfo, scaling: Scaling) -> DecodeSettings:
+def guess_settings(codec: Codec | None, caller: CallInfo, scaling: Scaling) -> DecodeSettings:
     settings = DecodeSettings(scaling)
     if not caller.conventions.quantizes:
         settings.extras["force_not_quantize"] = True
-    if codec.vae.config.get("timestep_conditioning"):
+    if codec and codec.vae.config.get("timestep_conditioning"):
         level = caller.variables.get("decode_timestep")
         settings.extras["temb"] = level[0] if isinstance(level, list) else level
     std, mean = (getattr(caller.pipe, f"pixel_{name}", None) for name in ("std", "mean"))
@@ -177,58 +230,152 @@ def guess_settings(codec: Codec, caller: CallInfo, scaling: Scaling) -> DecodeSe
     return settings
 
 
-def _as_learned(
-    sample: Tensor, channels: int, caller: CallInfo, sizes: Sizes
-) -> LatentFormat | None:
-    if caller.pipe is None or (learned := LEARNED.get(caller.pipe)) is None:
+# The sizes that a call asks for
+
+
+def find_sizes(
+    caller: CallInfo, vae: ModelMixin | None, is_video: bool, latent_size: Grid | None = None
+) -> Sizes:
+    factor = _ratio(caller, vae, (*_SPACE, "scale_factor")) or 1
+    stated: list[Grid] = [(latent_size[0], latent_size[1])] if latent_size else []
+    possible: list[Grid] = []
+    given = caller.variables.get("latents")
+    if caller.is_watched and isinstance(given, Tensor) and given.ndim > 3:
+        possible.append((given.shape[-2], given.shape[-1]))
+    stated += [grid for prefix, grid in _pairs(caller.denoised) if not prefix]
+    for prefix, (height, width) in _pairs(caller.prepared) + _pairs(caller.variables):
+        k = 1 if prefix.startswith("latent") else factor
+        stated.append((height // k, width // k))
+        possible += [(height >> n, width >> n) for n in range(7)]
+    sizes = Sizes(stated, possible, _ratio(caller, vae, _TIME) if is_video else 1)
+    asked, prepared = _frames(caller.variables), _frames(caller.prepared)
+    if sizes.stride and (count := asked or prepared):
+        sizes.frames = (count - 1) // sizes.stride + 1
+        if asked and prepared:  # a pipeline may also round the number, by less than a stride
+            sizes.padding = max(int((prepared - asked) / sizes.stride + 0.5), 0)
+    videos = [v for k, v in caller.variables.items() if "video" in k and isinstance(v, list)]
+    sizes.length = asked or max(map(len, videos), default=None)
+    sizes.frames = _frames(caller.denoised) or sizes.frames
+    return sizes
+
+
+def _whole(value: object) -> int | None:
+    return int(value) if isinstance(value, Integral) and int(value) > 0 else None
+
+
+def _ratio(caller: CallInfo, vae: ModelMixin | None, names: tuple[str, ...]) -> int | None:
+    config = getattr(vae, "config", {})
+    values = [getattr(caller.pipe, f"vae_{name}", None) for name in names]
+    values += [config.get(name) or getattr(vae, "__dict__", {}).get(name) for name in names]
+    return next(filter(None, map(_whole, values)), None)
+
+
+def _frames(source: Variables) -> int | None:
+    return _whole(source.get("num_frames")) or _whole(source.get("video_length"))
+
+
+def _pairs(source: Variables) -> list[tuple[str, Grid]]:
+    """Every `height` with its `width`, and the prefix of their names; the plain ones first."""
+    prefixes = sorted((k.removesuffix("height") for k in source if k.endswith("height")), key=len)
+    found = ((p, _whole(source[f"{p}height"]), _whole(source.get(f"{p}width"))) for p in prefixes)
+    return [(prefix, (h, w)) for prefix, h, w in found if h and w]
+
+
+# Videos of which the sample is not all
+
+
+def find_pinned(
+    sample: Tensor, latent_format: LatentFormat, caller: CallInfo, sizes: Sizes
+) -> PinnedFrames | None:
+    """A pipeline leaves such frames out of the sample, or tells the denoiser they are clean."""
+    axes, kept = latent_format.axes, latent_format.kept
+    before = None if caller.conventions.in_chunks else _before_the_sample(sample, axes, sizes)
+    if before is not None:
+        values = torch.cat([before, axes.view(sample.detach())], 1).float()
+        outside = before.shape[1]
+        return PinnedFrames(torch.arange(values.shape[1]) < outside, values, outside)
+    t, frames = caller.token_timesteps(), axes.dims[1]
+    if t is None or frames < 2:
         return None
-    grids = sizes.stated + learned.grids + sizes.possible
-    for axes in solutions(learned.pattern, sample.shape, channels, grids, sizes.frames):
-        dropped = learned.dropped or guess_dropped(axes, caller, sizes)
-        frames = axes.dims[1] - sum(dropped)
-        if (
-            axes.sizes["p"] == learned.patch
-            and frames > 0
-            and learned.settings.scaling.covers(frames)
-        ):
-            return LatentFormat(axes, learned.settings, dropped)
-    return None
+    t = t[axes.extra[0] : len(t) - axes.extra[1]]
+    if not len(t) or len(t) % frames:
+        return None
+    where = (t.view(frames, -1).amax(1) < _CLEAN * t.max())[kept]
+    if not where.any():
+        return None
+    given = caller.denoised.get("hidden_states")  # the sample itself may hold only noise there
+    if isinstance(given, Tensor) and given[: len(sample)].shape == sample.shape:
+        sample = given[: len(sample)].to(sample.device)
+    return PinnedFrames(where, axes.view(sample.detach())[:, kept].float().clone())
 
 
-def find_format(
-    sample: Tensor, channels: int, caller: CallInfo, codec: Codec | None, sizes: Sizes
-) -> LatentFormat:
-    """As the pipeline is described, else as an earlier run has shown, else by the best guess."""
-    if latents := description_of(caller.pipe).latents:
-        gathered, scaling = probe(lambda x: latents(caller.pipe, x, caller.variables), sample)
-        if gathered.dims[2] != channels:
+def _before_the_sample(sample: Tensor, axes: Axes, sizes: Sizes) -> Tensor | None:
+    """Pipelines step `latents[:, :, 1:]`, which is a view: the first frame is just before it."""
+    if "f" not in (groups := axes.pattern.split()):
+        return None
+    axis, shape = groups.index("f"), list(sample.shape)
+    count, rest = divmod(int(sample.storage_offset()), sample.stride(axis) or 1)
+    if rest or not count or count + shape[axis] != sizes.frames:
+        return None
+    shape[axis] = count
+    before = sample.detach().as_strided(shape, sample.stride(), 0)
+    return Axes(axes.pattern, axes.sizes | {"f": count}, before.shape).view(before)
+
+
+@dataclass
+class VideoPart:
+    """A sample that is only some of the latent frames of a longer video."""
+
+    start: int | None = None  # its first one, if that is known
+    frames: int = 0  # of the whole video
+    length: int | None = None  # the frames that those decode to
+
+
+def find_part(sample: Tensor, axes: Axes, sizes: Sizes) -> VideoPart:
+    """A sample that is a view of the whole video's noise (B, C, F, h, w) shows where it lies."""
+    groups, plane = axes.pattern.split(), axes.dims[3] * axes.dims[4]
+    if "c" in groups and sizes.frames and sample.stride(groups.index("c")) == sizes.frames * plane:
+        return VideoPart(int(sample.storage_offset()) // plane, sizes.frames, sizes.length)
+    return VideoPart()
+
+
+# Pipelines that are described
+
+
+def _probe(function: Callable[[Tensor], Tensor], sample: Tensor) -> tuple[Axes, Scaling]:
+    """The map of a function that only rearranges, drops, scales and shifts values.
+
+    Call it on zeros to find its shift, on a constant to find its scale, and on the digits of each
+    value's index to find where that value goes.
+    """
+
+    def ask(x: Tensor) -> Tensor:
+        raw = function(x.float().view(sample.shape).clone())
+        if not isinstance(raw, Tensor) or raw.ndim not in (4, 5):
             raise ValueError(
-                f"The function given to describe_pipeline returns {gathered.dims[2]} channels, "
-                f"where {channels} are needed. Return what the VAE's decode takes."
+                "The function given to describe_pipeline must return a tensor of shape "
+                f"(B, C, H, W) or (B, C, F, H, W); got {getattr(raw, 'shape', type(raw))}."
             )
-        return LatentFormat(gathered, guess_settings(codec, caller, scaling) if codec else None)
-    if learned := _as_learned(sample, channels, caller, sizes):
-        return learned
-    axes = next(iter(candidates(sample, channels, caller, codec, sizes)), None)
-    if axes is None:
-        raise _no_layout(sample, channels)
-    latent_format = LatentFormat(axes, None, guess_dropped(axes, caller, sizes))
-    if codec:
-        scaling = guess_scaling(codec.vae, channels, caller.pipe, axes.pattern)
-        covers = scaling.covers(axes.dims[1])
-        latent_format.settings = guess_settings(
-            codec, caller, scaling if covers else scaling.by_channel()
-        )
-    return latent_format
+        return (raw.transpose(1, 2) if raw.ndim == 5 else raw[:, None]).float().to(sample.device)
 
-
-def _no_layout(sample: Tensor, channels: int) -> NoLayout:
-    if sample.ndim == 3 and sample.shape[2] in (channels, 4 * channels):
-        return NoLayout(
-            f"Cannot tell the height and width of {sample.shape[1]} packed tokens.",
-            "Pass latent_size=(height, width) of the unpacked latents.",
+    places = torch.arange(sample.numel(), device=sample.device)
+    shift = ask(torch.zeros_like(places))
+    scale = (ask(torch.full_like(places, _BASE)) - shift) / _BASE
+    index, unit = torch.zeros_like(shift, dtype=torch.long), 1
+    while unit < len(places):
+        digit = ((ask(places // unit % _BASE) - shift) / scale).nan_to_num(0, 0, 0)
+        index += unit * digit.round().long()
+        unit *= _BASE
+    gathered = Axes.gathering(index.clamp_(0, len(places) - 1), sample.shape)
+    test = torch.randn(sample.shape, generator=torch.Generator().manual_seed(0)).to(sample.device)
+    actual, expected = ask(test), gathered.view(test) * scale[0] + shift[0]
+    if not scale.all() or not (actual - expected).norm() <= 0.02 * actual.norm():
+        raise ValueError(
+            "The function given to describe_pipeline may only rearrange, drop, scale and shift "
+            "the sample's values, alike for every image. Leave out all else, such as noise."
         )
-    return NoLayout(
-        f"A sample of shape {tuple(sample.shape)} is in no known layout of {channels} channels.",
-        "Check that the VAE or the latent target is this model's, or use describe_pipeline.",
-    )
+    scale, shift = scale.cpu(), shift.cpu()
+    scaling = Scaling(scale[0], shift[0])
+    plain = scaling.by_channel()
+    same = scale.allclose(plain.scale, atol=1e-5) and shift.allclose(plain.shift, atol=1e-5)
+    return gathered, plain if same else scaling

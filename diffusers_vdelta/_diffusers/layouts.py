@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .caller import Grid
+from .parts import Grid
 
 _ORDER = "bfchpwq"
 _PATCHES = (1, 2, 4)
@@ -30,11 +30,16 @@ class Axes:
     extra: tuple[int, int] = (0, 0)  # tokens before and after the picture's, on the second axis
     index: Tensor | None = None  # see `gathering`
 
-    def __post_init__(self) -> None:
+    @property
+    def dims(self) -> tuple[int, int, int, int, int]:
+        """(B, F, C, H, W)."""
         n = self.sizes
-        self.dims = (n["b"], n["f"], n["c"], n["h"] * n["p"], n["w"] * n["q"])  # (B, F, C, H, W)
-        used = [letter for letter in self.pattern if letter in _ORDER]
-        self._letters = used + [letter for letter in _ORDER if letter not in used]
+        return n["b"], n["f"], n["c"], n["h"] * n["p"], n["w"] * n["q"]
+
+    @property
+    def _letters(self) -> list[str]:
+        """In the sample's order. Those that the pattern lacks have size 1, and come last."""
+        return [letter for letter in dict.fromkeys(self.pattern + _ORDER) if letter in _ORDER]
 
     @classmethod
     def gathering(cls, index: Tensor, shape: torch.Size) -> "Axes":
@@ -48,8 +53,9 @@ class Axes:
             sample = sample.flatten()[self.index]
         elif any(self.extra):
             sample = sample[:, self.extra[0] : sample.shape[1] - self.extra[1]]
-        split = sample.reshape([self.sizes[letter] for letter in self._letters])
-        return split.permute([self._letters.index(letter) for letter in _ORDER])
+        letters = self._letters
+        split = sample.reshape([self.sizes[letter] for letter in letters])
+        return split.permute([letters.index(letter) for letter in _ORDER])
 
     def view(self, sample: Tensor) -> Tensor:
         """The latents of `sample` as (B, F, C, H, W)."""
@@ -88,7 +94,7 @@ class Scaling:
         return len(self.scale) == 1 or len(self.scale) >= frames
 
     def by_channel(self) -> "Scaling":
-        return Scaling(*(one[:1].mean((2, 3), keepdim=True) for one in (self.scale, self.shift)))
+        return Scaling(self.scale[:1].mean((2, 3), True), self.shift[:1].mean((2, 3), True))
 
     def tiled(self, frames: int, height: int, width: int) -> tuple[Tensor, Tensor]:
         """Both as (F or 1, C or 1, H, W)."""
@@ -105,15 +111,6 @@ class PinnedFrames:
     where: Tensor  # (F,) on the CPU, over the frames that are decoded
     values: Tensor  # (B, F, C, h, w), as the scheduler scales them; true where pinned
     outside: int = 0  # how many frames at the start are not in the sample
-
-
-@dataclass
-class VideoPart:
-    """A sample that is only some of the latent frames of a longer video."""
-
-    start: int | None = None  # its first one, if that is known
-    frames: int = 0  # of the whole video
-    length: int | None = None  # the frames that those decode to
 
 
 # Layouts

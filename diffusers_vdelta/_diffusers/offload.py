@@ -1,42 +1,63 @@
-"""Models whose weights accelerate or diffusers move on demand: where they compute, what their
-weights are, and how to call one without crowding the device."""
+"""Calling a model however its user has set it up: offloaded, compiled, or in half precision."""
 
 import copy
 import itertools
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING
 
+import numpy as np
 import torch
-from accelerate.hooks import ModelHook, UserCpuOffloadHook
+from accelerate.hooks import ModelHook
 from diffusers import ModelMixin
 from torch import Tensor
 from torch.nn import Module
 from torch.overrides import TorchFunctionMode
 
 from .._device import on_host
-from .parts import uncompiled
+from .parts import Variables, uncompiled
+
+if TYPE_CHECKING:
+    from diffusers.hooks.group_offloading import ModuleGroup
 
 _SPARE = 0.1  # of the denoiser's size: a call that needs no more than this runs beside it
 # With these, hooks and `Module.to` replace weights, or choose a dtype and a device themselves.
 _NOT_ARITHMETIC = {"__set__", "_has_compatible_shallow_copy_type", "copy_", "set_", "to", "type_as"}
+_SAMPLED = 128  # values of each weight, for its fingerprint
+_LAYER_SETTINGS = ("padding_mode", "scaling", "_active_adapter", "_disable_adapters")  # and LoRA's
 
 
-def _accelerate_hooks(module: Module) -> list[ModelHook]:
-    hook = vars(module).get("_hf_hook")
-    return [] if hook is None else list(getattr(hook, "hooks", [hook]))
+@contextmanager
+def room_for(vae: ModelMixin, needs: float) -> Iterator[ModelMixin]:
+    """The VAE to call, for a call that `needs` so many bytes of the device.
 
-
-def _group(module: Module) -> Any:
-    """The `ModuleGroup` that this module loads under group offloading, or None."""
-    hooks = getattr(vars(module).get("_diffusers_hook"), "hooks", {})
-    return getattr(hooks.get("group_offloading"), "group", None)
-
-
-def _whole_model_hook(model: Module) -> ModelHook | None:
-    """That of `enable_model_cpu_offload`, or of a modular pipeline's `ComponentsManager`."""
-    hooks = _accelerate_hooks(uncompiled(model))
-    return next((h for h in hooks if {"prev_module_hook", "other_hooks"} & vars(h).keys()), None)
+    Under model offloading, calling the VAE sends the denoiser to the CPU and leaves the VAE on the
+    device. A small call goes past that hook, and uploads one layer at a time. After a large one
+    the VAE goes back, so that the two are never on the device together.
+    """
+    if (hook := _whole_model_hook(vae)) is None:
+        yield vae
+        return
+    others, link = [], hook  # the earlier models of the offload sequence that are on the device
+    while previous := getattr(link, "prev_module_hook", None):
+        if not on_host(next(previous.model.parameters())):
+            others.append(previous)
+        link = previous.hook
+    if others and needs <= _SPARE * sum(p.nbytes for h in others for p in h.model.parameters()):
+        twin = _shallow_copy(vae)
+        del twin._hf_hook
+        with Converted(torch.device(hook.execution_device)):
+            yield twin
+        return
+    was_on_host = on_host(next(vae.parameters()))
+    for other in others:
+        other.offload()
+    try:
+        yield vae
+    finally:
+        if was_on_host:
+            hook.init_hook(vae)
 
 
 def execution_device(model: ModelMixin) -> torch.device:
@@ -64,23 +85,48 @@ def onload(model: Module) -> None:
         hook.pre_forward(uncompiled(model))
 
 
-def weights(model: Module) -> Iterator[Tensor | str]:
-    """Each parameter and buffer, wherever it is kept; or else the file that holds it."""
-    files: dict[int, str] = {}
-    for group in filter(None, map(_group, model.modules())):
-        if getattr(group, "offload_to_disk_path", None):  # the tensors themselves are left empty
-            files |= dict.fromkeys(map(id, group.tensor_to_key), group.safetensors_file_path)
-    stores = {
-        f"{name}.".lstrip("."): store
-        for name, module in model.named_modules()
-        for hook in _accelerate_hooks(module)
-        if (store := getattr(hook, "weights_map", None)) is not None
-    }
-    for name, tensor in itertools.chain(model.named_parameters(), model.named_buffers()):
-        if tensor.is_meta and (owners := [one for one in stores if name.startswith(one)]):
-            yield stores[owners[-1]][name.removeprefix(owners[-1])]
-        else:
-            yield files.get(id(tensor), tensor)
+def _accelerate_hooks(module: Module) -> list[ModelHook]:
+    hook = vars(module).get("_hf_hook")
+    return [] if hook is None else list(getattr(hook, "hooks", [hook]))
+
+
+def _group(module: Module) -> "ModuleGroup | None":
+    """What this module loads under group offloading."""
+    hooks = getattr(vars(module).get("_diffusers_hook"), "hooks", {})
+    return getattr(hooks.get("group_offloading"), "group", None)
+
+
+def _whole_model_hook(model: Module) -> ModelHook | None:
+    """That of `enable_model_cpu_offload`, or of a modular pipeline's `ComponentsManager`."""
+    hooks = _accelerate_hooks(uncompiled(model))
+    return next((h for h in hooks if {"prev_module_hook", "other_hooks"} & vars(h).keys()), None)
+
+
+# Compiled parts, and another device or precision
+
+
+def eager(vae: ModelMixin) -> ModelMixin:
+    """`vae` or, if its parts are compiled, a shallow copy in which they are not. Our many sizes
+    would each compile again what the user has compiled for one."""
+    parts = dict(vae._modules)
+    for name, part in vae.named_children():
+        parts[name] = part = uncompiled(part)
+        if part._compiled_call_impl:
+            parts[name] = copy.copy(part)
+            parts[name]._compiled_call_impl = None
+    if parts == vae._modules:
+        return vae
+    twin = _shallow_copy(vae)
+    twin._modules = parts
+    return twin
+
+
+def _shallow_copy(vae: ModelMixin) -> ModelMixin:
+    """With the same layers, but with no method that is bound to `vae` itself."""
+    twin = copy.copy(vae)
+    for name in ("decode", "encode"):
+        vars(twin).pop(name, None)
+    return twin
 
 
 class Converted(TorchFunctionMode):
@@ -103,7 +149,11 @@ class Converted(TorchFunctionMode):
         return value.to(self._device or value.device, torch.float32 if is_half else value.dtype)
 
     def __torch_function__(
-        self, func: Callable[..., object], types: object, args: Any = (), kwargs: Any = None
+        self,
+        func: Callable[..., object],
+        types: object,
+        args: tuple[object, ...] = (),
+        kwargs: Variables | None = None,
     ) -> object:
         name, kwargs = getattr(func, "__name__", ""), kwargs or {}
         operands = sum(isinstance(one, Tensor) for one in (*args, *kwargs.values()))
@@ -123,49 +173,43 @@ class Converted(TorchFunctionMode):
         return result
 
 
-def shallow_copy(vae: ModelMixin) -> ModelMixin:
-    """With the same layers, but with no method that is bound to `vae` itself."""
-    twin = copy.copy(vae)
-    for name in ("decode", "encode"):
-        vars(twin).pop(name, None)
-    return twin
+# Whether its weights have changed
 
 
-def _is_loaded(model: Module) -> bool:
-    return not on_host(next(model.parameters()))
+def fingerprint(model: Module) -> int:
+    """A hash of some values of each weight, and of the layers' settings. It waits for the device.
 
-
-def _loaded_before(hook: ModelHook) -> Iterator[UserCpuOffloadHook]:
-    """The earlier models of the pipeline's offload sequence that are on the device."""
-    while previous := getattr(hook, "prev_module_hook", None):
-        if _is_loaded(previous.model):
-            yield previous
-        hook = previous.hook
-
-
-@contextmanager
-def room_for(vae: ModelMixin, needs: float) -> Iterator[ModelMixin]:
-    """The VAE to call, for a call that `needs` so many bytes of the device.
-
-    Under model offloading, calling the VAE sends the denoiser to the CPU and leaves the VAE on the
-    device. A small call goes past that hook, and uploads one layer at a time. After a large one
-    the VAE goes back, so that the two are never on the device together.
+    Tensors' version counters would not do: `param.data.copy_` leaves them as they are, and
+    offloading replaces the tensors.
     """
-    if (hook := _whole_model_hook(vae)) is None:
-        yield vae
-        return
-    others = list(_loaded_before(hook))
-    if others and needs <= _SPARE * sum(p.nbytes for h in others for p in h.model.parameters()):
-        twin = shallow_copy(vae)
-        del twin._hf_hook
-        with Converted(torch.device(hook.execution_device)):
-            yield twin
-        return
-    was_loaded = _is_loaded(vae)
-    for other in others:
-        other.offload()
-    try:
-        yield vae
-    finally:
-        if not was_loaded:
-            hook.init_hook(vae)
+    samples: dict[torch.device, list[Tensor]] = defaultdict(list)
+    settings: list[object] = []
+    for weight in _weights(model):
+        if isinstance(weight, str):
+            settings.append(weight)
+        elif not weight.is_meta and type(values := weight.detach()) is Tensor:
+            stride = values.numel() // _SAMPLED | 1  # odd, to vary the place within a kernel
+            samples[values.device].append(values.flatten()[::stride].float())
+    for module in model.modules():
+        settings += [vars(module)[name] for name in _LAYER_SETTINGS if name in vars(module)]
+    parts = [torch.cat(parts).cpu().numpy() for parts in samples.values()]
+    return hash((np.sort(np.concatenate([[], *parts])).tobytes(), str(settings)))
+
+
+def _weights(model: Module) -> Iterator[Tensor | str]:
+    """Each parameter and buffer, wherever it is kept; or else the file that holds it."""
+    files: dict[int, str] = {}
+    for group in filter(None, map(_group, model.modules())):
+        if getattr(group, "offload_to_disk_path", None):  # the tensors themselves are left empty
+            files |= dict.fromkeys(map(id, group.tensor_to_key), group.safetensors_file_path)
+    stores = {
+        f"{name}.".lstrip("."): store
+        for name, module in model.named_modules()
+        for hook in _accelerate_hooks(module)
+        if (store := getattr(hook, "weights_map", None)) is not None
+    }
+    for name, tensor in itertools.chain(model.named_parameters(), model.named_buffers()):
+        if tensor.is_meta and (owners := [one for one in stores if name.startswith(one)]):
+            yield stores[owners[-1]][name.removeprefix(owners[-1])]
+        else:
+            yield files.get(id(tensor), tensor)

@@ -1,83 +1,192 @@
-"""What is known of a pipeline before it runs: its parts, and its family's conventions."""
+"""What is known of a pipeline: the call that is under way, its parts, and its family's habits.
+
+diffusers tells a scheduler nothing of the image's size, the VAE or the prompts. `constrain` knows
+the pipeline and watches its call. A scheduler from `wrap` alone has only the call stack to read.
+In a loop of the user's own there is no pipeline, and `wrap`'s options say what is needed.
+"""
 
 import functools
+import inspect
 import re
 import sys
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from types import FrameType
 from typing import Any, Protocol, TypeVar
 from weakref import WeakKeyDictionary
 
-import torch
-from diffusers import DiffusionPipeline, SchedulerMixin
+from diffusers import DiffusionPipeline, ModelMixin, SchedulerMixin
 from torch import Tensor
+from torch.nn import Module
 
-# What this package needs of a pipeline, a VAE and a scheduler.
-#
-# diffusers has no one base class for any of them: modular pipelines, compiled models and schedulers
-# from other libraries only have the same attributes.
+Config = Mapping[str, Any]  # of a component: JSON, of a type that depends on the key
+Variables = Mapping[str, Any]  # the arguments or the local variables of a call, by name
+Grid = tuple[int, int]  # height, width
+Box = tuple[int, int, int, int]  # left, top, right, bottom
+ToLatents = Callable[[DiffusionPipeline, Tensor, Variables], Tensor]
+_Model = TypeVar("_Model")
 
-
-Config = Mapping[str, Any]
-"""A component's `config`. Its values are JSON, of a type that depends on the key."""
-
-Variables = Mapping[str, Any]
-"""The arguments or the local variables of a call, by name."""
+_VAES = ("vae", "vqvae", "movq", "vqgan")
+_NOT_PICTURES = ("audio", "sound", "text", "prior", "inverse", "noising", "low_res")
 
 
 class Pipeline(Protocol):
-    """A `DiffusionPipeline` or a `ModularPipeline`."""
+    """A `DiffusionPipeline` or a `ModularPipeline`, which have no base class in common."""
 
     config: Config
     __call__: Callable[..., object]
 
 
-class Autoencoder(Protocol):
-    """A `torch.nn.Module` between images and latents."""
+@dataclass
+class CallInfo:
+    pipe: Pipeline | None = None
+    # The arguments of its `__call__`, a modular pipeline's state, or else its locals.
+    variables: Variables = field(default_factory=dict)
+    prepared: Variables = field(default_factory=dict)  # the arguments of `prepare_latents`
+    denoised: Variables = field(default_factory=dict)  # and those of the denoiser
+    # The first pictures that its processors got, as "preprocessed" and "mask_image".
+    preprocessed: dict[str, object] = field(default_factory=dict)
+    crop: Box | None = None  # the box of `padding_mask_crop`
+    fingerprints: dict[int, int] = field(default_factory=dict)  # of VAEs' weights, by their `id`
+    is_watched: bool = False  # False if all of this was read from the call stack
 
-    config: Config
-    dtype: torch.dtype
-    device: torch.device
-    encode: Callable[..., object]
-    decode: Callable[..., object]
+    def __deepcopy__(self, memo: object) -> "CallInfo":
+        return self  # pipelines copy their scheduler, and must not be copied with it
 
-    def modules(self) -> Iterator[torch.nn.Module]: ...
+    def is_a(self, *words: str) -> bool:
+        """Whether the name of the pipeline's class, or of a parent, has one of `words` in it."""
+        return any(word in cls.__name__ for cls in type(self.pipe).__mro__ for word in words)
 
+    @property
+    def conventions(self) -> "Conventions":
+        return conventions_of(self.pipe)
 
-class Scheduler(Protocol):
-    config: Config
-    timesteps: Tensor
-    set_timesteps: Callable[..., None]
-    step: Callable[..., object]
-
-
-# VisualCloze samples a grid of examples, decodes its last row, and returns one cell of that.
-
-
-def _grid(pipe: DiffusionPipeline, arguments: Variables) -> tuple[list[list[list[int]]], list[int]]:
-    """The height and width of each cell, and a 1 for each cell of the last row that is drawn."""
-    grid = arguments["image"]
-    grid = grid if isinstance(arguments["task_prompt"], str) else grid[0]
-    return pipe.image_processor.preprocess_image(grid, pipe.vae_scale_factor)[1:]
-
-
-def last_row(pipe: DiffusionPipeline, sample: Tensor, arguments: Variables) -> Tensor:
-    z = pipe._unpack_latents(sample, _grid(pipe, arguments)[0], pipe.vae_scale_factor)[-1]
-    return z / pipe.vae.config.scaling_factor + pipe.vae.config.shift_factor
+    def token_timesteps(self) -> Tensor | None:
+        """The timestep of each token, if the denoiser got several: a given token's is lower."""
+        t = self.denoised.get("timestep")
+        if not isinstance(t, Tensor) or t.ndim < 2 or t.is_meta or t[0].numel() < 2:
+            return None
+        return t[0].detach().flatten().float().cpu()
 
 
-def drawn_cell(pipe: DiffusionPipeline, arguments: Variables) -> tuple[float, float] | None:
-    """Its left and right edge, as shares of the row. None if there are several."""
-    sizes, drawn = _grid(pipe, arguments)
-    widths, cell = [width for _, width in sizes[-1]], drawn.index(1)
-    left, right = (sum(widths[:end]) / sum(widths) for end in (cell, cell + 1))
-    return (left, right) if sum(drawn) == 1 else None
+def find_caller() -> CallInfo:
+    """The innermost pipeline on the call stack."""
+    pipe = None
+    variables: Variables = {}
+    for frame in call_stack():
+        found = pipeline_of(frame)
+        if found is not None and (pipe is None or found is pipe):
+            pipe, variables = found, {**frame.f_locals, **variables}
+    if is_modular(pipe):
+        variables = dict(getattr(variables.get("state"), "values", {}))
+    denoised = {
+        "timestep": variables.get("timestep"),
+        "hidden_states": variables.get("latent_model_input"),
+    }
+    return CallInfo(pipe, variables, denoised=denoised)
+
+
+def call_stack() -> Iterator[FrameType]:
+    """The frames of this thread, the innermost first."""
+    frame = inspect.currentframe()
+    while frame := frame and frame.f_back:
+        yield frame
+
+
+def pipeline_of(frame: FrameType) -> Pipeline | None:
+    """The pipeline whose method runs in `frame`, or None."""
+    if frame.f_code.co_varnames[:1] != ("self",):
+        return None
+    owner = frame.f_locals.get("self")
+    return owner if is_pipeline(owner) else None
+
+
+def named_arguments(
+    function: Callable[..., object],
+    args: Sequence[object],
+    kwargs: Variables,
+    defaults: bool = True,
+) -> Variables:
+    """The arguments of a call by name. If they do not fit, the call itself will say so."""
+    try:
+        call = inspect.signature(function).bind_partial(*args, **kwargs)
+    except (TypeError, ValueError):
+        return dict(kwargs)
+    if defaults:
+        call.apply_defaults()
+    return {**call.arguments, **kwargs}
+
+
+# A pipeline's VAE, scheduler and inner pipelines, whatever they are called
+
+
+def is_modular(pipe: object) -> bool:
+    module = sys.modules.get("diffusers.modular_pipelines.modular_pipeline")
+    return module is not None and isinstance(pipe, module.ModularPipeline)
+
+
+def is_pipeline(thing: object) -> bool:
+    return isinstance(thing, DiffusionPipeline) or is_modular(thing)
+
+
+def _attributes(pipe: object) -> Variables:
+    found = getattr(pipe, "__dict__", {})
+    return {k: v for k, v in found.items() if not any(word in k for word in _NOT_PICTURES)}
+
+
+def uncompiled(module: _Model) -> _Model:
+    return getattr(module, "_orig_mod", module)
+
+
+def family(pipe: Pipeline | None) -> list[Pipeline]:
+    """`pipe` and the pipelines inside it, as a combined pipeline has them."""
+    inner = [one for one in _attributes(pipe).values() if is_pipeline(one) and one is not pipe]
+    return [] if pipe is None else [pipe, *inner]
+
+
+def decoders(pipe: Pipeline | None) -> list[ModelMixin]:
+    """The models that can turn latents into pictures, the likeliest first."""
+    first = [getattr(pipe, name, None) for name in (description_of(pipe).vae, *_VAES) if name]
+    others = [
+        v for v in _attributes(pipe).values() if isinstance(v, Module) and hasattr(v, "decode")
+    ]
+    return list({id(vae): vae for vae in first + others if vae is not None}.values())
+
+
+def find_vae(pipe: Pipeline | None) -> ModelMixin | None:
+    return next((vae for one in family(pipe) for vae in decoders(one)), None)
+
+
+def has_place_for_vae(pipe: Pipeline) -> bool:
+    """True also for a latent pipeline that was loaded with `vae=None`."""
+    return any(name in vars(pipe) for name in _VAES)
+
+
+def denoisers(pipe: Pipeline | None, kinds: str = "transformer|unet") -> list[Module]:
+    parts = _attributes(pipe).items()
+    return [v for k, v in parts if re.search(kinds, k) and isinstance(v, Module)]
+
+
+def find_scheduler(pipe: Pipeline | None) -> SchedulerMixin:
+    """The scheduler that samples the returned picture: in a cascade, that of the last stage.
+    None if there is none."""
+    named = getattr(pipe, description_of(pipe).scheduler or "scheduler", None)
+    if named is not None:
+        return named
+    found = [
+        v for p in family(pipe) for v in _attributes(p).values() if isinstance(v, SchedulerMixin)
+    ]
+    return found[-1] if found else None
+
+
+def holders(pipe: Pipeline, scheduler: SchedulerMixin) -> list[tuple[Pipeline, str]]:
+    """Each pipeline of the family that holds `scheduler`, with the name that it gives it."""
+    found = [(one, k) for one in family(pipe) for k, v in vars(one).items() if v is scheduler]
+    name = description_of(pipe).scheduler or "scheduler"
+    return [(one, k) for one, k in found if k == name] or found or [(pipe, name)]
 
 
 # `describe_pipeline`: what an author can say of a pipeline, so that nothing has to be guessed.
-
-
-ToLatents = Callable[[Any, Tensor, Variables], Tensor]
 
 
 @dataclass(frozen=True)
@@ -121,84 +230,31 @@ def description_of(pipe: Pipeline | None) -> Description:
         if cls in _DESCRIBED:
             return _DESCRIBED[cls]
         if cls.__name__ == "VisualClozeGenerationPipeline" and "_vdelta_stock" not in vars(cls):
-            return Description(last_row)
+            return Description(_last_row)
     return Description()
 
 
-# Finding a pipeline's VAE, scheduler and inner pipelines, whatever they are called.
+# VisualCloze samples a grid of examples, decodes its last row, and returns one cell of that.
 
 
-_Model = TypeVar("_Model")
-
-_VAES = ("vae", "vqvae", "movq", "vqgan")
-_NOT_PICTURES = ("audio", "sound", "text", "prior", "inverse", "noising", "low_res")
-
-
-def is_modular(pipe: object) -> bool:
-    module = sys.modules.get("diffusers.modular_pipelines.modular_pipeline")
-    return module is not None and isinstance(pipe, module.ModularPipeline)
+def _grid(pipe: DiffusionPipeline, arguments: Variables) -> tuple[list[list[list[int]]], list[int]]:
+    """The height and width of each cell, and a 1 for each cell of the last row that is drawn."""
+    grid = arguments["image"]
+    grid = grid if isinstance(arguments["task_prompt"], str) else grid[0]
+    return pipe.image_processor.preprocess_image(grid, pipe.vae_scale_factor)[1:]
 
 
-def is_pipeline(thing: object) -> bool:
-    return isinstance(thing, DiffusionPipeline) or is_modular(thing)
+def _last_row(pipe: DiffusionPipeline, sample: Tensor, arguments: Variables) -> Tensor:
+    z = pipe._unpack_latents(sample, _grid(pipe, arguments)[0], pipe.vae_scale_factor)[-1]
+    return z / pipe.vae.config.scaling_factor + pipe.vae.config.shift_factor
 
 
-def _attributes(pipe: object) -> dict[str, Any]:
-    found = getattr(pipe, "__dict__", {})
-    return {k: v for k, v in found.items() if not any(word in k for word in _NOT_PICTURES)}
-
-
-def uncompiled(module: _Model) -> _Model:
-    return getattr(module, "_orig_mod", module)
-
-
-def family(pipe: Pipeline | None) -> list[Pipeline]:
-    """`pipe` and the pipelines inside it, as a combined pipeline has them."""
-    inner = [one for one in _attributes(pipe).values() if is_pipeline(one) and one is not pipe]
-    return [] if pipe is None else [pipe, *inner]
-
-
-def decoders(pipe: Pipeline | None) -> list[Autoencoder]:
-    """The models that can turn latents into pictures, the likeliest first."""
-    parts = _attributes(pipe)
-    first = [getattr(pipe, name, None) for name in (description_of(pipe).vae, *_VAES) if name]
-    others: list[Any] = [
-        v for v in parts.values() if isinstance(v, torch.nn.Module) and hasattr(v, "decode")
-    ]
-    return list({id(vae): vae for vae in first + others if vae is not None}.values())
-
-
-def find_vae(pipe: Pipeline | None) -> Autoencoder | None:
-    return next((vae for one in family(pipe) for vae in decoders(one)), None)
-
-
-def has_place_for_vae(pipe: Pipeline) -> bool:
-    """True also for a latent pipeline that was loaded with `vae=None`."""
-    return any(name in vars(pipe) for name in _VAES)
-
-
-def denoisers(pipe: Pipeline | None, kinds: str = "transformer|unet") -> list[torch.nn.Module]:
-    parts = _attributes(pipe).items()
-    return [v for k, v in parts if re.search(kinds, k) and isinstance(v, torch.nn.Module)]
-
-
-def find_scheduler(pipe: Pipeline | None) -> SchedulerMixin:
-    """The scheduler that samples the returned picture: in a cascade, that of the last stage.
-    None if there is none."""
-    named = getattr(pipe, description_of(pipe).scheduler or "scheduler", None)
-    if named is not None:
-        return named
-    found = [
-        v for p in family(pipe) for v in _attributes(p).values() if isinstance(v, SchedulerMixin)
-    ]
-    return found[-1] if found else None
-
-
-def holders(pipe: Pipeline, scheduler: SchedulerMixin) -> list[tuple[Pipeline, str]]:
-    """Each pipeline of the family that holds `scheduler`, with the name that it gives it."""
-    found = [(one, k) for one in family(pipe) for k, v in vars(one).items() if v is scheduler]
-    name = description_of(pipe).scheduler or "scheduler"
-    return [(one, k) for one, k in found if k == name] or found or [(pipe, name)]
+def drawn_cell(pipe: DiffusionPipeline, arguments: Variables) -> tuple[float, float] | None:
+    """Its left and right edge, as shares of the row. None if there are several."""
+    sizes, drawn = _grid(pipe, arguments)
+    widths, cell = [width for _, width in sizes[-1]], drawn.index(1)
+    left, right = (sum(widths[:end]) / sum(widths) for end in (cell, cell + 1))
+    return (left, right) if sum(drawn) == 1 else None
 
 
 # How each family of stock pipelines treats its latents between the last step and the VAE.
@@ -276,22 +332,6 @@ _TABLE = {
 _ROWS = {name: row for row, names in _TABLE.items() for name in names.split()}
 
 
-def _is_stock(cls: type) -> bool:
-    return cls.__module__.startswith("diffusers.")
-
-
-@functools.lru_cache(maxsize=32)
-def _look_up(classes: tuple[type, ...]) -> Conventions:
-    """The row of the nearest stock class. Failing that, a community pipeline's name is a clue."""
-    for cls in sorted(classes, key=lambda cls: not _is_stock(cls)):
-        name = cls.__name__.replace("StableDiffusion", "SD")
-        if start := max(filter(name.startswith, _ROWS), key=len, default=None):
-            row = _ROWS[start]
-            # A subclass may upcast where its parent does not.
-            return row if row.upcasts or _is_stock(classes[0]) else replace(row, upcasts=None)
-    return Conventions()
-
-
 def conventions_of(pipe: Pipeline | None) -> Conventions:
     if pipe is None:
         return Conventions(upcasts=True)  # in a loop of the user's own, the VAE's config decides
@@ -299,3 +339,16 @@ def conventions_of(pipe: Pipeline | None) -> Conventions:
     if is_modular(pipe):
         classes = (type(vars(pipe).get("_blocks") or vars(pipe).get("blocks")), *classes)
     return _look_up(classes)
+
+
+@functools.lru_cache(maxsize=32)
+def _look_up(classes: tuple[type, ...]) -> Conventions:
+    """The row of the nearest stock class. Failing that, a community pipeline's name is a clue."""
+    stock = [cls for cls in classes if cls.__module__.startswith("diffusers.")]
+    for cls in (*stock, *classes):
+        name = cls.__name__.replace("StableDiffusion", "SD")
+        if start := max(filter(name.startswith, _ROWS), key=len, default=None):
+            row = _ROWS[start]
+            # A subclass may upcast where its parent does not.
+            return row if row.upcasts or classes[0] in stock else replace(row, upcasts=None)
+    return Conventions()

@@ -1,7 +1,11 @@
-"""Linear stand-ins for a VAE's decoder and encoder, fitted once from the VAE itself."""
+"""Linear stand-ins for a VAE's decoder and encoder, fitted once from the VAE itself.
 
-from collections.abc import Hashable
+They work on thumbnails, which have at most 2×2 pixels for each latent.
+"""
+
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
+from functools import partial
 from weakref import WeakKeyDictionary
 
 import torch
@@ -11,44 +15,11 @@ from torch.nn.functional import conv2d, interpolate, pad, pixel_shuffle, pixel_u
 from .._device import area_pool
 from .vae import Codec
 
-# Synthetic pictures on which a VAE is measured.
-
-
-class Painter:
-    """Paints `count` squares of `side` pixels, the same ones every time."""
-
-    def __init__(self, count: int, side: int):
-        self._count, self._side = count, side
-        self.generator = torch.Generator().manual_seed(0)
-
-    def field(self, channels: int, cells: int, side: int | None = None) -> Tensor:
-        """Smooth noise of about unit variance, with so many cells along a side."""
-        noise = torch.randn(self._count, channels, cells, cells, generator=self.generator)
-        return interpolate(noise, side or self._side, mode="bicubic")
-
-    def pictures(self, channels: int) -> Tensor:
-        """Shaded, grainy shapes laid over each other, with true blacks and whites among them."""
-        field = self.field
-        x = base = 0.45 + 0.15 * field(1, 1) + 0.06 * field(channels, 1)
-        for cells, threshold in ((1, -9.0), (3, 0.0), (4, 0.6), (6, 0.8), (12, 1.3)):
-            grain = sum(
-                field(1, max(self._side // size, 1)) * field(1, 1).abs() * strength
-                for size, strength in ((12, 0.12), (5, 0.08), (2, 0.06))
-            )
-            paint = base + 0.25 * field(1, 1) + 0.13 * field(channels, 1) + 0.06 * field(1, 5)
-            paint = paint * (1 + grain * (field(1, 1) > -0.5))
-            x = torch.where(field(1, cells) > threshold, paint, x)
-        return x.clamp(0, 1)
-
-
-# Linear stand-ins for a VAE's decoder and encoder, fitted once from the VAE itself.
-#
-# They work on thumbnails, which have at most 2×2 pixels for each latent.
-
-
 _BATCH, _SIDE = 8, 8  # calibration pictures at a time, and their side in latents
 _REACH = 4  # of the kernels: modern VAEs spread a colour over latents this far apart
 _PLAIN = 0.03  # a picture whose brightness has less variance than this says little about itself
+
+_FITTED: WeakKeyDictionary[torch.nn.Module, tuple[Hashable, "Surrogate"]] = WeakKeyDictionary()
 
 
 @dataclass
@@ -85,10 +56,69 @@ class Surrogate:
         variance = light.square().mean((2, 3), keepdim=True).add_(_PLAIN)
         return shift.addcmul_(covariance.div_(variance).mul_(level), more)
 
-    def to(self, device: torch.device) -> "Surrogate":
-        with torch.inference_mode(False):
-            values = (v.to(device) if isinstance(v, Tensor) else v for v in vars(self).values())
-            return Surrogate(*values)  # type: ignore[arg-type]
+
+def surrogate_of(codec: Codec, device: torch.device, wraps: tuple[bool, bool]) -> Surrogate:
+    """Fitted on first use, and again if the VAE's weights, scaling or dtype have changed."""
+    key, known = codec.key, _FITTED.get(codec.vae)
+    with torch.inference_mode(False), torch.no_grad(), torch.autocast("cpu", enabled=False):
+        fitted = known[1] if known and known[0] == key else _fit(codec)
+        moved = {k: v.to(device) if isinstance(v, Tensor) else v for k, v in vars(fitted).items()}
+    surrogate = replace(fitted, **moved | {"wraps": wraps})  # type: ignore[arg-type]
+    # It stays on the device, so that the next run uploads nothing.
+    _FITTED[codec.vae] = key, fitted if device.type == "meta" else surrogate
+    return surrogate
+
+
+def _fit(codec: Codec) -> Surrogate:
+    """By least squares on synthetic pictures, which are the same every time."""
+    side = max(_SIDE, codec.least_side)
+    _, channels, pixels, _ = codec.decode(torch.zeros(1, codec.channels, side, side)).shape
+    parts = 1 if pixels // side % 2 else 2
+    count, generator = 24 if codec.channels <= 8 else 64, torch.Generator().manual_seed(0)
+    x = _paint(partial(_smooth_noise, generator, count, pixels), channels, pixels)
+    z = torch.cat([codec.encode(one) for one in x.split(_BATCH)])
+    # A model's latents stray from the encoder's, so the decoder is measured in all directions.
+    noise = torch.randn(z.shape, generator=generator)
+    smooth = _smooth_noise(generator, count, z.shape[2], z.shape[1], 2)
+    stray = z + z.std() * (0.33 * noise + 0.28 * smooth)
+
+    size = parts * z.shape[2], parts * z.shape[3]
+    decoded = torch.cat([area_pool(codec.decode(one), size) for one in stray.split(_BATCH)])
+    if not decoded.isfinite().all():
+        raise ValueError("The VAE returns NaN. Run it in float32, or set its force_upcast.")
+    # The ridge holds small inputs back most. There are few pictures to learn `overall` from.
+    few, one = 0.4, 3 * stray.std()
+    means = torch.cat([few * stray.mean((2, 3), keepdim=True), one.expand(len(stray), 1, 1, 1)], 1)
+    means = means.expand(-1, -1, *z.shape[2:])
+    decoder, rest = _regress(stray, means, pixel_unshuffle(decoded, parts), 2e-2)
+    overall, bias = few * rest[:, :-1], one * rest[:, -1, 0, 0]
+    linear = Surrogate(parts, pixels // side, decoder, bias, overall, torch.empty(0))
+    # The likeliest latents for a colour are their regression on it, over broad parts of pictures.
+    x, z = (area_pool(one - one.mean((0, 2, 3), True), (2, 2)) for one in (linear.decode(z), z))
+    return replace(linear, colours=_ridge(x, z, 2e-3))
+
+
+def _smooth_noise(
+    generator: torch.Generator, count: int, side: int, channels: int, cells: int
+) -> Tensor:
+    """Squares of about unit variance, with so many `cells` along a `side`."""
+    noise = torch.randn(count, channels, cells, cells, generator=generator)
+    return interpolate(noise, side, mode="bicubic")
+
+
+def _paint(field: Callable[[int, int], Tensor], channels: int, side: int) -> Tensor:
+    """Shaded, grainy shapes laid over each other, with true blacks and whites among them.
+    `field(channels, cells)` gives smooth noise."""
+    x = base = 0.45 + 0.15 * field(1, 1) + 0.06 * field(channels, 1)
+    for cells, threshold in ((1, -9.0), (3, 0.0), (4, 0.6), (6, 0.8), (12, 1.3)):
+        grain = sum(
+            field(1, max(side // size, 1)) * field(1, 1).abs() * strength
+            for size, strength in ((12, 0.12), (5, 0.08), (2, 0.06))
+        )
+        paint = base + 0.25 * field(1, 1) + 0.13 * field(channels, 1) + 0.06 * field(1, 5)
+        paint = paint * (1 + grain * (field(1, 1) > -0.5))
+        x = torch.where(field(1, cells) > threshold, paint, x)
+    return x.clamp(0, 1)
 
 
 def _kernels() -> Tensor:
@@ -116,49 +146,3 @@ def _regress(spread: Tensor, local: Tensor, outputs: Tensor, ridge: float) -> tu
     wide, narrow = weight.split([inputs.shape[1] - local.shape[1], local.shape[1]], 1)
     wide = torch.einsum("oik,khw->oihw", wide.unflatten(1, (-1, len(kernels))), kernels)
     return wide.contiguous(), narrow[..., None, None].contiguous()
-
-
-def _fit(codec: Codec) -> Surrogate:
-    side = max(_SIDE, codec.least_side)
-    _, channels, pixels, _ = codec.decode(torch.zeros(1, codec.channels, side, side)).shape
-    parts = 1 if pixels // side % 2 else 2
-    painter = Painter(24 if codec.channels <= 8 else 64, pixels)
-    x = painter.pictures(channels)
-    z = torch.cat([codec.encode(one) for one in x.split(_BATCH)])
-    # A model's latents stray from the encoder's, so the decoder is measured in all directions.
-    noise = torch.randn(z.shape, generator=painter.generator)
-    noise = z.std() * (0.33 * noise + 0.28 * painter.field(z.shape[1], 2, z.shape[2]))
-    stray = z + noise
-
-    size = parts * z.shape[2], parts * z.shape[3]
-    decoded = torch.cat([area_pool(codec.decode(one), size) for one in stray.split(_BATCH)])
-    if not decoded.isfinite().all():
-        raise ValueError("The VAE returns NaN. Run it in float32, or set its force_upcast.")
-    # The ridge holds small inputs back most. There are few pictures to learn `overall` from.
-    few, one = 0.4, 3 * stray.std()
-    means = torch.cat([few * stray.mean((2, 3), keepdim=True), one.expand(len(stray), 1, 1, 1)], 1)
-    means = means.expand(-1, -1, *z.shape[2:])
-    decoder, rest = _regress(stray, means, pixel_unshuffle(decoded, parts), 2e-2)
-    overall, bias = few * rest[:, :-1], one * rest[:, -1, 0, 0]
-    linear = Surrogate(parts, pixels // side, decoder, bias, overall, torch.empty(0))
-    # The likeliest latents for a colour are their regression on it, over broad parts of pictures.
-    x, z = (area_pool(one - one.mean((0, 2, 3), True), (2, 2)) for one in (linear.decode(z), z))
-    return replace(linear, colours=_ridge(x, z, 2e-3))
-
-
-_FITTED: WeakKeyDictionary[torch.nn.Module, tuple[Hashable, Surrogate]] = WeakKeyDictionary()
-
-
-def surrogate_of(
-    codec: Codec, device: torch.device, wraps: tuple[bool, bool] = (False, False)
-) -> Surrogate:
-    """Fitted on first use, and again if the VAE's weights, scaling or dtype have changed."""
-    key, known = codec.key, _FITTED.get(codec.vae)
-    if known is None or known[0] != key:
-        with torch.inference_mode(False), torch.no_grad(), torch.autocast("cpu", enabled=False):
-            known = key, _fit(codec)
-    moved = known[1].to(device)
-    if device.type != "meta":  # it stays on the device, so that the next run uploads nothing
-        known = key, moved
-    _FITTED[codec.vae] = known
-    return replace(moved, wraps=wraps)

@@ -15,12 +15,23 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 
 import torch
+from diffusers import ModelMixin
 from torch import Tensor
 
-from .caller import Box, CallInfo, find_caller, named_arguments
 from .intercept import Call, replaced
 from .layouts import Layout
-from .parts import Autoencoder, Pipeline, Variables, decoders, denoisers, family, uncompiled
+from .parts import (
+    Box,
+    CallInfo,
+    Pipeline,
+    Variables,
+    decoders,
+    denoisers,
+    family,
+    find_caller,
+    named_arguments,
+    uncompiled,
+)
 
 _CALLBACKS = re.compile("callback|hook|^on_")  # names of arguments
 _CONDITIONS = re.compile("embed|prompt|_ids")  # names of tensors that a callback is free to change
@@ -31,7 +42,7 @@ _CURRENT: ContextVar["CallWatcher | None"] = ContextVar("watch", default=None)
 
 @dataclass
 class DecodeCall:
-    vae: Autoencoder
+    vae: ModelMixin
     latents: Tensor
     extras: Variables  # the further arguments
     output: Tensor
@@ -80,7 +91,7 @@ class CallWatcher:
         if (picture := arguments.get("image")) is not None:
             self.caller.preprocessed.setdefault(name, picture)
 
-    def _saw_decode(self, vae: Autoencoder, arguments: Variables, result: object) -> None:
+    def _saw_decode(self, vae: ModelMixin, arguments: Variables, result: object) -> None:
         latents = next((one for one in arguments.values() if isinstance(one, Tensor)), None)
         output = result if isinstance(result, Tensor) else getattr(result, "sample", None)
         output = result[0] if isinstance(result, tuple) else output

@@ -10,7 +10,7 @@ from torch.nn.functional import interpolate
 
 from benchmarks.pipelines import assemble
 from diffusers_vdelta import BlockTarget, VDeltaWarning, constrain, measure
-from diffusers_vdelta._diffusers.caller import decode_chunk
+from diffusers_vdelta._diffusers.adapter import decode_chunk
 from tests.diffusers.pipelines.builds import ddim, embeds
 from tests.diffusers.pipelines.painter import HALVER
 from tests.diffusers.pipelines.test_postprocess import MASK, inpainter
@@ -172,7 +172,7 @@ def test_a_preview_is_not_taken_for_the_pipelines_own_decode(is_option, calls):
 
     with constrain(pipe, TARGET, callback=preview if is_option else None):
         pipe(SOURCE, None if is_option else preview)
-    assert (len(calls[0].expected), decode_chunk(calls[0].watch.caller)) == (1, None)
+    assert (len(calls[0].found.expected), decode_chunk(calls[0].watch.caller)) == (1, None)
 
 
 @pytest.mark.filterwarnings("ignore:.*mostly forced")

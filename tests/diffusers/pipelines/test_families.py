@@ -35,7 +35,7 @@ def test_the_contract(name, calls):
         assert torch.equal(clips(pipe, arguments), stock)
     assert torch.equal(torch.get_rng_state(), draws)
     (call,) = calls  # right at the first try
-    adapter, sample = call.adapter, call.final
+    adapter, sample = call.run.adapter, call.run.final
 
     # What we see is what is returned: of a video, the last frame that each latent frame covers.
     torch.manual_seed(1)
@@ -61,6 +61,6 @@ def test_the_contract(name, calls):
     free = [i for i in range(stock.shape[1]) if i not in pinned]
     assert worst_block(steered[:, free].flatten(0, 1).clamp(0, 1), TARGET) <= 1
     assert len(calls) == 2
-    assert not torch.equal(calls[1].final, sample)
+    assert not torch.equal(calls[1].run.final, sample)
     assert [row["step"] for row in log].count(log.rows[-1]["step"]) == stock.shape[:2].numel()
     assert (type(pipe), pipe.scheduler, dict(pipe.config)) == before

@@ -18,8 +18,8 @@ from diffusers_vdelta import (
     constrain,
     measure,
 )
-from diffusers_vdelta._diffusers.postprocess import Postprocess
-from diffusers_vdelta._steering import call, ending
+from diffusers_vdelta._diffusers.adapter import Postprocess
+from diffusers_vdelta._steering import call
 from tests import tiny
 from tests.diffusers.pipelines import builds
 from tests.diffusers.pipelines.builds import BUILDS, build, ddim, embeds, mask, photo
@@ -79,7 +79,7 @@ def test_only_the_mask_is_steered_and_corrected(padding, calls):
     assert worst_block(images, target) <= 1
     assert np.array_equal(np.array(images[0])[~INSIDE], np.array(stock[0])[~INSIDE])
     (call,) = calls
-    before_the_pass = measure(call.adapter.images(call.final), target).max_deviation
+    before_the_pass = measure(call.run.adapter.images(call.run.final), target).max_deviation
     assert before_the_pass < 0.4 * measure(stock, target).max_deviation
 
 
@@ -127,7 +127,7 @@ def test_a_pinned_frame_is_found_afterwards_if_the_denoiser_cannot_be_watched(na
     with constrain(pipe, BlockTarget.from_image(photo()), mode="observe"):
         pipe(**arguments)
     (call,) = calls
-    assert (call.adapter.pinned, call.given.tolist()) == (None, [True, False, False])
+    assert (call.run.adapter.pinned, call.found.given.tolist()) == (None, [True, False, False])
 
 
 @pytest.mark.skipif(not hasattr(d, "CosmosTextToWorldPipeline"), reason="a newer diffusers")
@@ -169,7 +169,9 @@ def test_of_a_grid_of_examples_the_returned_cell_is_steered(calls):
     arguments |= {"num_inference_steps": 2, "output_type": "pt", "generator": seeded()}
     with constrain(quiet(pipe), BlockTarget.from_image(photo()), mode="observe"):
         images = pipe(**arguments).images
-    torch.testing.assert_close(calls[0].adapter.images(calls[0].final), images, atol=1e-4, rtol=0)
+    torch.testing.assert_close(
+        calls[0].run.adapter.images(calls[0].run.final), images, atol=1e-4, rtol=0
+    )
 
 
 @pytest.mark.skipif(not hasattr(d, "AnyFlowFARPipeline"), reason="a newer diffusers")
@@ -178,12 +180,12 @@ def test_allegro_is_steered_by_the_frames_that_it_returns(calls):
     pipe, arguments = assemble(d.AllegroPipeline)
     with constrain(pipe, BlockTarget.from_image(photo()), mode="observe"):
         frames = to_tensor(pipe(**arguments | {"num_frames": 22}).frames[0]).float()
-    adapter, sample = calls[0].adapter, calls[0].final
+    adapter, sample = calls[0].run.adapter, calls[0].run.final
     assert adapter.returned_frames == 22
     torch.testing.assert_close(adapter.images(sample), frames[[0, 4, 8, 13, 17, 21]])
     with constrain(pipe, BlockTarget.from_image(photo()), mode="observe"):
         frames = to_tensor(pipe(**arguments | {"num_frames": 19}).frames[0]).float()
-    torch.testing.assert_close(calls[1].adapter.images(calls[1].final)[:5], frames[:17:4])
+    torch.testing.assert_close(calls[1].run.adapter.images(calls[1].run.final)[:5], frames[:17:4])
     uneven = adapter.codec.decode(torch.ones(1, 4, 9, 8))  # more than a tile, and less than two
     assert (uneven.shape[2:], bool(uneven[..., -4:, :].std() > 0)) == ((72, 64), True)
 
@@ -204,13 +206,13 @@ class Enlarger(torch.nn.Upsample):
 @pytest.fixture
 def before_the_pass(monkeypatch):
     """For each call, the worst block of each frame that the pixel pass was given, in δ."""
-    seen, stock = [], ending.pixel_pass
+    seen, stock = [], call.pixel_pass
 
     def pixel_pass(clips, target, *more):
         seen.append([worst_block(frame[None], target) for frame in clips[0]])
         return stock(clips, target, *more)
 
-    monkeypatch.setattr(ending, "pixel_pass", pixel_pass)
+    monkeypatch.setattr(call, "pixel_pass", pixel_pass)
     return seen
 
 
