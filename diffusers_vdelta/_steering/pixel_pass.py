@@ -1,16 +1,16 @@
 """The pixel pass: the last correction, on the images that a pipeline returns."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._log import VDeltaLog
-from .._projection import Metrics, concatenated
+from .._projection import concatenated
 from .._targets.constraint import Wraps
-from .._targets.in_memory import axes
-from .._targets.passes import Stretch, stretches
+from .._targets.passes import axes, stretches
 from .._targets.target import Targets
 from .._warnings import name_images, warn
 
@@ -30,8 +30,24 @@ def pixel_pass(
     """
     videos_in_arrays = isinstance(output, list) and axes(output[0]) == 4
     found, result = stretches(output, target, videos_in_arrays, wraps, check=False, spare=True)
-    black: list[int] = []
-    before, after = zip(*(_correct(one, log, free, black) for one in found), strict=True)
+    before, after, black = [], [], []
+    for stretch in found:
+        source, first = stretch.frames.then(lambda x, _: x.clamp(0, 1)), stretch.first
+        before.append(stretch.measure(source))
+        if stretch.windowed:  # one black frame is a part of its window, like any other
+            is_wanted = torch.full_like(before[-1].in_band, any(x.any() for _, x in source))
+        else:  # a fade may ask for black
+            is_wanted = before[-1].in_band
+        own = free if free is None or len(free) == 1 else free[first : first + source.length]
+        hidden = replace(source.then(partial(_hidden, is_wanted)), free=own)
+        for part, y in stretch.finish(hidden):
+            x = source.read(part)
+            if (is_black := _blacked_out(x, is_wanted[part])).any():
+                black += (is_black.flatten().nonzero().flatten() + first + part.start).tolist()
+                y = y.masked_fill(is_black, 0)
+            log._note_pass(stretch.targets(part), x, y)
+            stretch.put(part, y)
+        after.append(stretch.measure(stretch.results()))
     if black:
         warn(
             f"The pipeline returned {name_images(black)} all black, as a safety checker or a NaN "
@@ -41,35 +57,12 @@ def pixel_pass(
     return result()
 
 
-def _correct(
-    stretch: Stretch, log: VDeltaLog, free: Tensor | None, black: list[int]
-) -> tuple[Metrics, Metrics]:
-    """Adds to `black` the images that are left alone for being so."""
-    if free is not None and len(free) > 1:
-        free = free[stretch.first : stretch.first + stretch.frames.length]
-    source = stretch.frames.then(lambda x, _: x.clamp(0, 1))
-    # One black frame is a part of its window, like any other.
-    is_lit = bool(stretch.windowed) and any(x.any() for _, x in source)
+def _blacked_out(x: Tensor, is_wanted: Tensor) -> Tensor:
+    """(n, 1, 1, 1): the images that are all black, though that is not wanted of them."""
+    return ((x.amax((1, 2, 3)) == 0) & ~is_wanted.to(x.device)).view(-1, 1, 1, 1)
 
-    def blacked_out(x: Tensor, part: slice) -> Tensor:
-        found = (x.amax((1, 2, 3)) == 0) & (not is_lit)
-        if not stretch.windowed and found.any():  # a fade may ask for black
-            found &= ~stretch.bind(part, x).measure(x).in_band
-        return found.view(-1, 1, 1, 1)
 
-    def hide(x: Tensor, part: slice) -> Tensor:
-        found = blacked_out(x, part)
-        return x.masked_fill(found, torch.nan) if found.any() else x
-
-    before, after = [], []
-    for part, y in stretch.finish(replace(source.then(hide), free=free)):
-        x = source.read(part)
-        found = blacked_out(x, part)
-        if found.any():
-            black += (found.flatten().nonzero().flatten() + stretch.first + part.start).tolist()
-            y = y.masked_fill(found, 0)
-        log._note_pass(stretch.targets(part), x, y)
-        before.append(stretch.observe(x, part))
-        after.append(stretch.observe(y, part))
-        stretch.put(part, y)
-    return stretch.metrics(before), stretch.metrics(after)
+def _hidden(is_wanted: Tensor, x: Tensor, part: slice) -> Tensor:
+    """With NaN for those images, so that the correction passes over them."""
+    is_black = _blacked_out(x, is_wanted[part])
+    return x.masked_fill(is_black, torch.nan) if is_black.any() else x

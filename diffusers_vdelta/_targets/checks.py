@@ -1,12 +1,17 @@
-"""Checks of arguments that several functions take."""
+"""Reading and checking the arguments that several functions take."""
 
+import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TypeGuard
 
 import numpy as np
 import torch
+from PIL import Image
 from torch import Tensor
+
+from .._files.formats import pictures_in
+from .._files.images import ImageLike, as_tensor
 
 DEFAULT_TOLERANCE = 0.16  # δ = 0.16 / m: the paper's 0.01 at its 16 blocks
 
@@ -83,6 +88,16 @@ def read_band(w_ref: object, delta: object) -> tuple[Tensor, Tensor]:
             f"{tuple(values.shape)}."
         )
     return w, values.expand_as(w).clone()
+
+
+def each_image(images: ImageLike | Iterable[ImageLike]) -> Iterable[ImageLike]:
+    """The items of a folder, a video, a batch or an iterable."""
+    if isinstance(images, str | os.PathLike):
+        return pictures_in(images)
+    if isinstance(images, np.ndarray | Tensor):
+        grey_stack = images.ndim == 3 and min(images.shape[0], images.shape[2]) > 4
+        return [*as_tensor(images)] if grey_stack else [images]
+    return [images] if isinstance(images, Image.Image) else images
 
 
 def check_choice(name: str, value: object, choices: Sequence[object]) -> None:

@@ -11,9 +11,8 @@ from torch.autograd.graph import saved_tensors_hooks
 from .._device import full_precision, upload
 from .._projection import Metrics, Note, mass_metrics, solve
 from .._warnings import name_images, numbered, warn
-from .frames import Clip
+from .frames import Clip, Windows
 from .mask import Mask
-from .windows import Windows
 
 Wraps = tuple[bool, bool]  # whether the picture tiles from top to bottom, and from left to right
 

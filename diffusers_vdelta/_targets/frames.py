@@ -1,8 +1,7 @@
-"""Images of one size that are read a few at a time, so that a long clip is never all floats."""
+"""`Clip`, the one container of frames, and `Windows`, the means over runs of them."""
 
-import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
@@ -10,46 +9,27 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._device import full_precision
 from .mask import Mask
-
-# How values are rounded when an image is stored.
-
-
-Store = Callable[[Tensor], Tensor]  # rounds values as the caller's type will
-
-
-def to_8_bits(x: Tensor) -> Tensor:
-    """Each value to the nearest multiple of 1/255, as saving does."""
-    return (x * 255).round_().div_(255)
-
-
-# Images of one size that are read a few at a time, so that a long clip is never all floats.
-
 
 _CHUNK_PIXELS = 1 << 19
 _CACHED_PIXELS = 1 << 21  # changes to so many pixels, or to one image, are worked out only once
+_LONGEST = 8192  # frames that one matrix of `Windows` may span
 
+Store = Callable[[Tensor], Tensor]  # rounds values as the caller's type or file will
+Chunks = Iterator[tuple[slice, Tensor]]  # a slice of the images, and their values (n, C, H, W)
 Change = Callable[[Tensor, slice], Tensor]  # of the images that the slice names
 # What a change can be applied to: images of the size that it was made for, the same images at any
 # size, or any colours at all, since it maps each pixel by its colour alone.
 Scope = Literal["this size", "any size", "colours"]
 
 
-def spread_pixels(height: int, width: int, count: int, seed: int = 0) -> Tensor:
-    """Flat indices (h, w): one pixel from each of about `count` cells, out of step with any
-    texture. A picture that has few more gives them all."""
-    step = math.sqrt(height * width / count)
-    if step < 1.5:
-        return torch.arange(height * width).view(height, width)
-    shape = max(1, round(height / step)), max(1, round(width / step))
-    rows, columns = np.indices(shape) + np.random.default_rng(seed).random((2, *shape))
-    rows, columns = (rows * height / shape[0]).astype(int), (columns * width / shape[1]).astype(int)
-    return torch.from_numpy(rows * width + columns)
-
-
 @dataclass(frozen=True)
 class Clip:
-    """Iterating gives `(part, x)`: a slice of the images, and their values (n, C, H, W)."""
+    """Images of one size that are read a few at a time, so that a long clip is never all floats.
+
+    Iterating gives `Chunks`. A correction returns a new clip, whose changes are made as it is read.
+    """
 
     length: int
     like: Tensor  # (1, C, H, W), with the dtype and device of what `read` gives
@@ -109,7 +89,7 @@ class Clip:
         step = max(1, _CHUNK_PIXELS // (self.like.shape[2] * self.like.shape[3]))
         return (slice(i, min(i + step, self.length)) for i in range(0, self.length, step))
 
-    def __iter__(self) -> Iterator[tuple[slice, Tensor]]:
+    def __iter__(self) -> Chunks:
         return ((part, self.read(part)) for part in self.parts())
 
     def collect(self, read: Callable[[Tensor, slice], list[Tensor]]) -> list[Tensor]:
@@ -170,16 +150,117 @@ class Clip:
     def then(self, change: Change, cache: bool = True, scope: Scope = "this size") -> "Clip":
         """The same images after `change`, which is applied when they are read."""
 
-        def read(start: int, stop: int) -> Tensor:
-            x, free = self.read(slice(start, stop)), self.free_at(slice(start, stop))
-            y = change(x, slice(start, stop))
-            return y if free is None else torch.where(free > 0, y, x)
+        kept: dict[tuple[int, int], Tensor] = {}
+        is_small = self.length == 1 or self.length * self.like[0, 0].numel() <= _CACHED_PIXELS
 
-        small = self.length == 1 or self.length * self.like[0, 0].numel() <= _CACHED_PIXELS
-        reader = functools.cache(read) if small and cache else read
-        changes = (*self.changes, (change, scope))
-        return replace(self, read=lambda part: reader(part.start, part.stop), changes=changes)
+        def read(part: slice) -> Tensor:
+            if (key := (part.start, part.stop)) in kept:
+                return kept[key]
+            x, free = self.read(part), self.free_at(part)
+            y = change(x, part)
+            y = y if free is None else torch.where(free > 0, y, x)
+            if cache and is_small:
+                kept[key] = y
+            return y
+
+        return replace(self, read=read, changes=(*self.changes, (change, scope)))
 
     def whole(self) -> Tensor:
         parts = [x for _, x in self]
         return parts[0] if len(parts) == 1 else torch.cat(parts)
+
+
+def to_8_bits(x: Tensor) -> Tensor:
+    """Each value to the nearest multiple of 1/255, as saving does."""
+    return (x * 255).round_().div_(255)
+
+
+def spread_pixels(height: int, width: int, count: int, seed: int = 0) -> Tensor:
+    """Flat indices (h, w): one pixel from each of about `count` cells, out of step with any
+    texture. A picture that has few more gives them all."""
+    step = math.sqrt(height * width / count)
+    if step < 1.5:
+        return torch.arange(height * width).view(height, width)
+    shape = max(1, round(height / step)), max(1, round(width / step))
+    rows, columns = np.indices(shape) + np.random.default_rng(seed).random((2, *shape))
+    rows, columns = (rows * height / shape[0]).astype(int), (columns * width / shape[1]).astype(int)
+    return torch.from_numpy(rows * width + columns)
+
+
+class Windows:
+    """Every run of `size` frames in clips of `frames`. Values are (clips · frames, ...).
+
+    A frame stands for the window that is centred on it, or for the nearest that fits in the clip.
+    With a size of 1, every method returns what it is given.
+
+    Each operation is a matrix over `span` frames. A frame depends only on those a few windows
+    away, so a longer clip is worked on in overlapping runs of that length.
+    """
+
+    def __init__(self, frames: int = 1, size: int = 1):
+        self.frames, self.size = frames, min(size, frames)
+        self.span = min(frames, max(256, 16 * self.size))
+        self._cache: dict[tuple[str, torch.dtype, torch.device], Tensor] = {}
+        if self.span > _LONGEST:
+            raise ValueError(
+                f"A window of {self.size:,} frames is beyond the limit of {_LONGEST // 16} for a "
+                f"clip of more than {_LONGEST:,}. Use a shorter window."
+            )
+
+    @property
+    def matrix(self) -> Tensor:
+        """(span, span): row f takes the mean over frame f's window."""
+        index = torch.arange(self.span)
+        first = (index - self.size // 2).clamp(0, self.span - self.size)[:, None]
+        return ((index >= first) & (index < first + self.size)).double() / self.size
+
+    def _make(self, name: str) -> Tensor:
+        if name == "spread":
+            return self.matrix.T / self.matrix.T.sum(1, keepdim=True)
+        eye = torch.eye(self.span, dtype=torch.float64)
+        bends = eye.diff(2, 0)  # Whittaker's smoother, which halves a period of two windows
+        return torch.linalg.inv(eye + (self.size / math.pi) ** 4 * bends.T @ bends)
+
+    def multiply(self, matrix: Tensor, values: Tensor) -> Tensor:
+        """`matrix @ values`, for (span, span) and (..., frames, columns)."""
+        if self.span == self.frames:
+            return matrix @ values
+        margin, rows = self.span // 4, []
+        for first in range(0, self.frames, 2 * margin):
+            start = min(max(first - margin, 0), self.frames - self.span)
+            own = matrix[first - start : first - start + 2 * margin]
+            rows.append(own @ values[..., start : start + self.span, :])
+        return torch.cat(rows, -2)
+
+    def _apply(self, name: str, values: Tensor) -> Tensor:
+        if self.size == 1:
+            return values
+        key = (name, values.dtype, values.device)
+        if key not in self._cache:
+            self._cache[key] = self._make(name).to(values.dtype).to(values.device)
+        clips = values.reshape(len(values) // self.frames, self.frames, -1)
+        with full_precision(values):
+            return self.multiply(self._cache[key], clips).view(values.shape)
+
+    def mean(self, values: Tensor) -> Tensor:
+        """For each frame, the mean over its window.
+
+        Verdicts rest on it, so it is no product of matrices, which TF32 would round.
+        """
+        if self.size == 1:
+            return values
+        means = values.unflatten(0, (-1, self.frames)).unfold(1, self.size, 1).mean(-1)
+        first = torch.arange(self.frames, device=values.device) - self.size // 2
+        return means.index_select(1, first.clamp_(0, self.frames - self.size)).flatten(0, 1)
+
+    def spread(self, values: Tensor) -> Tensor:
+        """From a value for each window, the mean over the windows that hold each frame."""
+        return self._apply("spread", values)
+
+    def smooth(self, values: Tensor, joins: Sequence[int] = ()) -> Tensor:
+        """Without what changes faster than a window. A steady rise or fall is kept, and so is a
+        step before any of the frames `joins` of a single clip."""
+        if joins:
+            pieces = values.tensor_split([*joins])
+            return torch.cat([Windows(len(piece), self.size).smooth(piece) for piece in pieces])
+        return self._apply("smooth", values)

@@ -1,6 +1,6 @@
 """The public functions on masses and images."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
@@ -14,25 +14,29 @@ from torch import Tensor
 from .. import _projection as solver
 from .._device import on_host, upload
 from .._files.formats import warn_of_shell_order
-from .._files.images import Batch, ImageLike, Picture, as_tensor, read_latents, working
-from .._files.writing import PathLike
-from .._projection import Metrics, concatenated, from_mass, to_mass
-from .._warnings import gathered, name_images, numbered, warn
-from .binding import bind_tracks, first, for_each, is_latent
-from .checks import Delta, Numbers, absolute_delta, check_delta, numbers
-from .clip.correction import correct_in_memory
-from .driver import BoundTarget
-from .forced import watching_force
-from .frames import Clip
-from .passes import Stretch, has_clip, stretches
-from .paths import (
-    enforce_to_files,
-    enforce_videos,
+from .._files.images import (
+    Batch,
+    ImageLike,
+    Inputs,
+    Picture,
+    as_items,
+    as_tensor,
     listed,
     names_a_folder,
     names_a_video,
-    read_files,
+    read_latents,
+    working,
 )
+from .._files.writing import PathLike
+from .._projection import Metrics, concatenated, to_mass
+from .._warnings import gathered, name_images, warn
+from .binding import BoundTarget, bind_tracks, first, for_each, is_latent
+from .checks import Delta, Numbers, absolute_delta, check_delta, numbers
+from .clip.correction import correct_in_memory
+from .frames import Clip
+from .passes import Stretch, has_clip, stretches
+from .report import watching_force
+from .saving import enforce_to_files, enforce_videos, read_files
 from .target import Target, Targets, Track
 
 if TYPE_CHECKING:
@@ -137,22 +141,14 @@ def project(p: Array, target: Targets) -> Array:
     return y if isinstance(p, Tensor) else y.numpy()
 
 
-def _each_batch(
-    act: Callable[[Batch, list[Target]], T], latents: object, target: Targets
-) -> list[T]:
-    """`act` on each item of a list by itself, since their sizes may differ, with its targets."""
-    items = latents if isinstance(latents, list | tuple) else [latents]
-    if not items:
-        raise ValueError("The list of images is empty.")
-    batches = [read_latents(item) for item in items]
-    targets = for_each(target, sum(len(batch.x) for batch in batches))
-    start, results = 0, []
-    for batch in batches:
-        stop = start + len(batch.x)
-        with numbered(range(start, stop)):
-            results.append(act(batch, targets[start:stop]))
-        start = stop
-    return results
+def _latents(latents: Inputs, target: Targets) -> Iterator[tuple[Batch, Stretch]]:
+    """Each item of a list by itself, since their sizes may differ, with a stretch of its masses."""
+    batches = [read_latents(item) for item in as_items(latents)]
+    clips, start = _tracks(for_each(target, sum(len(z.x) for z in batches)), 1), 0
+    for z in batches:
+        masses = Clip.of(z.x).then(lambda x, _: to_mass(x))
+        yield z, Stretch(masses, clips[start : start + len(z.x)], first=start)
+        start += len(z.x)
 
 
 def _read(images: Any, target: Targets, read: Callable[[Stretch], T]) -> list[T]:
@@ -163,11 +159,7 @@ def _read(images: Any, target: Targets, read: Callable[[Stretch], T]) -> list[T]
     if names_a_folder(images) or names_a_video(images):
         return read_files(listed(images, is_clip), target, read)
     if is_latent(target):
-        return _each_batch(
-            lambda z, own: read(Stretch(Clip.of(to_mass(z.x)), _tracks(own, 1))),
-            images,
-            target,
-        )
+        return [read(stretch) for _, stretch in _latents(images, target)]
     return [*map(read, stretches(images, target, is_clip, bounded=False)[0])]
 
 
@@ -275,27 +267,17 @@ def enforce(
     if names_a_video(images):
         return enforce_videos(images, target, lambda clips, own: enforce(clips, own, exact=exact))
     if is_latent(target):
-        results = _each_batch(_enforce_latents, images, target)
+        results = [
+            z.restore(bind_tracks(one.clips, z.x, start=one.first).finish_latents(z.x, z.dtype))
+            for z, one in _latents(images, target)
+        ]
         return type(images)(results) if isinstance(images, list | tuple) else results[0]
     found, result = stretches(images, target, has_clip(target))
     with watching_force() as effects:
         for one in found:
-            one.frames = replace(one.frames, is_exact=exact)
-            if one.frames.length > len(one.clips):
-                with numbered(range(one.first, one.first + one.frames.length)):
-                    effects += correct_in_memory(one)
-                continue
-            for part, y in one.finish(one.frames):
-                effects += one.effects(part, y)
-                one.put(part, y)
+            effects += correct_in_memory(replace(one, frames=replace(one.frames, is_exact=exact)))
     return result()
 
 
-def _enforce_latents(z: Batch, targets: list[Target]) -> object:
-    return z.restore(finish_latents(z.x, bind_tracks(_tracks(targets, 1), z.x), z.dtype))
-
-
-def finish_latents(z: Tensor, bound: BoundTarget, dtype: torch.dtype) -> Tensor:
-    mass = to_mass(z)
-    finished = bound.finish(mass, lambda p: to_mass(from_mass(p).to(dtype).to(p.dtype)))
-    return torch.where(finished == mass, z, from_mass(finished))
+def finish_latents(z: Tensor, bound: BoundTarget, dtype: torch.dtype) -> Tensor:  # FORWARD
+    return bound.finish_latents(z, dtype)

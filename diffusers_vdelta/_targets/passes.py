@@ -1,116 +1,108 @@
 """Measuring and correcting finished images and videos, a few frames at a time."""
 
+import math
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager
-from dataclasses import dataclass
-from functools import cached_property, partial
+from dataclasses import dataclass, field
+from functools import cached_property, partial, reduce
+from itertools import islice
+from operator import and_
+from typing import cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from .._files.images import Batch, ImageLike, read
 from .._projection import Metrics, concatenated
-from .._warnings import numbered
-from .binding import as_list, bind_tracks, for_each
+from .binding import BoundTarget, Read, as_list, bind_tracks, for_each
 from .constraint import Wraps
-from .driver import Bands, BoundTarget, Observed, Read
-from .forced import effect
-from .frames import Clip
-from .in_memory import UserImages, axes
+from .finishing import Observed, finish, is_windowed
+from .frames import Chunks, Clip
+from .mask import Mask
+from .report import effect
 from .target import Target, Targets, Track
+
+Array = np.ndarray | Tensor
+Open = Callable[[ImageLike], Batch]
 
 
 @dataclass
 class Stretch:
-    """One clip, or some images of one size, with their targets."""
+    """One clip, or some images of one size, with their targets.
+
+    A clip with a window is bound whole. Anything else is bound a chunk at a time, so that memory
+    does not grow with its length.
+    """
 
     frames: Clip
     clips: list[list[Track]]  # `Target.tracks` of the one clip, or of each image
     wraps: Wraps = (False, False)
     first: int = 0  # the number of its first image, among all that were given
-    put: Callable[[slice, Tensor], None] = lambda part, y: None  # keeps the results of a chunk
-    results: Callable[[], Clip] | None = None  # reads those back
     follows: bool = False  # whether each frame's target is that frame of another video
 
+    def measure(self, frames: Clip | None = None) -> Metrics:
+        """Of this stretch's frames, or of other `frames` that stand for them."""
+        observed = self._observed(frames or self.frames)
+        return concatenated(bound.metrics(seen) for bound, seen in observed)
+
+    def rows(self, read: Read) -> list[Tensor]:
+        """`measure`, for whatever is to be `read` of each frame."""
+        observed = self._observed(self.frames)
+        return [row for bound, seen in observed for row in bound.rows(seen, read)]
+
+    def finish(self, frames: Clip) -> Chunks:
+        """`frames`, which stand for this stretch's, corrected and rounded as they will be stored.
+        It warns of those that stay outside the band."""
+        if self.windowed:
+            for part, y in finish(self.windowed.bands, frames, self.windowed.groups[0].images):
+                yield part, self._restored(y, part)
+            return
+        for part, x in frames:
+            free = frames.free_at(part)
+            if free is not None and (free == 1).all():
+                free = None
+            y = self._bind(part, x).finish(x, frames.store, free, frames.is_exact)
+            yield part, self._restored(y, part)
+
+    def effects(self, part: slice, y: Tensor) -> Iterator[Tensor]:
+        """The `effect` of the correction to `y` on the visible pixels of each image."""
+        masks = self.frames.transparent(part) or [None] * len(y)
+        for before, after, mask in zip(self.frames.read(part), y, masks, strict=True):
+            shown = ~mask.ignored if mask and not mask.ignored.all() else slice(None)
+            yield effect(before[:, shown], after[:, shown]).cpu().float()
+
+    def targets(self, part: slice) -> list[Target]:
+        """The target of each of those frames, with its bands joined again."""
+        each = (zip(*(one.targets for one in tracks), strict=True) for tracks in self._tracks(part))
+        return [reduce(and_, bands) for frames in each for bands in frames]
+
     @cached_property
-    def windowed(self) -> Bands | None:
-        """The bands of a clip with a window, whose frames cannot be judged one by one."""
+    def windowed(self) -> BoundTarget | None:
+        """The bound target of a clip with a window, whose frames cannot be judged one by one."""
         if all(track.window == 1 for track in self.clips[0]):
             return None
         masks = [mask for part in self.frames.parts() for mask in self.frames.transparent(part)]
-        bands = bind_tracks(self.clips, self.frames.like, self.wraps, masks).groups[0][1]
-        return bands if bands.is_windowed else None
+        bound = bind_tracks(self.clips, self.frames.like, self.wraps, masks, self.first)
+        return bound if is_windowed(bound.bands) else None
 
     def _tracks(self, part: slice) -> list[list[Track]]:
         if len(self.clips) > 1:
             return self.clips[part]
         return [[Track(track.targets[part], 1) for track in self.clips[0]]]
 
-    def targets(self, part: slice) -> Targets:
-        """One target for all of those frames, or one for each."""
-        each: list[Target] = []
-        for first, *others in self._tracks(part):
-            own = first.targets
-            for track in others:
-                own = [a & b for a, b in zip(own, track.targets, strict=True)]
-            each += own
-        return each[0] if all(one is each[0] for one in each) else each
-
-    def bind(self, part: slice, x: Tensor) -> BoundTarget:
+    def _bind(self, part: slice, x: Tensor) -> BoundTarget:
         """For the frames `x`, each by itself."""
-        return bind_tracks(self._tracks(part), x, self.wraps, self.frames.transparent(part))
+        masks = self.frames.transparent(part)
+        return bind_tracks(self._tracks(part), x, self.wraps, masks, self.first + part.start)
 
-    def _numbered(self, part: slice) -> AbstractContextManager[None]:
-        """A clip's bands count its frames from the first, and other bands those of `part`."""
-        return numbered(
-            range(self.first + (0 if self.windowed else part.start), self.first + part.stop)
-        )
-
-    def observe(self, x: Tensor, part: slice) -> Observed:
-        with self._numbered(part):
-            return (
-                self.windowed.observe(x, part)
-                if self.windowed
-                else [*self.bind(part, x).measure(x)]
-            )
-
-    def metrics(self, chunks: list[Observed]) -> Metrics:
-        return (
-            self.windowed.metrics(chunks)
-            if self.windowed
-            else concatenated(Metrics(*m) for m in chunks)
-        )
-
-    def measure(self) -> Metrics:
-        """Read the frames once, in order."""
-        return self.metrics([self.observe(x, part) for part, x in self.frames])
-
-    def rows(self, read: Read) -> list[Tensor]:
-        """`measure`, for whatever is to be `read` of each frame."""
+    def _observed(self, frames: Clip) -> Iterator[tuple[BoundTarget, Observed]]:
+        """The one pass that every measurement takes. It reads the frames once, in order."""
         if self.windowed:
-            return [*self.windowed.rows([self.frames.collect(self.observe)], read)]
-        rows = []
-        for part, x in self.frames:
-            with self._numbered(part):
-                rows += self.bind(part, x).rows(x, read)
-        return rows
-
-    def finish(self, frames: Clip) -> Iterator[tuple[slice, Tensor]]:
-        """Yield `frames`, which stand for this stretch's, corrected and rounded as they will be
-        stored, and warn of those that stay outside the band."""
-        if self.windowed:
-            chunks = self.windowed.finish(frames)
-            while True:
-                with self._numbered(slice(0, frames.length)):  # which must not last over a yield
-                    if (chunk := next(chunks, None)) is None:
-                        return
-                yield chunk[0], self._restored(chunk[1], chunk[0])
+            yield self.windowed, frames.collect(self.windowed.observe)
+            return
         for part, x in frames:
-            free = frames.free_at(part)
-            if free is not None and (free == 1).all():
-                free = None
-            with self._numbered(part):
-                y = self.bind(part, x).finish(x, frames.store, free, frames.is_exact)
-            yield part, self._restored(y, part)
+            bound = self._bind(part, x)
+            yield bound, bound.observe(x)
 
     def _restored(self, y: Tensor, part: slice) -> Tensor:
         """`y` with the colours that its transparent pixels had."""
@@ -120,12 +112,23 @@ class Stretch:
         hidden = torch.stack([mask.ignored if mask else opaque for mask in masks])[:, None]
         return torch.where(hidden.to(y.device), self.frames.read(part), y)
 
-    def effects(self, part: slice, y: Tensor) -> Iterator[Tensor]:
-        """What the correction to `y` did to the visible pixels of each image: `forced.effect`."""
-        masks = self.frames.transparent(part) or [None] * len(y)
-        for before, after, mask in zip(self.frames.read(part), y, masks, strict=True):
-            shown = ~mask.ignored if mask and not mask.ignored.all() else slice(None)
-            yield effect(before[:, shown], after[:, shown]).cpu().float()
+
+# Images in the user's own types
+
+
+@dataclass
+class UserStretch(Stretch):
+    """A stretch of what the user has passed, whose results go back in the same form."""
+
+    source: "_List | _Array" = field(kw_only=True)
+
+    def put(self, part: slice, y: Tensor) -> None:
+        """Keep `y` as the result for those frames."""
+        self.source.put(self.frames.start + part.start, y)
+
+    def results(self) -> Clip:
+        """What has been `put`, as the user will get it."""
+        return self.source.results(slice(self.frames.start, self.frames.start + self.frames.length))
 
 
 def stretches(
@@ -133,53 +136,50 @@ def stretches(
     target: Targets,
     one_clip: bool,
     wraps: Wraps = (False, False),
-    **options: bool,
-) -> tuple[list[Stretch], Callable[[], object]]:
+    *,
+    bounded: bool = True,
+    check: bool = True,
+    spare: bool = False,
+) -> tuple[list[UserStretch], Callable[[], object]]:
     """Divide `images` up. The function gives them back in their form, once all have been `put`.
 
     Lists of lists, and arrays with five axes, are videos, and a list of targets has one for each
     video. Anything else is so many images, or, if `one_clip`, the frames of one video.
-    `options` are those of `UserImages`.
+    `bounded` and `check` are as for `read`. A NumPy array that its owner can `spare` is
+    overwritten with the results, if those come in parts.
     """
     items = images if isinstance(images, list | tuple) else None
-    if items is not None and not items:
-        raise ValueError("The list of images is empty.")
-    are_videos = axes(images) > 4 or bool(items and all(_is_video(one, one_clip) for one in items))
-    split = items if are_videos or not one_clip else None
-    sources = [UserImages(one, **options) for one in split or [images]]
-    # Each stretch is a source, where it starts in that, and the lengths of its clips.
-    if are_videos or one_clip:
-        each = len(images) if axes(images) > 4 else 1  # type: ignore[arg-type]
-        lengths = [source.clip.length // each for source in sources]
-        plans = [
-            (s, i * n, [n]) for s, n in zip(sources, lengths, strict=True) for i in range(each)
-        ]
-    else:
-        plans = [(source, 0, [1] * source.clip.length) for source in sources]
-    targets = iter(for_each(target, sum(len(lengths) for *_, lengths in plans)))
-    found: list[Stretch] = []
-    first = 0
-    for source, start, lengths in plans:
-        frames = source.clip.cut(start, start + sum(lengths))
-        own = [next(targets) for _ in lengths]
-        clips = [one.tracks(length, length) for one, length in zip(own, lengths, strict=True)]
-        put, results = (
-            partial(source.put, start),
-            partial(source.results, start, start + sum(lengths)),
-        )
-        found.append(Stretch(frames, clips, wraps, first, put, results, own[0]._follows))
-        first += frames.length
+    in_array = len(images) if isinstance(images, Array) and images.ndim > 4 else 0  # videos
+    are_videos = in_array or (items and all(_is_video(one, one_clip) for one in items))
+    items = items if are_videos or not one_clip else None
+
+    opener = partial(read, bounded=bounded, check=check, keep_alpha=True)
+    sources = [
+        _Array(one, opener, spare) if axes(one) >= 4 and 0 not in one.shape else _List(one, opener)
+        for one in items or [images]
+    ]
+    are_clips, each = are_videos or one_clip, in_array or 1
+    count = sum(each if are_clips else source.clip.length for source in sources)
+    targets, found, first = iter(for_each(target, count)), [], 0
+    for source in sources:
+        length = source.clip.length // each
+        for start in range(0, source.clip.length, length):
+            own, frames = [*islice(targets, 1 if are_clips else length)], length if are_clips else 1
+            clips = [one.tracks(frames, frames) for one in own]
+            cut = source.clip.cut(start, start + length)
+            found.append(UserStretch(cut, clips, wraps, first, own[0]._follows, source=source))
+            first += length
 
     def result() -> object:
         results = [source.result() for source in sources]
-        return type(split)(results) if split else results[0]
+        return type(items)(results) if items else results[0]
 
     return found, result
 
 
-def measure_images(images: object, target: Targets, **options: bool) -> Metrics:
-    """The metrics of finished images or videos, with the `options` of `UserImages`."""
-    found, _ = stretches(images, target, has_clip(target), (False, False), **options)
+def measure_images(images: object, target: Targets, check: bool = True) -> Metrics:
+    """The metrics of finished images or videos."""
+    found, _ = stretches(images, target, has_clip(target), check=check)
     return concatenated(one.measure() for one in found)
 
 
@@ -187,7 +187,110 @@ def has_clip(target: Targets) -> bool:
     return any(one.is_clip for one in as_list(target))
 
 
+def axes(value: object) -> int:
+    """Of an array or tensor; 0 for anything else."""
+    return value.ndim if isinstance(value, Array) else 0
+
+
 def _is_video(item: object, expected: bool) -> bool:
-    if isinstance(item, list | tuple):
-        return True
-    return expected and axes(item) == 4 and len(item) > 1  # type: ignore[arg-type]
+    if isinstance(item, Array):
+        return expected and item.ndim == 4 and len(item) > 1
+    return isinstance(item, list | tuple)
+
+
+class _List:
+    """One image, or a list of frames. Alpha is kept apart, and put back on the results."""
+
+    def __init__(self, given: object, opener: Open):
+        self._form = type(given) if isinstance(given, list | tuple) else None
+        self._open = opener
+        self._items = cast(list[ImageLike], given if self._form else [given])  # `read` checks them
+        if not self._items:
+            raise ValueError("The list of images is empty.")
+        self._first = first = opener(self._items[0])
+        self._restores: dict[int, Callable[[Tensor], ImageLike]] = {}
+        self._masks: dict[int, Mask | None] = {}
+        self._results = [*self._items]
+        self.clip = Clip(
+            len(self._items), first.x, self._read, first.store, None, self._transparent
+        )
+
+    def _frame(self, i: int) -> Tensor:
+        batch, first = self._open(self._items[i]) if i else self._first, self._first
+        if len(batch.x) != 1:
+            raise ValueError(f"Frame {i} is a batch of {len(batch.x)}. Give each frame by itself.")
+        if batch.x.shape != first.x.shape or batch.dtype != first.dtype:
+            own, usual = (f"{b.dtype} of shape {tuple(b.x.shape[1:])}" for b in (batch, first))
+            raise ValueError(
+                f"Frame {i} is {own}, and frame 0 is {usual} (channels, height, width). The frames "
+                "of a clip must be alike: convert or resize them."
+            )
+        self._restores[i], (self._masks[i],) = batch.restore, Mask.transparent(batch.alpha)
+        return batch.x
+
+    def _read(self, part: slice) -> Tensor:
+        images = [self._frame(i) for i in range(part.start, part.stop)]
+        return images[0] if len(images) == 1 else torch.cat(images)
+
+    def _transparent(self, part: slice) -> list[Mask | None]:
+        for i in range(part.start, part.stop):
+            if i not in self._masks:
+                self._frame(i)
+        return [self._masks[i] for i in range(part.start, part.stop)]
+
+    def put(self, start: int, y: Tensor) -> None:
+        for i, image in enumerate(y.split(1), start):
+            self._results[i] = self._restores[i](image)
+
+    def results(self, part: slice) -> Clip:
+        return _List(self._results[part], self._open).clip
+
+    def result(self) -> object:
+        return self._form(self._results) if self._form else self._results[0]
+
+
+class _Array:
+    """`_List`, for an array or a tensor whose last three axes are an image."""
+
+    def __init__(self, given: Array, opener: Open, spare: bool = False):
+        self._leading, self._open = given.shape[:-3], opener
+        self._items = self._results = given.reshape(-1, *given.shape[-3:])
+        self._first = first = opener(self._items[:1])
+        self._has_alpha = math.prod(given.shape[-3:]) > first.x.numel()
+        self._masks: dict[int, Mask | None] = {}
+        self._spare = spare and isinstance(given, np.ndarray) and given.flags.writeable
+        self.clip = Clip(
+            len(self._items), first.x, self._read, first.store, None, self._transparent
+        )
+
+    def _read(self, part: slice) -> Tensor:
+        batch = self._first if part.stop == 1 else self._open(self._items[part])
+        self._masks |= enumerate(Mask.transparent(batch.alpha, len(batch.x)), part.start)
+        return batch.x
+
+    def _transparent(self, part: slice) -> list[Mask | None]:
+        indices = range(part.start, part.stop)
+        if self._has_alpha and any(i not in self._masks for i in indices):
+            self._read(part)
+        return [self._masks.get(i) for i in indices]
+
+    def put(self, start: int, y: Tensor) -> None:
+        part = slice(start, start + len(y))
+        restored = (self._open(self._items[part]) if self._has_alpha else self._first).restore(y)
+        if len(y) == len(self._items):
+            self._results = restored
+            return
+        shape = (len(self._items), *restored.shape[1:])
+        fits = self._spare and (self._items.shape, self._items.dtype) == (shape, restored.dtype)
+        if self._results is self._items and not fits:
+            is_tensor = isinstance(restored, Tensor)
+            self._results = (
+                restored.new_empty(shape) if is_tensor else np.empty(shape, restored.dtype)
+            )
+        self._results[part] = restored
+
+    def results(self, part: slice) -> Clip:
+        return _Array(self._results[part], self._open).clip
+
+    def result(self) -> Array:
+        return self._results.reshape(*self._leading, *self._results.shape[1:])

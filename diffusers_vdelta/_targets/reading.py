@@ -1,5 +1,6 @@
 """`Reading` is in target.py."""
 
+# FORWARD
 from .target import Reading
 
 __all__ = ["Reading"]

@@ -8,25 +8,24 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
 from torch import Tensor
 
-from ..._warnings import HeldWarnings, held, name_images, release
+from ..._warnings import HeldWarnings, held, name_images, numbered, release
 from ..binding import bind_tracks
-from ..forced import effect, warn_of_stopping
-from ..frames import Clip
-from ..passes import Stretch
+from ..finishing import warn_of_stopping
+from ..frames import Chunks, Clip
+from ..passes import Stretch, UserStretch
+from ..report import effect
 from ..target import Track
 from .check import Check, check_reference, estimate, verify
 from .fades import Fades, find_fades, warn_of_fades, without_fades
 from .joins import find_joins
 from .sample import pixels_of, sample_of
 from .steps import FrameChange, NeedsEveryPixel, all_steps, apply_steps, fitted_steps
-
-Chunks = Iterator[tuple[slice, Tensor]]
 
 
 class Attempt(NamedTuple):
@@ -142,8 +141,8 @@ class Correction:
     def _may_stop_short(self) -> bool:
         """Whether every band may be missed."""
         first = [Track(track.targets[:1], 1) for track in self._tracks]
-        ((_, bands),) = bind_tracks([first], self._frames.like).groups
-        return not self._is_exact and all(one._may_stop_short for one in bands.constraints)
+        bands = bind_tracks([first], self._frames.like).bands
+        return not self._is_exact and all(one._may_stop_short for one in bands)
 
     def _verified(self, saved: Clip, pick: Pick, said: HeldWarnings) -> Check:
         """By all pixels. But a sample is enough to show that a long clip has stopped well short."""
@@ -203,29 +202,31 @@ class Correction:
         self._samples.close()
 
 
-def correct_in_memory(stretch: Stretch) -> list[Tensor]:
-    """`put` the corrected frames of a clip, and return the `effect` on each."""
-    frames = stretch.frames
-
-    def pick(clip: Clip, pixels: Tensor) -> Iterator[Tensor]:
-        return (x for _, x in clip.at(pixels))
+def correct_in_memory(stretch: UserStretch) -> list[Tensor]:
+    """`put` the corrected images, and return the `effect` on each."""
+    frames, effects = stretch.frames, list[Tensor]()
+    if frames.length == len(stretch.clips):  # single images, which take the last attempt at once
+        for part, y in stretch.finish(frames):
+            effects += stretch.effects(part, y)
+            stretch.put(part, y)
+        return effects
 
     @contextmanager
     def save(chunks: Chunks, attempt: Attempt) -> Iterator[tuple[Clip, Pick]]:
         for part, y in chunks:
             stretch.put(part, y.clone())
-        assert stretch.results is not None
-        yield (saved := stretch.results()), partial(pick, saved)
+        yield (saved := stretch.results()), lambda pixels: (x for _, x in saved.at(pixels))
 
-    few = pick(frames, pixels_of(frames.like))
+    few = (x for _, x in frames.at(pixels_of(frames.like)))
     with (
+        numbered(range(stretch.first, stretch.first + frames.length)),
         sample_of(few, frames.like, frames.store, None) as sample,
         closing(Correction(replace(stretch, first=0), sample)) as correction,
     ):
         said, check = correction.run(save, is_lossy=False)
-    if check.outside.any() or check.exposure_error.any():
-        release([(said, None)])  # the last attempt has said why
-        warn_of_fades(correction.fades)
-    else:
-        correction.report(said, check)
+        if check.outside.any() or check.exposure_error.any():
+            release([(said, None)])  # the last attempt has said why
+            warn_of_fades(correction.fades)
+        else:
+            correction.report(said, check)
     return correction.effects

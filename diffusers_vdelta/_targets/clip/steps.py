@@ -17,6 +17,7 @@ from torch import Tensor
 from ..._device import on_host
 from ..._warnings import numbered
 from ..binding import bind_tracks
+from ..finishing import correct, verified
 from ..frames import Change, Clip, Scope
 from ..target import Track
 from .fades import Fades
@@ -45,13 +46,13 @@ def _fit(frames: Clip, tracks: list[Track], first: bool) -> Sequence[tuple[Chang
     broken = torch.zeros(frames.length, dtype=torch.bool)
     masks = frames.transparent(slice(0, frames.length))
     try:
-        (_, bands), *others = bind_tracks([tracks], frames.like, transparent=masks).groups
-        corrected = bands.correct(frames, broken, first)
+        group, *others = bind_tracks([tracks], frames.like, transparent=masks).groups
+        corrected = correct(group.bands, frames, broken, first)
     except ValueError as error:  # such as a region too small for the sample
         raise NeedsEveryPixel from error
     if others or any(scope == "this size" for _, scope in corrected.changes):
         raise NeedsEveryPixel
-    for _ in bands.verified(corrected, broken):
+    for _ in verified(group.bands, corrected, broken, group.images):
         pass
     return corrected.changes
 
