@@ -1,5 +1,6 @@
 """The manual's figures. Run a file from the repository's root: `python -m benchmarks.cifar --help`.
 
-Each file answers one question, but for `shared`, and for `training` and `miniature`, which make the
-models. Tables and pictures are written to `benchmarks/results/`.
+Each file answers the question in its first line. Three do not: `training` and `miniature` make the
+models, and `shared` is what the others have in common. Tables and pictures are written to
+`benchmarks/results/`.
 """

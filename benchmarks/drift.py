@@ -29,7 +29,7 @@ from skimage.exposure import match_histograms
 
 from diffusers_vdelta import BlockTarget, HistogramTarget, VDeltaWarning, enforce, measure
 
-from .shared import RESULTS, Row, run
+from .shared import RESULTS, Row, run, uncorrected
 
 _NAMES = "astronaut chelsea coffee rocket immunohistochemistry hubble_deep_field retina camera"
 SIDE, LARGE = 320, 336  # in `harm`: of a view, and of the picture that it is cut from
@@ -37,41 +37,6 @@ HARM = (0.5, 10)  # the growth of the mean error, or of the worst pixels', that 
 ROUNDS = 8  # of a chain
 
 Job = tuple[str, np.ndarray, np.ndarray]  # its name, the reference and the truth
-
-
-# The drift, and the methods. Each maps an image and its reference to an image, all in 8 bits.
-
-
-def to_bytes(levels: np.ndarray) -> np.ndarray:
-    return np.real(levels).clip(0, 255).round().astype(np.uint8)
-
-
-def photographs(side: int) -> Iterator[np.ndarray]:
-    arrays = [getattr(data, name)() for name in _NAMES.split()] + [data.stereo_motorcycle()[0]]
-    for image in [*map(Image.fromarray, arrays), Image.open(get_sample_data("grace_hopper.jpg"))]:
-        yield np.array(image.convert("RGB").resize((side, side), Image.LANCZOS))
-
-
-def drifted(image: np.ndarray, rng: np.random.Generator, rounds: int = 4) -> np.ndarray:
-    """Each round adds 3% of contrast and of saturation, and moves two channels apart by 1-2%."""
-    x, cast = image / 255, 1 + rng.permutation([1, 0, -1]) * rng.uniform(0.01, 0.02, 3)
-    for _ in range(rounds):
-        x = (x - 0.5) * 1.03 + 0.5
-        grey = x.mean(-1, keepdims=True)
-        x = ((grey + (x - grey) * 1.03) * cast).clip(0, 1)
-    return to_bytes(x * 255)
-
-
-def color_matcher(image: np.ndarray, reference: np.ndarray, method: str = "mkl") -> np.ndarray:
-    return to_bytes(ColorMatcher().transfer(image * 1.0, reference * 1.0, method))
-
-
-def ours(image: np.ndarray, reference: np.ndarray, exact: bool = False) -> np.ndarray:
-    return enforce(image, HistogramTarget.from_image(reference), exact=exact)
-
-
-def is_in_band(image: np.ndarray, reference: np.ndarray) -> bool:
-    return measure(image, HistogramTarget.from_image(reference)).in_band.item()
 
 
 # Photographs whose content has moved
@@ -142,9 +107,8 @@ def harm() -> Iterator[Row]:
                 errors = np.array([_errors(x, truth) for x in results])
                 found[job].append(errors)
                 inside[job] += is_in_band(results[-1], reference)
-                sheet.append(
-                    (((errors[-1] - errors[0]) / HARM).max(), [reference, truth, *results])
-                )
+                growth = ((errors[-1] - errors[0]) / HARM).max()
+                sheet.append((growth, [reference, truth, *results]))
         for job, rows in found.items():
             table = np.array(rows)  # (pictures, methods, 2)
             means, harmed = table[..., 0].mean(0), (table - table[:, :1] > HARM).any(-1).sum(0)
@@ -193,9 +157,8 @@ def _disc(centre: np.ndarray, radii: tuple[float, float], side: int = LARGE) -> 
 def _errors(image: np.ndarray, truth: np.ndarray) -> np.ndarray:
     """The mean, and that of the worst 0.1% of pixels."""
     error = np.abs(image - truth.astype(float))
-    return np.array(
-        [error.mean(), np.sort(error.max(-1), None)[-error[..., 0].size // 1000 :].mean()]
-    )
+    ranked = np.sort(error.max(-1), None)
+    return np.array([error.mean(), ranked[-len(ranked) // 1000 :].mean()])
 
 
 # Chained edits
@@ -212,12 +175,6 @@ def chain(vae: Path) -> Iterator[Row]:
     views = torch.stack([random_view(scene, rng) for scene in SCENES])
     sources = to_bytes(255 * views.permute(0, 2, 3, 1).numpy())
     targets = [HistogramTarget.from_image(x) for x in sources]
-    postprocess, drawn = pipe.image_processor.postprocess, []
-
-    def watched(*arguments: object) -> np.ndarray:  # it sees the pictures before any correction
-        images = postprocess(*arguments)
-        drawn.append(to_bytes(255 * images))
-        return images
 
     def redraw(images: np.ndarray, seed: int) -> np.ndarray:
         x, generator = images.astype(np.float32) / 255, torch.Generator().manual_seed(seed)
@@ -231,16 +188,13 @@ def chain(vae: Path) -> Iterator[Row]:
         with constrain(pipe, targets):
             return redraw(images, seed)
 
-    pipe.image_processor.postprocess = watched
-    for name, edit in {
-        "No control": redraw,
-        "`hm-mkl-hm`": matched,
-        "`constrain`": constrained,
-    }.items():
+    edits = {"No control": redraw, "`hm-mkl-hm`": matched, "`constrain`": constrained}
+    for name, edit in edits.items():
         images, before, after, inside = sources, [], [], 0
         for seed in range(ROUNDS):
-            images = edit(images, seed)
-            before.append(_drift(drawn[-1], sources))
+            with uncorrected(pipe) as drawn:
+                images = edit(images, seed)
+            before.append(_drift(to_bytes(255 * drawn[-1]), sources))
             after.append(_drift(images, sources))
             inside += measure(images, targets).in_band.sum().item()
         yield {
@@ -302,13 +256,47 @@ def _save_row(pictures: dict[str, np.ndarray], name: str) -> None:
 
     figure = Figure(figsize=(2 * len(pictures), 2.25), dpi=90)
     figure.subplots_adjust(0.005, 0.005, 0.995, 0.89, wspace=0.03)
-    for axis, (title, picture) in zip(
-        figure.subplots(1, len(pictures)), pictures.items(), strict=True
-    ):
+    axes = figure.subplots(1, len(pictures))
+    for axis, (title, picture) in zip(axes, pictures.items(), strict=True):
         axis.imshow(picture)
         axis.set_title(title, fontsize=10)
         axis.set_axis_off()
     figure.savefig(RESULTS / f"{name}.png")
+
+
+# The drift, and the methods. All pictures are in 8 bits, and a method is given the reference.
+
+
+def to_bytes(levels: np.ndarray) -> np.ndarray:
+    return np.real(levels).clip(0, 255).round().astype(np.uint8)
+
+
+def photographs(side: int) -> Iterator[np.ndarray]:
+    arrays = [getattr(data, name)() for name in _NAMES.split()] + [data.stereo_motorcycle()[0]]
+    for image in [*map(Image.fromarray, arrays), Image.open(get_sample_data("grace_hopper.jpg"))]:
+        yield np.array(image.convert("RGB").resize((side, side), Image.LANCZOS))
+
+
+def drifted(image: np.ndarray, rng: np.random.Generator, rounds: int = 4) -> np.ndarray:
+    """Each round adds 3% of contrast and of saturation, and moves two channels apart by 1-2%."""
+    x, cast = image / 255, 1 + rng.permutation([1, 0, -1]) * rng.uniform(0.01, 0.02, 3)
+    for _ in range(rounds):
+        x = (x - 0.5) * 1.03 + 0.5
+        grey = x.mean(-1, keepdims=True)
+        x = ((grey + (x - grey) * 1.03) * cast).clip(0, 1)
+    return to_bytes(x * 255)
+
+
+def color_matcher(image: np.ndarray, reference: np.ndarray, method: str = "mkl") -> np.ndarray:
+    return to_bytes(ColorMatcher().transfer(image * 1.0, reference * 1.0, method))
+
+
+def ours(image: np.ndarray, reference: np.ndarray, exact: bool = False) -> np.ndarray:
+    return enforce(image, HistogramTarget.from_image(reference), exact=exact)
+
+
+def is_in_band(image: np.ndarray, reference: np.ndarray) -> bool:
+    return measure(image, HistogramTarget.from_image(reference)).in_band.item()
 
 
 if __name__ == "__main__":

@@ -99,10 +99,8 @@ def regions(count: int = 256) -> Iterator[Row]:
     """The stock pipeline, with `wrap` alone."""
     pipe, references = embedded_pipeline(), fashion_mnist("t10k")[0][:count]
     rows, columns = np.indices((56, 56)) - 27.5
-    rings, quadrants = (
-        np.digitize(np.hypot(rows, columns), [12, 22]),
-        2 * (rows > 0) + (columns > 0),
-    )
+    rings = np.digitize(np.hypot(rows, columns), [12, 22])
+    quadrants = 2 * (rows > 0) + (columns > 0)
     partitions = {
         "4×4 grid": (4, 4),
         "4×4 as a label map": np.arange(16).reshape(4, 4),

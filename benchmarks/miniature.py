@@ -112,11 +112,8 @@ class Taef2(ModelMixin, ConfigMixin):
         super().__init__()
         tiny = AutoencoderTiny(latent_channels=latent_channels)
         self.encoder, self.decoder = tiny.encoder, tiny.decoder
-        for layers, places in (
-            (self.encoder.layers, (11, 12, 13)),
-            (self.decoder.layers, (2, 3, 4)),
-        ):
-            for i in places:
+        for layers, first in ((self.encoder.layers, 11), (self.decoder.layers, 2)):
+            for i in range(first, first + 3):
                 layers[i] = _PooledBlock(layers[i])
 
     @classmethod
@@ -196,6 +193,7 @@ class MiniaturePipeline(DiffusionPipeline):
 
 
 def trained(folder: Path) -> Path:
+    """`folder`, if the model is there."""
     if not folder.exists():
         raise SystemExit(
             f"{folder} is missing: this model is not trained yet, or its training code has "

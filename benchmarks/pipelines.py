@@ -38,170 +38,6 @@ Settings = dict[str, object]  # keyword arguments
 Way = tuple[int, int | None, int]  # the latents' channels; their axis and factor in a prediction
 
 
-# The settings that make each class of VAE narrow
-
-_2D = {
-    "down_block_types": ("DownEncoderBlock2D",) * 4,
-    "up_block_types": ("UpDecoderBlock2D",) * 4,
-    "block_out_channels": (4,) * 4,
-    "norm_num_groups": 2,
-    "layers_per_block": 1,
-    "mid_block_add_attention": False,
-}
-_3D = {"block_out_channels": (4,) * 4, "norm_num_groups": 2, "layers_per_block": 1}
-_WAN = {"base_dim": 3, "dim_mult": [1] * 4, "num_res_blocks": 1}
-_HUNYUAN = {"block_out_channels": (16, 16), "layers_per_block": 1, "spatial_compression_ratio": 2}
-_H3 = {"block_out_channels": (4,) * 6, "norm_num_groups": 2, "layers_per_block": 1}
-_H3 |= {"decoder_num_layers": 1, "decoder_num_attention_heads": 1}
-
-
-def _both(first: str, second: str, **config: object) -> Settings:
-    return {f"{part}{name}": value for part in (first, second) for name, value in config.items()}
-
-
-NARROW = {
-    "AutoencoderKL": _2D,
-    "AutoencoderKLFlux2": _2D,
-    "VQModel": _2D | {"latent_channels": 4},
-    "AutoencoderTiny": _both("encoder_", "decoder_", block_out_channels=(4,) * 4),
-    "AutoencoderKLWan": _WAN,
-    "AutoencoderKLQwenImage": _WAN,
-    "AutoencoderKLQwenImage21": _WAN
-    | {"base_dim": 8, "decoder_base_dim": 8, "dim_mult": [1, 2, 4, 8, 8]},
-    "AutoencoderKLCogVideoX": _3D,
-    "AutoencoderKLHunyuanVideo": _3D | {"mid_block_add_attention": False},
-    "AutoencoderKLMagvit": _3D,
-    "AutoencoderKLAllegro": _3D | {"sample_size": 64},
-    "AutoencoderKLHunyuanVideo15": _HUNYUAN
-    | {"temporal_compression_ratio": 2, "latent_channels": 4},
-    "AutoencoderKLHunyuanImageRefiner": _HUNYUAN
-    | {"temporal_compression_ratio": 2, "latent_channels": 4},
-    "AutoencoderKLHunyuanImage": _HUNYUAN
-    | {
-        "block_out_channels": (32,) * 4,
-        "spatial_compression_ratio": 8,
-        "in_channels": 3,
-        "out_channels": 3,
-        "latent_channels": 4,
-        "sample_size": 64,
-    },
-    "AutoencoderKLTemporalDecoder": {
-        "down_block_types": ("DownEncoderBlock2D",) * 2,
-        "block_out_channels": (32,) * 2,
-    },
-    "AutoencoderKLCosmos": {
-        "encoder_block_out_channels": (8,) * 4,
-        "decode_block_out_channels": (8,) * 4,
-        "num_layers": 1,
-    },
-    "AutoencoderKLMochi": _both("encoder_", "decoder_", block_out_channels=(32,) * 4)
-    | {"layers_per_block": (1,) * 5},
-    "AutoencoderKLLTXVideo": _both(
-        "", "decoder_", block_out_channels=(8,) * 4, layers_per_block=(1,) * 5
-    )
-    | {"patch_size": 1},
-    "AutoencoderKLLTX2Video": {
-        "block_out_channels": (8, 16, 32, 64),
-        "decoder_block_out_channels": (8, 16, 32),
-        "layers_per_block": (1,) * 5,
-        "decoder_layers_per_block": (1,) * 4,
-        "patch_size": 1,
-    },
-    "AutoencoderDC": _both(
-        "encoder_",
-        "decoder_",
-        block_out_channels=(32,) * 3,
-        layers_per_block=(1,) * 3,
-        qkv_multiscales=((),) * 3,
-    ),
-    "AutoencoderKLMiniMaxH3": _H3,
-    "AutoencoderKLMiniMaxH3Image": _H3,
-    "AutoencoderKLPH3Image": _H3,
-    "PaellaVQModel": {"bottleneck_blocks": 1, "embed_dim": 8, "num_vq_embeddings": 8},
-}
-
-
-# The arguments of a call
-
-HEIGHT, WIDTH = 64, 96
-PHOTO = Image.linear_gradient("L").resize((WIDTH, HEIGHT)).convert("RGB")
-MASK = Image.new("L", (WIDTH, HEIGHT))
-MASK.paste(255, (4, 4, WIDTH - 4, HEIGHT - 4))
-TEXT, POOLED, SEEN = torch.ones(1, 4, 16), torch.ones(1, 16), torch.ones(1, 4, dtype=torch.long)
-
-# For each pipeline that has a parameter of this name.
-COMMON = {
-    "num_inference_steps": 3,
-    "height": HEIGHT,
-    "width": WIDTH,
-    "num_frames": 9,
-    "video_length": 9,
-    "output_type": "np",
-    "negative_prompt": None,
-    "strength": 1.0,
-    "use_resolution_binning": False,
-    "intermediate_timesteps": None,
-    "class_labels": [1],
-    "max_area": HEIGHT * WIDTH,
-    "_auto_resize": False,
-    "image_crf": 0,
-    "mask_image": MASK,
-    "control_mask": MASK,
-    "control_image": PHOTO,
-    "control_video": [PHOTO] * 9,
-    "control_mode": 0,
-    "original_image": PHOTO,
-    "processing_resolution": 0,
-    "sample_audio": False,
-    "chunk_partition": [1, 2],
-    "enable_prompt_rewrite": False,
-    "pag_scale": 0.0,
-}
-
-# For each pipeline whose name has this in it: arguments, and the config of its denoiser.
-SPECIAL = {
-    "Allegro": ({"num_frames": 24, "width": 64}, {}),
-    "CogVideoXImage": ({}, {"in_channels": 32}),
-    "CogView4Control": ({}, {"in_channels": 32}),
-    "CosmosVideo": ({"num_frames": 17}, {"in_channels": 17}),
-    "Cosmos2V": ({}, {"in_channels": 17}),
-    "Cosmos2_5": ({}, {"in_channels": 17}),
-    "DiT": ({}, {"in_channels": 4, "out_channels": 4}),
-    "EasyAnimate": ({}, {"in_channels": 16}),
-    "Ernie": ({"prompt_embeds": [TEXT[0]], "guidance_scale": 1.0}, {"text_in_dim": 16}),
-    "FluxControlP": ({}, {"in_channels": 128}),
-    "FluxControlI": ({}, {"in_channels": 128}),
-    "Framepack": (
-        {"latent_window_size": 2, "num_frames": 13, "image_embeds": TEXT, "guidance_scale": 1.0},
-        {},
-    ),
-    "Helios": ({"num_latent_frames_per_chunk": 2, "num_frames": 10, "guidance_scale": 1.0}, {}),
-    "HunyuanVideo15": ({"height": 16, "width": 24, "num_frames": 5}, {}),
-    "Mochi": ({"height": 32, "width": 48, "num_frames": 7}, {}),
-    "HunyuanDiT": ({}, {"patch_size": 2}),
-    "HunyuanSkyreels": ({}, {"in_channels": 32}),
-    "HunyuanVideoImage": ({}, {"image_condition_type": "token_replace"}),
-    "Ideogram4": ({"guidance_schedule": [1.0] * 3}, {}),
-    "ImageRefiner": ({"distilled_guidance_scale": 1.0}, {"in_channels": 16}),
-    "KandinskyV22Controlnet": ({"hint": torch.ones(1, 3, HEIGHT, WIDTH)}, {}),
-    "Krea2": ({"prompt_embeds": TEXT[:, :, None], "guidance_scale": 0.0}, {}),
-    "BriaFiboP": ({"guidance_scale": 1.0}, {}),
-    "LatentConsistency": ({}, {"time_cond_proj_dim": 4}),
-    "LDM": ({}, {"in_channels": 4}),
-    "LDMSuper": ({}, {"in_channels": 8}),
-    "Lumina": ({}, {"in_channels": 4}),
-    "LongCat": ({"prompt": "a cat", "guidance_scale": 1.0}, {}),
-    "Marigold": ({"ensemble_size": 1}, {}),
-    "PNDM": ({"num_inference_steps": 5}, {}),
-    "StableCascade": ({"image_embeddings": torch.ones(1, 16, 2, 3)}, {"in_channels": 4}),
-    "ForcingVideo": ({"overlap_history": 5, "base_num_frames": 9, "num_frames": 13}, {}),
-    "VideoZero": ({"t0": 0, "t1": 1}, {}),
-}
-
-
-# The survey
-
-
 def survey(names: Sequence[str] = ()) -> Iterator[Row]:
     """Try every pipeline, or those that have one of --names in their own."""
     logging.disable()
@@ -222,6 +58,7 @@ def survey(names: Sequence[str] = ()) -> Iterator[Row]:
 
 
 def verdict(pipe: d.DiffusionPipeline, arguments: Settings) -> tuple[str, str]:
+    """The outcome of a call under `constrain`, and what it said."""
     logger = logging.getLogger("diffusers_vdelta")  # it says when a call is sampled again
     with warnings.catch_warnings(record=True) as seen, mock.patch.object(logger, "warning") as log:
         warnings.simplefilter("always", VDeltaWarning)
@@ -397,9 +234,8 @@ def denoiser(cls: type, axis: int | None, size: int, config: Settings) -> d.Mode
             self.add_embedding = SimpleNamespace(linear_1=SimpleNamespace(in_features=22))
 
         def forward(self, *args, **kwargs):
-            x = next(
-                iter([*args, *(kwargs[k] for k in ("hidden_states", "sample", "x") if k in kwargs)])
-            )
+            named = [kwargs[k] for k in ("hidden_states", "sample", "x") if k in kwargs]
+            x = [*args, *named][0]
             if "ControlNet" in cls.__name__ and "UNet" not in cls.__name__:
                 return [], 0
             y = _shaped(x, axis, size)
@@ -419,6 +255,167 @@ def _shaped(x: torch.Tensor | list, axis: int | None, size: int | None) -> torch
     if axis is not None:
         x = x.index_select(axis, torch.arange(size) % x.shape[axis])
     return 0.1 * x.roll(1, -1)
+
+
+# The settings that make each class of VAE narrow
+
+_2D = {
+    "down_block_types": ("DownEncoderBlock2D",) * 4,
+    "up_block_types": ("UpDecoderBlock2D",) * 4,
+    "block_out_channels": (4,) * 4,
+    "norm_num_groups": 2,
+    "layers_per_block": 1,
+    "mid_block_add_attention": False,
+}
+_3D = {"block_out_channels": (4,) * 4, "norm_num_groups": 2, "layers_per_block": 1}
+_WAN = {"base_dim": 3, "dim_mult": [1] * 4, "num_res_blocks": 1}
+_HUNYUAN = {"block_out_channels": (16, 16), "layers_per_block": 1, "spatial_compression_ratio": 2}
+_H3 = {"block_out_channels": (4,) * 6, "norm_num_groups": 2, "layers_per_block": 1}
+_H3 |= {"decoder_num_layers": 1, "decoder_num_attention_heads": 1}
+
+
+def _both(first: str, second: str, **config: object) -> Settings:
+    return {f"{part}{name}": value for part in (first, second) for name, value in config.items()}
+
+
+NARROW = {
+    "AutoencoderKL": _2D,
+    "AutoencoderKLFlux2": _2D,
+    "VQModel": _2D | {"latent_channels": 4},
+    "AutoencoderTiny": _both("encoder_", "decoder_", block_out_channels=(4,) * 4),
+    "AutoencoderKLWan": _WAN,
+    "AutoencoderKLQwenImage": _WAN,
+    "AutoencoderKLQwenImage21": _WAN
+    | {"base_dim": 8, "decoder_base_dim": 8, "dim_mult": [1, 2, 4, 8, 8]},
+    "AutoencoderKLCogVideoX": _3D,
+    "AutoencoderKLHunyuanVideo": _3D | {"mid_block_add_attention": False},
+    "AutoencoderKLMagvit": _3D,
+    "AutoencoderKLAllegro": _3D | {"sample_size": 64},
+    "AutoencoderKLHunyuanVideo15": _HUNYUAN
+    | {"temporal_compression_ratio": 2, "latent_channels": 4},
+    "AutoencoderKLHunyuanImageRefiner": _HUNYUAN
+    | {"temporal_compression_ratio": 2, "latent_channels": 4},
+    "AutoencoderKLHunyuanImage": _HUNYUAN
+    | {
+        "block_out_channels": (32,) * 4,
+        "spatial_compression_ratio": 8,
+        "in_channels": 3,
+        "out_channels": 3,
+        "latent_channels": 4,
+        "sample_size": 64,
+    },
+    "AutoencoderKLTemporalDecoder": {
+        "down_block_types": ("DownEncoderBlock2D",) * 2,
+        "block_out_channels": (32,) * 2,
+    },
+    "AutoencoderKLCosmos": {
+        "encoder_block_out_channels": (8,) * 4,
+        "decode_block_out_channels": (8,) * 4,
+        "num_layers": 1,
+    },
+    "AutoencoderKLMochi": _both("encoder_", "decoder_", block_out_channels=(32,) * 4)
+    | {"layers_per_block": (1,) * 5},
+    "AutoencoderKLLTXVideo": _both(
+        "", "decoder_", block_out_channels=(8,) * 4, layers_per_block=(1,) * 5
+    )
+    | {"patch_size": 1},
+    "AutoencoderKLLTX2Video": {
+        "block_out_channels": (8, 16, 32, 64),
+        "decoder_block_out_channels": (8, 16, 32),
+        "layers_per_block": (1,) * 5,
+        "decoder_layers_per_block": (1,) * 4,
+        "patch_size": 1,
+    },
+    "AutoencoderDC": _both(
+        "encoder_",
+        "decoder_",
+        block_out_channels=(32,) * 3,
+        layers_per_block=(1,) * 3,
+        qkv_multiscales=((),) * 3,
+    ),
+    "AutoencoderKLMiniMaxH3": _H3,
+    "AutoencoderKLMiniMaxH3Image": _H3,
+    "AutoencoderKLPH3Image": _H3,
+    "PaellaVQModel": {"bottleneck_blocks": 1, "embed_dim": 8, "num_vq_embeddings": 8},
+}
+
+
+# The arguments of a call
+
+HEIGHT, WIDTH = 64, 96
+PHOTO = Image.linear_gradient("L").resize((WIDTH, HEIGHT)).convert("RGB")
+MASK = Image.new("L", (WIDTH, HEIGHT))
+MASK.paste(255, (4, 4, WIDTH - 4, HEIGHT - 4))
+TEXT, POOLED, SEEN = torch.ones(1, 4, 16), torch.ones(1, 16), torch.ones(1, 4, dtype=torch.long)
+
+# For each pipeline that has a parameter of this name.
+COMMON = {
+    "num_inference_steps": 3,
+    "height": HEIGHT,
+    "width": WIDTH,
+    "num_frames": 9,
+    "video_length": 9,
+    "output_type": "np",
+    "negative_prompt": None,
+    "strength": 1.0,
+    "use_resolution_binning": False,
+    "intermediate_timesteps": None,
+    "class_labels": [1],
+    "max_area": HEIGHT * WIDTH,
+    "_auto_resize": False,
+    "image_crf": 0,
+    "mask_image": MASK,
+    "control_mask": MASK,
+    "control_image": PHOTO,
+    "control_video": [PHOTO] * 9,
+    "control_mode": 0,
+    "original_image": PHOTO,
+    "processing_resolution": 0,
+    "sample_audio": False,
+    "chunk_partition": [1, 2],
+    "enable_prompt_rewrite": False,
+    "pag_scale": 0.0,
+}
+
+# For each pipeline whose name has this in it: arguments, and the config of its denoiser.
+SPECIAL = {
+    "Allegro": ({"num_frames": 24, "width": 64}, {}),
+    "CogVideoXImage": ({}, {"in_channels": 32}),
+    "CogView4Control": ({}, {"in_channels": 32}),
+    "CosmosVideo": ({"num_frames": 17}, {"in_channels": 17}),
+    "Cosmos2V": ({}, {"in_channels": 17}),
+    "Cosmos2_5": ({}, {"in_channels": 17}),
+    "DiT": ({}, {"in_channels": 4, "out_channels": 4}),
+    "EasyAnimate": ({}, {"in_channels": 16}),
+    "Ernie": ({"prompt_embeds": [TEXT[0]], "guidance_scale": 1.0}, {"text_in_dim": 16}),
+    "FluxControlP": ({}, {"in_channels": 128}),
+    "FluxControlI": ({}, {"in_channels": 128}),
+    "Framepack": (
+        {"latent_window_size": 2, "num_frames": 13, "image_embeds": TEXT, "guidance_scale": 1.0},
+        {},
+    ),
+    "Helios": ({"num_latent_frames_per_chunk": 2, "num_frames": 10, "guidance_scale": 1.0}, {}),
+    "HunyuanVideo15": ({"height": 16, "width": 24, "num_frames": 5}, {}),
+    "Mochi": ({"height": 32, "width": 48, "num_frames": 7}, {}),
+    "HunyuanDiT": ({}, {"patch_size": 2}),
+    "HunyuanSkyreels": ({}, {"in_channels": 32}),
+    "HunyuanVideoImage": ({}, {"image_condition_type": "token_replace"}),
+    "Ideogram4": ({"guidance_schedule": [1.0] * 3}, {}),
+    "ImageRefiner": ({"distilled_guidance_scale": 1.0}, {"in_channels": 16}),
+    "KandinskyV22Controlnet": ({"hint": torch.ones(1, 3, HEIGHT, WIDTH)}, {}),
+    "Krea2": ({"prompt_embeds": TEXT[:, :, None], "guidance_scale": 0.0}, {}),
+    "BriaFiboP": ({"guidance_scale": 1.0}, {}),
+    "LatentConsistency": ({}, {"time_cond_proj_dim": 4}),
+    "LDM": ({}, {"in_channels": 4}),
+    "LDMSuper": ({}, {"in_channels": 8}),
+    "Lumina": ({}, {"in_channels": 4}),
+    "LongCat": ({"prompt": "a cat", "guidance_scale": 1.0}, {}),
+    "Marigold": ({"ensemble_size": 1}, {}),
+    "PNDM": ({"num_inference_steps": 5}, {}),
+    "StableCascade": ({"image_embeddings": torch.ones(1, 16, 2, 3)}, {"in_channels": 4}),
+    "ForcingVideo": ({"overlap_history": 5, "base_num_frames": 9, "num_frames": 13}, {}),
+    "VideoZero": ({"t0": 0, "t1": 1}, {}),
+}
 
 
 if __name__ == "__main__":

@@ -28,29 +28,14 @@ from .miniature import MINIATURE, SCENES, all_views, random_view, trained
 from .photos import Bank, Miniature, dino, distances, real_views
 from .shared import RESULTS, Row, cache_file, cached, interval, resamples, run, save_sheet
 
-SEGMENTS, DELTA, POOL = 3, 0.05, 32  # POOL plain pictures of each scene serve all its targets
+SEGMENTS, DELTA = 3, 0.05
+POOL = 32  # so many plain pictures of each scene serve all its targets
 _TUNING = 6000  # the first seed of the targets that settings are chosen on
 METHODS = {
     "default": {},
     "guide=True": {"guide": True},
     "guide=True, tries=2": {"guide": True, "tries": 2},
 }
-
-
-def colours(x: Tensor) -> Tensor:
-    """(N, P, 27): the colours of 3×3 cells of 8×8 pixels, around every cell."""
-    return unfold(pad(avg_pool2d(x, 8), (1, 1, 1, 1), "replicate"), 3).transpose(1, 2)
-
-
-@functools.cache
-def _resnet() -> torch.nn.Module:
-    model = AutoModel.from_pretrained("microsoft/resnet-50")
-    return torch.nn.Sequential(model.embedder, *model.encoder.stages[:2]).eval()
-
-
-def features(x: Tensor) -> Tensor:
-    """(N, P, 512): the second stage of ResNet-50 at every cell, as unit vectors."""
-    return normalize(_resnet()((x - 0.45) / 0.225)).flatten(2).transpose(1, 2)
 
 
 class Scores(NamedTuple):
@@ -62,30 +47,64 @@ class Scores(NamedTuple):
     realism: Tensor  # (N, 2): `distances`, so lower is better
 
 
-class Scene:
-    """A photograph's segmenter, and its judges."""
+@torch.no_grad()
+def judged(
+    vae: Path,
+    count: int = 48,
+    steps: int = 20,
+    methods: Sequence[str] = tuple(METHODS),
+    no_colours: bool = False,
+    tuning: bool = False,
+) -> Iterator[Row]:
+    """Each method, and choosing among plain pictures at the same cost.
 
-    def __init__(self, name: str, no_colours: bool):
-        views, file = all_views(name, 24), cache_file("segments", name)
-        if not file.exists():
-            LearnedSegments.fit(views, SEGMENTS, dino()).save(file)
-        self.name, self.segments = name, LearnedSegments.load(file, dino())
-        if no_colours:
-            self.segments.colours = None
-        labels = one_hot(self.segments.segment(views).long(), SEGMENTS)
-        self._votes = avg_pool2d(labels.movedim(3, 1).float(), 8).movedim(1, 3).flatten(0, 2)
-        self._real = {describe: describe(views).flatten(0, 1) for describe in (colours, features)}
-        self._bank = Bank(*real_views(name))
+    --no-colours steers by the segmenter's own gradient. --tuning takes targets that are not
+    reported.
+    """
+    if count % len(SCENES):
+        raise SystemExit(f"--count must be a multiple of {len(SCENES)}, the number of scenes.")
+    warnings.simplefilter("ignore", VDeltaWarning)  # images outside the band are counted
+    trial = Trial(Miniature(vae, trained(MINIATURE), is_distilled=False), steps, no_colours)
+    seeds = range(_TUNING * tuning, _TUNING * tuning + count)
+    references = torch.stack([trial.reference(seed) for seed in seeds])
+    w_ref = torch.stack([trial.target(seed).w_ref for seed in seeds]).float()
+    shown, costs = {"reference": references, "plain": trial.sample(seeds[:12])}, {2, 4}
+    plain = trial.best_of(1, seeds, w_ref)
+    unit = np.mean([trial.pool(index)[1] for index in range(len(SCENES))])
+    yield row("plain", plain, plain, w_ref, 1)
+    for name in methods:
+        shown[name], scores, seconds = trial.steered(name, seeds)
+        yield row(name, scores, plain, w_ref, seconds / unit)
+        costs.add(min(round(seconds / unit), POOL))
+    for n in sorted(costs):
+        yield row(f"best of {n}", trial.best_of(n, seeds, w_ref), plain, w_ref, n)
+    trial.scenes[0].segments.draw(references[:18:6]).save(RESULTS / "segments.png")
+    save_sheet(shown, "segments_sheet")
 
-    def judge(self, x: Tensor, describe: Callable[[Tensor], Tensor]) -> Tensor:
-        apart = (torch.cdist(cells, self._real[describe]) for cells in describe(x))
-        nearest = torch.stack([one.topk(5, largest=False).indices for one in apart])
-        return one_hot(self._votes[nearest].mean(2).argmax(2), SEGMENTS).float().mean(1)
 
-    def score(self, x: Tensor) -> list[Tensor]:
-        """The fields of `Scores`."""
-        realism = distances([self._bank] * len(x), x)
-        return [self.segments(x), self.judge(x, colours), self.judge(x, features), realism]
+def row(name: str, scores: Scores, plain: Scores, w_ref: Tensor, cost: float) -> Row:
+    """A judge's cell is its error, then that over plain pictures', with the 95% interval."""
+    own, count = error(scores.own, w_ref), len(w_ref)
+    cells = {"Method": name, "Cost": f"{cost:.0f}", "Own error": f"{own.mean():.2f}"}
+    cells["In the band"] = f"{(own <= DELTA).float().mean():.0%}"
+    picks = resamples(count, 2000)
+    for judge in ("by_colours", "by_features"):
+        ours, base = (
+            error(getattr(s, judge), w_ref).view(-1, count).mean(0) for s in (scores, plain)
+        )
+        low, high = interval(ours[picks].mean(1) / base[picks].mean(1))
+        ratio = ours.mean() / base.mean()
+        cells[judge] = f"{ours.mean():.2f}: {ratio:.2f} ({low:.2f} to {high:.2f})"
+    realism = scores.realism.view(-1, 2).mean(0) / plain.realism.view(-1, 2).mean(0)
+    return cells | {"Realism": f"{realism[0]:.2f}, {realism[1]:.2f}"}
+
+
+def error(shares: Tensor, w_ref: Tensor) -> Tensor:
+    """That of the worst share."""
+    return (shares - w_ref).abs().amax(-1)
+
+
+# Sampling
 
 
 @dataclass(frozen=True)
@@ -97,10 +116,10 @@ class Trial:
     no_colours: bool
 
     @functools.cached_property
-    def scenes(self) -> list[Scene]:
+    def scenes(self) -> list["Scene"]:
         return [Scene(name, self.no_colours) for name in SCENES]
 
-    def scene(self, seed: int) -> Scene:
+    def scene(self, seed: int) -> "Scene":
         return self.scenes[seed % len(SCENES)]
 
     def reference(self, seed: int) -> Tensor:
@@ -150,60 +169,50 @@ class Trial:
         return Scores(*(torch.stack(column, 1) for column in zip(*rows, strict=True)))
 
 
-def error(shares: Tensor, w_ref: Tensor) -> Tensor:
-    return (shares - w_ref).abs().amax(-1)
+# Judging
 
 
-def row(name: str, scores: Scores, plain: Scores, w_ref: Tensor, cost: float) -> Row:
-    """A judge's cell is its error, then that over plain pictures', with the 95% interval."""
-    own, count = error(scores.own, w_ref), len(w_ref)
-    cells = {"Method": name, "Cost": f"{cost:.0f}", "Own error": f"{own.mean():.2f}"}
-    cells["In the band"] = f"{(own <= DELTA).float().mean():.0%}"
-    picks = resamples(count, 2000)
-    for judge in ("by_colours", "by_features"):
-        ours, base = (
-            error(getattr(s, judge), w_ref).view(-1, count).mean(0) for s in (scores, plain)
-        )
-        low, high = interval(ours[picks].mean(1) / base[picks].mean(1))
-        ratio = ours.mean() / base.mean()
-        cells[judge] = f"{ours.mean():.2f}: {ratio:.2f} ({low:.2f} to {high:.2f})"
-    realism = scores.realism.view(-1, 2).mean(0) / plain.realism.view(-1, 2).mean(0)
-    return cells | {"Realism": f"{realism[0]:.2f}, {realism[1]:.2f}"}
+class Scene:
+    """A photograph's segmenter, and its judges."""
+
+    def __init__(self, name: str, no_colours: bool):
+        views, file = all_views(name, 24), cache_file("segments", name)
+        if not file.exists():
+            LearnedSegments.fit(views, SEGMENTS, dino()).save(file)
+        self.name, self.segments = name, LearnedSegments.load(file, dino())
+        if no_colours:
+            self.segments.colours = None
+        labels = one_hot(self.segments.segment(views).long(), SEGMENTS)
+        self._votes = avg_pool2d(labels.movedim(3, 1).float(), 8).movedim(1, 3).flatten(0, 2)
+        self._real = {describe: describe(views).flatten(0, 1) for describe in (colours, features)}
+        self._bank = Bank(*real_views(name))
+
+    def judge(self, x: Tensor, describe: Callable[[Tensor], Tensor]) -> Tensor:
+        """The shares of the segments, where the five nearest real cells vote on each cell."""
+        apart = (torch.cdist(cells, self._real[describe]) for cells in describe(x))
+        nearest = torch.stack([one.topk(5, largest=False).indices for one in apart])
+        return one_hot(self._votes[nearest].mean(2).argmax(2), SEGMENTS).float().mean(1)
+
+    def score(self, x: Tensor) -> list[Tensor]:
+        """The fields of `Scores`."""
+        realism = distances([self._bank] * len(x), x)
+        return [self.segments(x), self.judge(x, colours), self.judge(x, features), realism]
 
 
-@torch.no_grad()
-def judged(
-    vae: Path,
-    count: int = 48,
-    steps: int = 20,
-    methods: Sequence[str] = tuple(METHODS),
-    no_colours: bool = False,
-    tuning: bool = False,
-) -> Iterator[Row]:
-    """Each method, and choosing among plain pictures at the same cost.
+def colours(x: Tensor) -> Tensor:
+    """(N, P, 27): the colours of 3×3 cells of 8×8 pixels, around every cell."""
+    return unfold(pad(avg_pool2d(x, 8), (1, 1, 1, 1), "replicate"), 3).transpose(1, 2)
 
-    --no-colours steers by the segmenter's own gradient. --tuning takes targets that are not
-    reported.
-    """
-    if count % len(SCENES):
-        raise SystemExit(f"--count must be a multiple of {len(SCENES)}, the number of scenes.")
-    warnings.simplefilter("ignore", VDeltaWarning)  # images outside the band are counted
-    trial = Trial(Miniature(vae, trained(MINIATURE), is_distilled=False), steps, no_colours)
-    seeds = range(_TUNING * tuning, _TUNING * tuning + count)
-    references = torch.stack([trial.reference(seed) for seed in seeds])
-    w_ref = torch.stack([trial.target(seed).w_ref for seed in seeds]).float()
-    shown, costs = {"reference": references, "plain": trial.sample(seeds[:12])}, {2, 4}
-    plain = trial.best_of(1, seeds, w_ref)
-    unit = np.mean([trial.pool(index)[1] for index in range(len(SCENES))])
-    yield row("plain", plain, plain, w_ref, 1)
-    for name in methods:
-        shown[name], scores, seconds = trial.steered(name, seeds)
-        yield row(name, scores, plain, w_ref, seconds / unit)
-        costs.add(min(round(seconds / unit), POOL))
-    for n in sorted(costs):
-        yield row(f"best of {n}", trial.best_of(n, seeds, w_ref), plain, w_ref, n)
-    trial.scenes[0].segments.draw(references[:18:6]).save(RESULTS / "segments.png")
-    save_sheet(shown, "segments_sheet")
+
+@functools.cache
+def _resnet() -> torch.nn.Module:
+    model = AutoModel.from_pretrained("microsoft/resnet-50")
+    return torch.nn.Sequential(model.embedder, *model.encoder.stages[:2]).eval()
+
+
+def features(x: Tensor) -> Tensor:
+    """(N, P, 512): the second stage of ResNet-50 at every cell, as unit vectors."""
+    return normalize(_resnet()((x - 0.45) / 0.225)).flatten(2).transpose(1, 2)
 
 
 if __name__ == "__main__":

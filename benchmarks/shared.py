@@ -6,6 +6,8 @@ change starts afresh. A trained model is filed under a hash of its training code
 """
 
 import argparse
+import contextlib
+import copy
 import csv
 import dataclasses
 import functools
@@ -14,15 +16,19 @@ import inspect
 import re
 import sys
 import typing
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from importlib.metadata import version
 from pathlib import Path
-from typing import ParamSpec, TypeVar
+from typing import TYPE_CHECKING, ParamSpec, TypeVar
+from unittest import mock
 
 import torch
 from torch import Tensor
 
 import diffusers_vdelta
+
+if TYPE_CHECKING:
+    from diffusers import DiffusionPipeline
 
 HERE = Path(__file__).parent
 PACKAGE = Path(diffusers_vdelta.__file__).parent
@@ -140,6 +146,20 @@ def model_path(name: str, *sources: str) -> Path:
 
 
 # Measures and pictures
+
+
+@contextlib.contextmanager
+def uncorrected(pipe: "DiffusionPipeline") -> Iterator[list]:
+    """Collect the pictures of each call as the model drew them, before the pixel pass."""
+    postprocess, drawn = pipe.image_processor.postprocess, []
+
+    def watched(*args: object, **kwargs: object) -> object:
+        images = postprocess(*args, **kwargs)
+        drawn.append(copy.deepcopy(images))
+        return images
+
+    with mock.patch.object(pipe.image_processor, "postprocess", watched):
+        yield drawn
 
 
 def resamples(count: int, draws: int) -> Tensor:

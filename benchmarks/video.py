@@ -26,12 +26,10 @@ from diffusers_vdelta import (
     BlockTarget,
     ClipTarget,
     HistogramTarget,
-    VDeltaLog,
     VDeltaWarning,
     enforce,
     measure,
 )
-from diffusers_vdelta._steering.pixel_pass import pixel_pass
 
 from .drift import color_matcher, drifted, photographs, to_bytes
 from .shared import RESULTS, Row, megabytes, run
@@ -45,46 +43,7 @@ ACCURATE = 0x2 | 0x2000 | 0x4000 | 0x40000  # FFmpeg's default conversion is a l
 SIDE, FRAMES, RADIUS, ROW = 128, 33, 10, 48  # of the clips of `flicker`, and of their disc
 
 
-def write(path: Path, frames: Iterable[np.ndarray], options: dict[str, str]) -> Path:
-    with av.open(path, "w") as file:
-        stream = file.add_stream("libx264", 24, options)
-        for index, frame in enumerate(frames):
-            if not index:
-                stream.height, stream.width = frame.shape[:2]
-            file.mux(stream.encode(av.VideoFrame.from_ndarray(np.ascontiguousarray(frame))))
-        file.mux(stream.encode())
-    return path
-
-
-def read(path: Path) -> Iterator[np.ndarray]:
-    with av.open(path) as file:
-        for frame in file.decode(video=0):
-            yield frame.to_ndarray(format="rgb24", interpolation=ACCURATE)
-
-
-def pan(photo: np.ndarray, count: int, width: int, height: int) -> Iterator[np.ndarray]:
-    """To and fro, over a twentieth of the picture, with grain."""
-    room, rng = width // 20, np.random.default_rng(0)
-    large = np.float32(Image.fromarray(photo).resize((width + room, height), Image.LANCZOS))
-    for index in range(count):
-        left = abs((index * width // 640 + room) % (2 * room) - room)
-        yield large[:, left : left + width] + 2 * rng.standard_normal((height, width, 1), "f")
-
-
 # From file to file
-
-
-def drifting_video(path: Path, count: int) -> Path:
-    """720p, whose contrast and cast grow steadily to 12% and 8%."""
-    views = enumerate(pan(list(photographs(512))[1], count, 1280, 720))
-    frames = (
-        to_bytes(
-            ((x - 128) * (1 + 0.12 * i / count) + 128)
-            * (1 + np.float32([1, 0, -1]) * 0.08 * i / count)
-        )
-        for i, x in views
-    )
-    return write(path, frames, {"crf": "18", "preset": "veryfast"})
 
 
 def transcode(source: Path, out: Path) -> None:
@@ -152,7 +111,8 @@ def memory(frames: int = 81) -> Iterator[Row]:
 
 
 def _correct_in_memory(form: str, kind: str, window: int, count: int) -> Row:
-    photo = Image.fromarray(list(photographs(256))[1]).resize((1280, 720))
+    correct = enforce if form == "PIL" else _pixel_pass()
+    photo = Image.fromarray(_cat(256)).resize((1280, 720))
     frame = drifted(np.array(photo), np.random.default_rng(0))
     target = ClipTarget(KINDS[kind](photo), window)
     if form == "PIL":
@@ -164,16 +124,34 @@ def _correct_in_memory(form: str, kind: str, window: int, count: int) -> Row:
             clip[i] = np.roll(frame, i, 1) / np.float32(255)
         size = clip.nbytes
     before, start = megabytes("VmRSS"), time.process_time()
-    if form == "PIL":
-        enforce(clip, target)
-    else:
-        pixel_pass(clip[None], target, VDeltaLog())
+    correct(clip, target)
     return {
         "Run": f"{form}, {kind}, window={window}",
         "The clip, MB": round(size / 1e6),
         "Peak beyond it, MB": round(megabytes("VmHWM") - before),
         "Seconds": round(time.process_time() - start),
     }
+
+
+def _pixel_pass() -> Callable[[np.ndarray, ClipTarget], None]:
+    """`constrain`, around a pipeline that takes no step and returns the clip that it is given."""
+    from diffusers import DDIMScheduler, DiffusionPipeline  # at the top, it would add to `cost`
+
+    from diffusers_vdelta import constrain
+
+    class Replay(DiffusionPipeline):
+        def __init__(self, scheduler: DDIMScheduler):
+            self.register_modules(scheduler=scheduler)
+
+        def __call__(self, clip: np.ndarray) -> tuple[np.ndarray]:
+            return (clip[None],)
+
+    def correct(clip: np.ndarray, target: ClipTarget) -> None:
+        pipe = Replay(DDIMScheduler())
+        with constrain(pipe, target):
+            pipe(clip)
+
+    return correct
 
 
 # Steadiness
@@ -251,7 +229,7 @@ def picture() -> None:
     """Frames of an .mp4 of four chained clips, and of the file that `enforce` makes of it."""
     from matplotlib.figure import Figure  # at the top, it would add to the measured memory
 
-    views = [to_bytes(view) for view in pan(list(photographs(256))[1], 48, 384, 384)]
+    views = [to_bytes(view) for view in pan(_cat(256), 48, 384, 384)]
     frames = [
         drifted(view, np.random.default_rng(1), i // 6 + i // 12) for i, view in enumerate(views)
     ]
@@ -270,6 +248,51 @@ def picture() -> None:
             axis.set_title(f"frame {index}" * (name == "clip.mp4"), fontsize=10)
         axes[0].set_ylabel(name, fontsize=10)
     figure.savefig(RESULTS / "drift_video.jpg", pil_kwargs={"quality": 92, "subsampling": 0})
+
+
+# Making videos, and reading them
+
+
+def write(path: Path, frames: Iterable[np.ndarray], options: dict[str, str]) -> Path:
+    with av.open(path, "w") as file:
+        stream = file.add_stream("libx264", 24, options)
+        for index, frame in enumerate(frames):
+            if not index:
+                stream.height, stream.width = frame.shape[:2]
+            file.mux(stream.encode(av.VideoFrame.from_ndarray(np.ascontiguousarray(frame))))
+        file.mux(stream.encode())
+    return path
+
+
+def read(path: Path) -> Iterator[np.ndarray]:
+    with av.open(path) as file:
+        for frame in file.decode(video=0):
+            yield frame.to_ndarray(format="rgb24", interpolation=ACCURATE)
+
+
+def pan(photo: np.ndarray, count: int, width: int, height: int) -> Iterator[np.ndarray]:
+    """To and fro, over a twentieth of the picture, with grain."""
+    room, rng = width // 20, np.random.default_rng(0)
+    large = np.float32(Image.fromarray(photo).resize((width + room, height), Image.LANCZOS))
+    for index in range(count):
+        left = abs((index * width // 640 + room) % (2 * room) - room)
+        yield large[:, left : left + width] + 2 * rng.standard_normal((height, width, 1), "f")
+
+
+def drifting_video(path: Path, count: int) -> Path:
+    """720p, whose contrast and cast grow steadily to 12% and 8%."""
+
+    def drift(index: int, x: np.ndarray) -> np.ndarray:
+        contrast = 1 + 0.12 * index / count
+        cast = 1 + np.float32([1, 0, -1]) * 0.08 * index / count
+        return to_bytes(((x - 128) * contrast + 128) * cast)
+
+    frames = map(drift, range(count), pan(_cat(512), count, 1280, 720))
+    return write(path, frames, {"crf": "18", "preset": "veryfast"})
+
+
+def _cat(side: int) -> np.ndarray:
+    return list(photographs(side))[1]
 
 
 if __name__ == "__main__":
