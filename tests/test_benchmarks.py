@@ -1,6 +1,7 @@
-"""The benchmarks' cache and command line, and that they import only what the package has."""
+"""The benchmarks' cache and command line, and the parts that follow the package closely."""
 
 import ast
+import re
 import runpy
 import shutil
 import sys
@@ -9,11 +10,20 @@ from dataclasses import dataclass
 from pathlib import Path
 from types import SimpleNamespace
 
+import diffusers as d
 import pytest
+import torch
 
 import diffusers_vdelta
+from benchmarks.pipelines import assemble, verdict
+from benchmarks.shared import uncorrected
+from benchmarks.speed import arithmetic
+from tests.diffusers.pipelines.painter import painter
+from tests.support import seeded
 
-BENCHMARKS = Path(__file__).parents[1] / "benchmarks"
+ROOT = Path(__file__).parents[1]
+BENCHMARKS = ROOT / "benchmarks"
+PAGE = (ROOT / "docs/benchmarks.md").read_text("utf-8")
 
 
 @pytest.fixture
@@ -94,3 +104,49 @@ def test_what_they_import_from_the_package_exists():
                 names = [alias.name for alias in node.names]
                 module = __import__(node.module, fromlist=names)
                 assert [name for name in names if not hasattr(module, name)] == [], file.name
+
+
+def test_the_commands_of_their_page_exist():
+    for module, command in re.findall(r"python -m benchmarks\.(\w+) ?(\w*)", PAGE):
+        source = (BENCHMARKS / f"{module}.py").read_text("utf-8")
+        commands = re.search(r"^    run\((.*)\)$", source, re.MULTILINE)[1].split(", ")
+        assert command in ["", *commands], module
+
+
+def test_the_arithmetic_is_that_of_the_page():
+    """It is counted from private parts of the package."""
+    assert f"| {' | '.join(map(str, next(arithmetic()).values()))} |" in PAGE
+
+
+def test_the_survey_tells_a_right_guess_from_a_learned_one():
+    columns_first = painter(store=lambda raw: raw.mT, load=lambda z, *_: z.mT)
+    assert verdict(painter(), {}) == ("right at once", "")
+    assert verdict(columns_first, {}) == ("right after learning", "")
+
+
+@pytest.mark.filterwarnings("ignore::diffusers_vdelta.VDeltaWarning")
+def test_pictures_are_seen_before_the_pixel_pass():
+    pipe, arguments = assemble(d.StableDiffusionPipeline)
+    target = diffusers_vdelta.BlockTarget.from_masses([[3, 2], [2, 1]], delta=0.002)
+    with uncorrected(pipe) as drawn, diffusers_vdelta.constrain(pipe, target):
+        returned = pipe(**arguments, generator=seeded()).images
+    before, after = (diffusers_vdelta.measure(x, target) for x in (*drawn, returned))
+    assert (before.in_band.item(), after.in_band.item()) == (False, True)
+
+
+def test_the_exchange_of_noise_changes_a_picture():
+    """It too is made of private parts."""
+    pytest.importorskip("skimage")
+    from benchmarks import miniature, photos, training
+
+    torch.manual_seed(0)
+    unet = training.small_unet(12, 32, (32,), len(miniature.SCENES) + 1)
+    scheduler = d.FlowMatchEulerDiscreteScheduler(shift=3.0)
+    pipe = miniature.MiniaturePipeline(unet, miniature.Taef2(), scheduler)
+
+    def call():
+        return photos.seeded(["cat"], [0]) | {"num_inference_steps": 4, "guidance_scale": 2.0}
+
+    with torch.no_grad():
+        exchanged, plain = photos.exchanged(pipe, call()), pipe(**call()).images
+    assert exchanged.shape == plain.shape and (exchanged - plain).abs().max() > 1e-4
