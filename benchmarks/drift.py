@@ -8,10 +8,10 @@ python -m benchmarks.drift pictures              drift_edit.png and drift_tiles.
 The answers are in docs/drift.md. The photographs ship with scikit-image (those that
 docs/benchmarks.md credits; the Hubble deep field, NASA; a retina, Mikael Häggström, CC0; a
 motorcycle, the Middlebury stereo data) and with Matplotlib (Grace Hopper, US Navy).
-
-`video` measures the memory of processes that import this file. So diffusers and Matplotlib's
-figures are imported only where they are used.
 """
+
+# `video` measures the memory of processes that import this file. So diffusers and Matplotlib's
+# figures are imported only where they are used.
 
 import time
 import warnings
