@@ -153,6 +153,12 @@ class Band:
     def sums(self, x: Tensor) -> Tensor:
         return self.merge_channels(self.partition.sums(x))
 
+    def tally(self, x: Tensor, top: int = 0) -> tuple[Tensor, Tensor]:
+        """The block sums and Σ x log x, of a batch or a strip. The metrics follow from these."""
+        grey = self.merge_channels(x)
+        entropy = self.partition.masked(torch.special.entr(grey), top).sum((2, 3))
+        return self.partition.sums(grey, top), -entropy
+
     # Judging block sums
 
     def metrics(self, sums: Tensor, v: Tensor, windows: Windows = _NO_WINDOWS) -> Metrics:

@@ -84,12 +84,12 @@ class BlockConstraint(Constraint):
         return error.amax(1) / self.band.partition.sizes.sum()
 
     def note(self, x: Tensor, y: Tensor) -> Note:
-        """The same sums as `observe` takes, in fewer operations: it runs at every step."""
-        band, both = self.band, self.band.merge_channels(torch.cat([x, y]))
-        sums, entropy = band.sums(both), band.partition.masked(torch.special.entr(both)).sum((2, 3))
+        """In fewer operations than `observe` takes, since it runs at every step."""
+        band = self.band
+        sums, x_log_x = band.tally(torch.cat([x, y]))
 
         def read() -> tuple[Metrics, Metrics]:
-            v = unevenness(-entropy, sums, band.partition.sizes)
+            v = unevenness(x_log_x, sums, band.partition.sizes)
             pairs = zip(sums.chunk(2), v.chunk(2), strict=True)
             before, after = (band.metrics(*pair, self.windows) for pair in pairs)
             return before, after

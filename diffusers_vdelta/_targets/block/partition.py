@@ -11,7 +11,7 @@ import functools
 import hashlib
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TypeVar, cast
 
@@ -85,7 +85,7 @@ class Partition(ABC):
     def _labels(self, rows: slice) -> Tensor: ...
 
     @abstractmethod
-    def _sums(self, x: Tensor) -> Tensor: ...
+    def _sums(self, x: Tensor, rows: slice) -> Tensor: ...
 
     @abstractmethod
     def _smooth(self, values: Tensor, width: float) -> Tensor: ...
@@ -130,36 +130,34 @@ class Partition(ABC):
 
     # From images to blocks
 
-    def masked(self, x: Tensor) -> Tensor:
-        """`x`, with zeros for the pixels that are ignored."""
-        mask = self._mask()
-        return x if mask is None else x * mask
+    def sums(self, x: Tensor, top: int = 0) -> Tensor:
+        """The sum of each block's measured pixels.
 
-    def sums(self, x: Tensor) -> Tensor:
-        return self._sums(self.masked(x))
+        `x` may be a strip on the CPU, which holds only some rows, from `top` on. The sums of an
+        image's strips add up to those of the image.
+        """
+        return self._sums(self.masked(x, top), slice(top, top + x.shape[2]))
 
     def means(self, x: Tensor) -> Tensor:
-        return self.sums(x) / self._divisors()
+        return self.sums(x) / self.sizes.clamp_min(1)
 
-    def sums_of_strips(self, strips: Iterable[tuple[int, Tensor]]) -> Tensor:
-        """`sums` in float64, of an image that comes as `(top, x)`: some rows, on the CPU."""
-        sums = torch.zeros((), dtype=torch.float64)
-        for top, x in strips:
-            labels = self.labels_in(slice(top, top + x.shape[2])).flatten()
-            values = x.double().flatten(2)
-            zeros = values.new_zeros(*x.shape[:2], math.prod(self.shape) + 1)
-            sums = sums + zeros.scatter_add_(2, labels.expand_as(values), values)
-        return sums[..., :-1]
+    def masked(self, x: Tensor, top: int = 0) -> Tensor:
+        """An image or a strip, with zeros for the pixels that are ignored."""
+        mask = self._mask()
+        return x if mask is None else x * mask[top : top + x.shape[2]]
 
     # From blocks to images
 
     def scaled(self, x: Tensor, gain: Tensor) -> Tensor:
         """gain_j · x on each block j."""
-        return x * self.spread(gain)
+        return self._each_pixel(torch.mul, x, gain)
 
     def affine(self, x: Tensor, gain: Tensor, offset: Tensor) -> Tensor:
         """gain_j · x + offset_j on each block j."""
-        return torch.addcmul(self.spread(offset), x, self.spread(gain))
+        return self._each_pixel(lambda x, a, b: torch.addcmul(b, a, x), x, gain, offset)
+
+    def _each_pixel(self, formula: Callable[..., Tensor], x: Tensor, *values: Tensor) -> Tensor:
+        return formula(x, *[self.spread(one) for one in values])
 
     def smooth(self, values: Tensor, width: float = WIDEST) -> Tensor:
         """Like `spread`, but twice differentiable: each border is blurred over `width` blocks.
@@ -194,10 +192,6 @@ class Partition(ABC):
     @remembered
     def _mask(self) -> Tensor | None:
         return None if self.measured is None else self.measured.to(self.device)
-
-    @remembered
-    def _divisors(self) -> Tensor:
-        return self.sizes.clamp_min(1)
 
     @remembered
     def _zero(self, dtype: torch.dtype) -> Tensor:
@@ -243,10 +237,6 @@ class Grid(Partition):
             )
         return Grid(self.shape, (height, width), device, wraps, None)
 
-    @property
-    def _is_even(self) -> bool:
-        return self.size[0] % self.shape[0] == 0 and self.size[1] % self.shape[1] == 0
-
     def _edges(self, axis: int, device: torch.device) -> Tensor:
         """The pixel at which each block starts along an axis, and the one after the last."""
         blocks, pixels = self.shape[axis], self.size[axis]
@@ -266,18 +256,17 @@ class Grid(Partition):
             return super().counts()
         return self._edges(0, _CPU).diff().outer(self._edges(1, _CPU).diff()).flatten()
 
-    def _sums(self, x: Tensor) -> Tensor:
-        if self._is_even:
-            strips = x.unflatten(2, (self.shape[0], -1)).sum(3)
-            return strips.unflatten(3, (self.shape[1], -1)).sum(4).flatten(2)
-        return self._sums_along(self._sums_along(x, 0), 1).flatten(2)
+    def _sums(self, x: Tensor, rows: slice) -> Tensor:
+        return self._sums_along(self._sums_along(x, 0, rows), 1, slice(None)).flatten(2)
 
-    def _sums_along(self, x: Tensor, axis: int) -> Tensor:
-        """Add up the rows of each row of blocks, or likewise the columns."""
+    def _sums_along(self, x: Tensor, axis: int, part: slice) -> Tensor:
+        """Add up the rows of each row of blocks, or likewise the columns. `x` has that `part`."""
         dim, blocks = 2 + axis, self.shape[axis]
+        if x.shape[dim] == self.size[axis] and self.size[axis] % blocks == 0:
+            return x.unflatten(dim, (blocks, -1)).sum(dim + 1)
         if on_host(x):
             zeros = self._zero(x.dtype).expand(*x.shape[:dim], blocks, *x.shape[dim + 1 :])
-            return zeros.index_add(dim, self._block_of(axis, _CPU), x)
+            return zeros.index_add(dim, self._block_of(axis, _CPU)[part], x)
         index, inside = self._padded(axis)
         return (x.index_select(dim, index).unflatten(dim, (blocks, -1)) * inside).sum(dim + 1)
 
@@ -300,16 +289,12 @@ class Grid(Partition):
     def spread(self, values: Tensor) -> Tensor:
         return self._across(values).index_select(2, self._block_of(0, self.device))
 
-    def scaled(self, x: Tensor, gain: Tensor) -> Tensor:
-        if not self._is_even:
-            return super().scaled(x, gain)
-        return (x.unflatten(2, (self.shape[0], -1)) * self._across(gain).unsqueeze(3)).flatten(2, 3)
-
-    def affine(self, x: Tensor, gain: Tensor, offset: Tensor) -> Tensor:
-        if not self._is_even:
-            return super().affine(x, gain, offset)
-        gain, offset = self._across(gain).unsqueeze(3), self._across(offset).unsqueeze(3)
-        return torch.addcmul(offset, x.unflatten(2, (self.shape[0], -1)), gain).flatten(2, 3)
+    def _each_pixel(self, formula: Callable[..., Tensor], x: Tensor, *values: Tensor) -> Tensor:
+        """Where all blocks are equally high, broadcasting saves spreading the values down."""
+        if self.size[0] % self.shape[0]:
+            return super()._each_pixel(formula, x, *values)
+        rows = [self._across(one).unsqueeze(3) for one in values]
+        return formula(x.unflatten(2, (self.shape[0], -1)), *rows).flatten(2, 3)
 
     def _smooth(self, values: Tensor, width: float) -> Tensor:
         return self.blur(values, width, sharpen=width == WIDEST)
@@ -388,10 +373,11 @@ class Regions(Partition):
         """(H, W): the region of each pixel, on the device."""
         return resize_labels(self.labels, self.size).to(self.device, torch.int64)
 
-    def _sums(self, x: Tensor) -> Tensor:
+    def _sums(self, x: Tensor, rows: slice) -> Tensor:
         if on_host(x):  # row by row: one running float32 sum over a large region would lose digits
-            rows = self._zero(x.dtype).expand(*x.shape[:3], len(self.names))
-            return rows.scatter_add(3, self._index().expand_as(x), x).sum(2)
+            labels = self._index() if x.shape[2] == self.size[0] else self._labels(rows)
+            zeros = self._zero(x.dtype).expand(*x.shape[:3], len(self.names))
+            return zeros.scatter_add(3, labels.expand_as(x), x).sum(2)
         index, inside, owners = self._runs()
         runs = (x.flatten(2).index_select(2, index).unflatten(2, inside.shape) * inside).sum(3)
         return (runs.unsqueeze(2) * owners).sum(3)

@@ -155,7 +155,8 @@ def _block_means(
         whole, size = torch.cat([x for _, x in strips], 2), blocks.size
         strips = [(0, interpolate(whole, size, mode="nearest-exact"))]
     partition = replace(blocks.at(*size), measured=measured_pixels(size, *masks))
-    return partition.sums_of_strips(strips) / partition.sizes.clamp_min(1), partition.areas
+    sums = sum(partition.sums(x.double(), top) for top, x in strips)
+    return sums / partition.sizes.clamp_min(1), partition.areas
 
 
 def _common_aspect(sizes: set[tuple[int, int]], m: int) -> float | None:

@@ -4,7 +4,7 @@ It is the public face of a `Spec`, which it also saves and draws.
 """
 
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Literal
 
@@ -26,7 +26,7 @@ from ..reading import Reading
 from ..storage import Fields, check_fields, is_json
 from ..target import Target, check_alike
 from . import reference
-from .band import Band, Spec, make_band
+from .band import Spec, make_band
 from .constraint import BlockConstraint
 from .partition import Grid, Partition, Regions
 from .reference import Crop, Picture, Preprocessing, Tones, read_blocks, read_exposure
@@ -249,18 +249,17 @@ class BlockTarget(Target):
     def reading(self, image: Strips, transparent: Mask | None) -> Reading:
         """Measured a few rows at a time, so that the image is never all floats."""
         spec, like = self._spec, torch.zeros((), dtype=torch.float64).expand(image.shape)
-        band = Band.of([spec], like, (False, False), transparent)
-
-        def with_x_log_x() -> Iterator[tuple[int, Tensor]]:
-            for top, x in image:
-                x = band.merge_channels(x.double())
-                yield top, torch.cat([x, torch.xlogy(x, x)])
-
-        sums, x_log_x = band.partition.sums_of_strips(with_x_log_x()).split(1)
+        band = make_band([spec], like, transparent=transparent)
+        sums = x_log_x = torch.zeros((), dtype=torch.float64)
+        for top, x in image:
+            own = band.tally(x.double(), top)
+            sums, x_log_x = sums + own[0], x_log_x + own[1]
         sizes, pixels = band.partition.sizes, band.partition.sizes.sum().item()
-        metrics = band.metrics(sums, unevenness(x_log_x.sum(-1), sums, sizes))
         return Reading(
-            *(metrics, shares(sums)[0], band.w_ref[0], band.delta[0]),
+            band.metrics(sums, unevenness(x_log_x, sums, sizes)),
+            shares(sums)[0],
+            band.w_ref[0],
+            band.delta[0],
             brightness=sums.sum(-1).mean().item() / pixels,
             target_brightness=None
             if spec.exposure == "free"
