@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from diffusers_vdelta._targets.block.clips import Smoothest
+from diffusers_vdelta._targets.block.correction import Smoothest
 from diffusers_vdelta._targets.windows import Windows
 
 

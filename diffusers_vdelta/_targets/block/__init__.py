@@ -5,6 +5,5 @@
 - partition.py: the blocks. Sums over them, and smooth fields from their values.
 - band.py: the block sums that a target admits, on images of some size.
 - constraint.py: a target on a batch. It measures, and steers one sampling step.
-- correction.py: the smooth gain that puts a finished picture in the band.
-- clips.py: the same gain for a video, where it must change slowly from frame to frame.
+- correction.py: the smooth gain that puts a finished picture or clip in the band.
 """

@@ -20,6 +20,8 @@ from ..mask import Mask, measured_pixels
 from ..windows import Windows
 from .partition import Partition, remembered
 
+GENTLE = 0.6  # how far towards black or white the free pixels of a block are taken at first
+
 _ROUNDING = 4e-6  # relative error of a share that is summed in float32
 _HEADROOM = 0.95  # no block's mean is pushed nearer to white than this, if the band allows
 _CACHED_BANDS = 3  # of each target: a run has several sizes
@@ -215,9 +217,9 @@ class Band:
 
     # Reaching them
 
-    def movable(self, grey: Tensor, weight: Tensor, reach: float) -> Movable:
+    def movable(self, x: Tensor, weight: Tensor, reach: float) -> Movable:
         """If the pixels under `weight` may go the part `reach` of the way to black or white."""
-        mass, count = self.partition.sums(grey * weight), self.partition.sums(weight)
+        mass, count = self.sums(self.merge_channels(x) * weight), self.partition.sums(weight)
         most = mass.lerp(count, reach) if self.bounded else mass + 1e3 * count
         return Movable(mass, mass * (1 - reach), most)
 

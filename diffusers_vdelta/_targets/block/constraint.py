@@ -15,9 +15,8 @@ from ..._warnings import name_images, warn
 from ..constraint import Constraint
 from ..frames import Clip
 from ..windows import Windows
-from .band import Band, Spec, make_band
-from .clips import correct_clip
-from .correction import GENTLE, correct
+from .band import GENTLE, Band, Spec, make_band
+from .correction import correct, correct_clip
 
 # Black is mostly background. So pixels darker than this change less, down to this share.
 _DARK, _ON_BLACK = 0.05, 0.05
