@@ -14,29 +14,11 @@ from .._files.image_files import check_pixels
 from .._files.images import ImageLike, Strips
 from .checks import are_whole
 
-# Nearest-neighbour resizing in whole numbers, which is the same on every device.
-
-
-def centres(new: int, old: int, device: torch.device | None = None) -> Tensor:
-    """Which of `old` pixels lies under the centre of each of `new` ones."""
-    return (2 * torch.arange(new, device=device) + 1) * old // (2 * new)
-
-
-def resize_labels(labels: Tensor, shape: tuple[int, int]) -> Tensor:
-    """Give each pixel of `shape` the value of (..., H, W) that lies under its centre."""
-    for axis in (-2, -1):
-        if labels.shape[axis] != shape[axis]:
-            labels = labels.index_select(
-                axis, centres(shape[axis], labels.shape[axis], labels.device)
-            )
-    return labels
-
-
-# Pixels that are not measured: those of `ignore=`, at any resolution, and transparent ones.
-
 
 @dataclass(frozen=True)
 class Mask:
+    """The pixels that are left out. Masks are equal if they leave out the same ones."""
+
     size: tuple[int, int]  # (height, width)
     digest: bytes  # stands for `ignored` in comparisons
     ignored: Tensor = field(compare=False, repr=False)  # (H, W) bool, on the CPU
@@ -69,8 +51,8 @@ class Mask:
         """Pixels from mid-grey up are ignored, as diffusers' inpainting repaints them."""
         if isinstance(source, Mask):
             return source
-        if isinstance(source, np.ndarray | Tensor) and _is_zeros_and_ones(source):
-            source = source != 0
+        if isinstance(source, np.ndarray | Tensor) and ((source == 0) | (source == 1)).all():
+            source = source != 0  # it means the same in any type, though 1 is nearly black in uint8
         strips = Strips(source)
         if strips.shape[0] != 1:
             name = source if isinstance(source, str | os.PathLike) else "The mask"
@@ -120,6 +102,19 @@ def measured_pixels(size: Sequence[int], *masks: Mask | None) -> Tensor | None:
     return reduce(torch.logical_and, each) if each else None
 
 
-def _is_zeros_and_ones(values: np.ndarray | Tensor) -> bool:
-    """Such a mask means the same in any type, although 1 is nearly black in uint8."""
-    return bool(((values == 0) | (values == 1)).all())
+# Nearest-neighbour resizing in whole numbers, which is the same on every device.
+
+
+def centres(new: int, old: int, device: torch.device | None = None) -> Tensor:
+    """Which of `old` pixels lies under the centre of each of `new` ones."""
+    return (2 * torch.arange(new, device=device) + 1) * old // (2 * new)
+
+
+def resize_labels(labels: Tensor, shape: tuple[int, int]) -> Tensor:
+    """Give each pixel of `shape` the value of (..., H, W) that lies under its centre."""
+    for axis in (-2, -1):
+        if labels.shape[axis] != shape[axis]:
+            labels = labels.index_select(
+                axis, centres(shape[axis], labels.shape[axis], labels.device)
+            )
+    return labels

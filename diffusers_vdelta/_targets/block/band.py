@@ -97,21 +97,6 @@ class Spec:
         return w_ref, (delta * (sizes > 0)).expand_as(w_ref), total, leeway
 
 
-def make_band(
-    specs: Sequence[Spec], x: Tensor, wraps: Wraps = (False, False), transparent: Mask | None = None
-) -> "Band":
-    """`Band.of`, remembered if it is that of a single target on opaque images."""
-    if len(specs) > 1 or transparent or torch.compiler.is_compiling():
-        return Band.of(specs, x, wraps, transparent)
-    cache, key = specs[0].bands, (x.shape[1:], x.dtype, x.device, wraps)
-    if (band := cache.get(key)) is None:
-        band = Band.of(specs, x, wraps, None)
-        for old in [*cache][: 1 - _CACHED_BANDS]:
-            cache.pop(old, None)
-        cache[key] = band
-    return band
-
-
 class Movable(NamedTuple):
     """For each block, the sum of the pixels that may change: now, at least and at most."""
 
@@ -138,15 +123,33 @@ class Band:
         self.slack = _ROUNDING * self.upper.clamp_max(1)
 
     @classmethod
-    def of(cls, specs: Sequence[Spec], x: Tensor, wraps: Wraps, transparent: Mask | None) -> "Band":
-        """On images like `x`, with one spec for all or one for each. They share a partition."""
-        with nullcontext() if torch.compiler.is_compiling() else torch.inference_mode(False):
+    def of(
+        cls,
+        specs: Sequence[Spec],
+        x: Tensor,
+        wraps: Wraps = (False, False),
+        transparent: Mask | None = None,
+    ) -> "Band":
+        """On images like `x`, with one spec for all or one for each. They share a partition.
+
+        A single spec remembers its last few bands on opaque images.
+        """
+        is_compiling, key = torch.compiler.is_compiling(), (x.shape[1:], x.dtype, x.device, wraps)
+        cache = {} if len(specs) > 1 or transparent or is_compiling else specs[0].bands
+        if cache and (band := cache.get(key)):
+            return band
+        with nullcontext() if is_compiling else torch.inference_mode(False):
             partition = specs[0].partition(x, wraps, transparent)
             counts = partition.counts()
             each = [spec.at(counts, x.shape[1], transparent is not None) for spec in specs]
             stacked = [torch.stack(values) for values in zip(*each, strict=True)]
             w_ref, delta, total, leeway = [upload(values, x) for values in stacked]
-            return cls(partition, w_ref, delta, total, leeway, bounded=not specs[0].latent)
+            band = cls(partition, w_ref, delta, total, leeway, bounded=not specs[0].latent)
+        if not is_compiling:
+            for old in [*cache][: 1 - _CACHED_BANDS]:
+                cache.pop(old, None)
+            cache[key] = band
+        return band
 
     def merge_channels(self, x: Tensor) -> Tensor:
         """(B, C, ...) to (B, K, ...)."""
@@ -156,10 +159,10 @@ class Band:
         return self.merge_channels(self.partition.sums(x))
 
     def tally(self, x: Tensor, top: int = 0) -> tuple[Tensor, Tensor]:
-        """The block sums and Σ x log x, of a batch or a strip. The metrics follow from these."""
+        """The block sums and -Σ x log x, of a batch or a strip. The metrics follow from these."""
         grey = self.merge_channels(x)
         entropy = self.partition.masked(torch.special.entr(grey), top).sum((2, 3))
-        return self.partition.sums(grey, top), -entropy
+        return self.partition.sums(grey, top), entropy
 
     # Judging block sums
 
@@ -270,27 +273,16 @@ class Band:
         That leaves seams, so it is for what little a smooth change has left over.
         """
         partition, grey = self.partition, self.merge_channels(x)
-        mass = partition.sums(grey)
-        if weight is None:
-            white = self._white(x.dtype)
-        else:
-            sums, mass = mass, partition.sums(grey * weight)
-            goal, white = (mass + (goal - sums)).clamp_min(0), _just_over(partition.sums(weight))
+        mass, white = partition.sums(grey), partition.sizes
+        lack = goal - mass
+        if weight is not None:
+            mass, white = partition.sums(grey * weight), partition.sums(weight)
+            goal = (mass + lack).clamp_min(0)
         if self.bounded:
-            lift = ((goal - mass) / (white - mass)).clamp_(0, 1)
+            lift = (lack / (white - mass).clamp_min(1e-9)).clamp_(0, 1)
             gain = (goal / mass).fmin(1 - lift)
         else:
-            lift = ((goal - mass) / white).clamp_min_(0)
+            lift = (lack / white.to(x.dtype).clamp_min(1e-9)).clamp_min_(0)
             gain = (goal / mass).nan_to_num(1).clamp_max(1)
         y = partition.affine(x, gain, lift)
         return y if weight is None else x.lerp(y, weight)
-
-    @remembered
-    def _white(self, dtype: torch.dtype) -> Tensor:
-        return _just_over(self.partition.sizes.to(dtype))
-
-
-def _just_over(sums: Tensor) -> Tensor:
-    """Slightly more than the sums of white blocks, to avoid dividing by zero."""
-    info = torch.finfo(sums.dtype)
-    return sums * (1 + 4 * info.eps) + info.tiny

@@ -15,7 +15,7 @@ from ..._warnings import name_images, warn
 from ..constraint import Constraint
 from ..frames import Clip
 from ..windows import Windows
-from .band import GENTLE, Band, Spec, make_band
+from .band import GENTLE, Band, Spec
 from .correction import correct, correct_clip
 
 # Black is mostly background. So pixels darker than this change less, down to this share.
@@ -37,7 +37,7 @@ class BlockConstraint(Constraint):
     @property
     def band(self) -> Band:
         if self._band is None:
-            self._band = make_band(self._specs, self._like, self.wraps, self.transparent)
+            self._band = Band.of(self._specs, self._like, self.wraps, self.transparent)
         return self._band
 
     @property
@@ -50,7 +50,7 @@ class BlockConstraint(Constraint):
         own = BlockConstraint([one._specs[0] for one in each], self._like)
         own.windows, own.wraps, own.bounded = windows, self.wraps, self.bounded
         own.transparent = self.transparent
-        own._band = make_band(own._specs, self._like, self.wraps, self.transparent)
+        own._band = Band.of(own._specs, self._like, self.wraps, self.transparent)
         return own
 
     def statistics(self, x: Tensor) -> Tensor:
@@ -85,10 +85,10 @@ class BlockConstraint(Constraint):
     def note(self, x: Tensor, y: Tensor) -> Note:
         """In fewer operations than `observe` takes, since it runs at every step."""
         band = self.band
-        sums, x_log_x = band.tally(torch.cat([x, y]))
+        sums, entropy = band.tally(torch.cat([x, y]))
 
         def read() -> tuple[Metrics, Metrics]:
-            v = unevenness(x_log_x, sums, band.partition.sizes)
+            v = unevenness(-entropy, sums, band.partition.sizes)
             pairs = zip(sums.chunk(2), v.chunk(2), strict=True)
             before, after = (band.metrics(*pair, self.windows) for pair in pairs)
             return before, after
@@ -123,7 +123,7 @@ class BlockConstraint(Constraint):
         def each_frame(x: Tensor, part: slice) -> Tensor:
             band = self.band
             if len(self._specs) not in (1, len(x)):
-                band = make_band(self._specs[part], x, self.wraps, self.transparent)
+                band = Band.of(self._specs[part], x, self.wraps, self.transparent)
             return correct(x, band, frames.store, frames.free_at(part))
 
         return frames.then(each_frame)

@@ -8,7 +8,6 @@ import math
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
-from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Integral, Real
@@ -47,7 +46,8 @@ def from_pictures(
 ) -> Spec:
     """The layout of the pictures' average."""
     check_choice("channels", channels, ("mean", "each"))
-    exposure, mask = read_exposure(exposure), options.cropped_mask()
+    exposure, mask = read_exposure(exposure), options.ignore
+    mask = mask and Mask.of(mask.ignored[options.window(*mask.size)])
     total = visible = torch.zeros(1, 1, dtype=torch.float64)  # sums of the pictures' block means
     count, sizes, has_cut_out = 0, set(), False
     greys, transparent = torch.zeros(_TONE_BINS).float(), 0.0
@@ -257,9 +257,9 @@ class Preprocessing:
         top, left = (height - rows) // 2, (width - columns) // 2
         return slice(top, top + rows), slice(left, left + columns)
 
-    def cropped_mask(self) -> Mask | None:
-        mask = self.ignore
-        return mask and Mask.of(mask.ignored[self.window(*mask.size)])
+    def toned(self, x: Tensor) -> Tensor:
+        x = 1 - x if self.invert else x
+        return self.tones[0] + (self.tones[1] - self.tones[0]) * x if self.tones else x
 
 
 def _read_crop(crop: object) -> float | None:
@@ -288,7 +288,7 @@ def _read_tones(tones: object) -> Tones:
 
 
 class Picture:
-    """One image, or an array of them, that is never held whole as floats.
+    """One image, or an array of `count` of them, that is never held whole as floats.
 
     Iterating gives `(top, x)`: the (B, C, rows, W) part from row `top` on, on the CPU.
     """
@@ -300,43 +300,38 @@ class Picture:
             options.ignore.check_fits(*self._strips.size)
         self._rows, self._columns = options.window(*self._strips.size)
         self.size = (self._rows.stop - self._rows.start, self._columns.stop - self._columns.start)
-        self.shape = torch.Size((*self._strips.shape[:2], *self.size))
-        self.transparent = self._strips.transparent
-        self.greys = torch.zeros(
-            _TONE_BINS
-        ).float()  # counts before `invert` and `tones`, once read
+        self.count, self.transparent = self._strips.shape[0], self._strips.transparent
+        self.greys = torch.zeros(_TONE_BINS).float()  # as read, before `invert` and `tones`
+
+    def __iter__(self) -> Iterator[tuple[int, Tensor]]:
+        mask = self._options.ignore
+        ignored = mask.ignored[self._rows, self._columns] if mask else None
+        for top, x in self._cropped(self._strips):
+            grey = x.mean(1).float()
+            grey = grey if ignored is None else grey[:, ~ignored[top : top + x.shape[2]]]
+            self.greys += grey.histc(_TONE_BINS, 0, 1)
+            yield top, self._options.toned(x)
+
+    def uncovered(self) -> Iterator[tuple[int, Tensor]]:
+        """The same strips in their own colours, not laid over any background."""
+        strips = self._cropped(self._open(keep_alpha=True))
+        return ((top, self._options.toned(x)) for top, x in strips)
 
     @property
     def empty(self) -> Mask | None:
         """The fully transparent pixels of a single cut-out that was given no background."""
-        if not self.transparent or self.shape[0] > 1 or self._options.background is not None:
+        if not self.transparent or self.count > 1 or self._options.background is not None:
             return None
         alpha = self._strips.alpha
         (mask,) = Mask.transparent(None if alpha is None else alpha[..., self._rows, self._columns])
         return None if mask is None or mask.ignored.all() else mask
 
-    def uncovered(self) -> "Picture":
-        """The same picture in its own colours, not laid over any background."""
-        picture = copy(self)
-        picture._strips, picture.greys = self._open(keep_alpha=True), self.greys.clone()
-        return picture
-
-    def __iter__(self) -> Iterator[tuple[int, Tensor]]:
-        options, first, last = self._options, self._rows.start, self._rows.stop
-        self.greys.zero_()
-        for top, x in self._strips:
+    def _cropped(self, strips: Strips) -> Iterator[tuple[int, Tensor]]:
+        first, last = self._rows.start, self._rows.stop
+        for top, x in strips:
             start, stop = max(top, first), min(top + x.shape[2], last)
-            if start >= stop:
-                continue
-            x = x[:, :, start - top : stop - top, self._columns].detach().cpu()
-            grey = x.mean(1).float()
-            if options.ignore:
-                grey = grey[:, ~options.ignore.ignored[start:stop, self._columns]]
-            self.greys += grey.histc(_TONE_BINS, 0, 1)
-            x = 1 - x if options.invert else x
-            if options.tones:
-                x = options.tones[0] + (options.tones[1] - options.tones[0]) * x
-            yield start - first, x
+            if start < stop:
+                yield start - first, x[:, :, start - top : stop - top, self._columns].detach().cpu()
 
 
 # Warnings

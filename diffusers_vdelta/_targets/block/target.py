@@ -26,7 +26,7 @@ from ..reading import Reading
 from ..storage import Fields, check_fields, is_json
 from ..target import Target, check_alike
 from . import reference
-from .band import Spec, make_band
+from .band import Band, Spec
 from .constraint import BlockConstraint
 from .partition import Grid, Partition, Regions
 from .reference import Crop, Picture, Preprocessing, Tones, read_blocks, read_exposure
@@ -98,9 +98,9 @@ class BlockTarget(Target):
         """
         options = Preprocessing.of(background, crop, invert, tones, ignore)
         picture = Picture(image, options, frame)
-        if picture.shape[0] != 1:
+        if picture.count != 1:
             raise ValueError(
-                f"from_image got a batch of {picture.shape[0]}. Use from_images for their average, "
+                f"from_image got a batch of {picture.count}. Use from_images for their average, "
                 "or make a list with one target for each."
             )
         partition = read_blocks(blocks)
@@ -249,14 +249,14 @@ class BlockTarget(Target):
     def reading(self, image: Strips, transparent: Mask | None) -> Reading:
         """Measured a few rows at a time, so that the image is never all floats."""
         spec, like = self._spec, torch.zeros((), dtype=torch.float64).expand(image.shape)
-        band = make_band([spec], like, transparent=transparent)
-        sums = x_log_x = torch.zeros((), dtype=torch.float64)
+        band = Band.of([spec], like, transparent=transparent)
+        sums = entropy = torch.zeros((), dtype=torch.float64)
         for top, x in image:
             own = band.tally(x.double(), top)
-            sums, x_log_x = sums + own[0], x_log_x + own[1]
+            sums, entropy = sums + own[0], entropy + own[1]
         sizes, pixels = band.partition.sizes, band.partition.sizes.sum().item()
         return Reading(
-            band.metrics(sums, unevenness(x_log_x, sums, sizes)),
+            band.metrics(sums, unevenness(-entropy, sums, sizes)),
             shares(sums)[0],
             band.w_ref[0],
             band.delta[0],
@@ -317,7 +317,7 @@ class BlockTarget(Target):
     def draw_deviation(self, axis: "Axes", x: Tensor) -> None:
         """w - w_ref of each block, in its worst channel. The colour bar marks the least δ."""
         spec, x = self._spec, x.detach().cpu().double()
-        band, (delta, _) = make_band([spec], x), _delta_range(spec)
+        band, (delta, _) = Band.of([spec], x), _delta_range(spec)
         off = (shares(band.sums(x)) - band.w_ref)[0]
         outside = int((off.abs() > (band.delta + band.slack)[0]).any(0).sum())
         off = off.gather(0, off.abs().argmax(0, keepdim=True))[0]
