@@ -86,7 +86,8 @@ def _passes(x: Tensor, band: Band) -> Tensor:
 
 def _candidates(x: Tensor, band: Band, free: Tensor | None) -> Iterator[tuple[Tensor, bool]]:
     """Corrections that aim ever further inside the band, and whether each is in 8 bits."""
-    sums, margin = band.sums(x), torch.maximum(0.02 * band.delta, 4 * band.slack)
+    sums = band.sums(band.merge_channels(x))  # as `_fit` takes them, to the last bit
+    margin = torch.maximum(0.02 * band.delta, 4 * band.slack)
     if band.bounded:  # four standard deviations of the noise that plain rounding adds to a share
         total = _aim(sums, band)(sums).sum(-1, keepdim=True).clamp_min(1 / 255)
         noise = 4 * (band.partition.sizes.float() / 12).sqrt() / (255 * total)
