@@ -5,8 +5,21 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import rel_entr
 
-from diffusers_vdelta import BlockTarget, measure, optimal_masses, project
-from tests.support import block_shares, picture, seeded
+from diffusers_vdelta import (
+    BlockTarget,
+    _projection,
+    enforce,
+    measure,
+    optimal_masses,
+    project,
+)
+from diffusers_vdelta._projection import solve, solve_quickly
+from tests.support import (
+    block_shares,
+    may_be_forced,
+    picture,
+    seeded,
+)
 
 
 @st.composite
@@ -111,3 +124,28 @@ def test_compiles_as_one_graph_and_runs_on_meta(blocks):
 def test_bad_input(p, cause):
     with pytest.raises(ValueError, match=cause):
         project(p, BlockTarget.from_image(picture()))
+
+
+def test_the_quick_solver_agrees_with_the_exact_one():
+    w = torch.rand(300, 12, generator=seeded(), dtype=torch.float64) ** 8
+    w[:100, :5] = 0
+    w_ref = _projection.shares(
+        torch.rand(300, 12, generator=seeded(1), dtype=torch.float64).round(decimals=1)
+    )
+    delta = torch.tensor([0, 0.001, 0.02, 0.2, 1]).repeat(60)[:, None]
+    lower, upper = (w_ref - delta).clamp_min(0), w_ref + delta
+    quick = solve_quickly(5 * w, 7 * lower, 7 * upper, torch.tensor(7.0))
+    torch.testing.assert_close(
+        quick / 7, solve(_projection.shares(w), lower, upper), atol=1e-12, rtol=0
+    )
+
+
+@pytest.mark.parametrize(("scale", "expected"), [(0.5, -0.05), (0.95, None), (1.17, 0.05)])
+@may_be_forced
+def test_a_number_gives_the_exposure_a_band(scale, expected):
+    source = picture()
+    y = enforce(source * scale, BlockTarget.from_image(source, exposure=0.05))
+    if expected is None:
+        assert torch.equal(y, source * scale)
+    else:
+        assert 0.9 < (y.mean() - source.mean()) / expected <= 1

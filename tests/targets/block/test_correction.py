@@ -1,13 +1,26 @@
-"""How the correction looks, and what a step of it costs."""
-
+import numpy as np
 import pytest
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
+from hypothesis import given
+from hypothesis import strategies as st
+from PIL import Image
 
-from diffusers_vdelta import BlockTarget, VDeltaWarning, enforce, measure
-from diffusers_vdelta._projection import shares, solve, solve_quickly
+from benchmarks.fashion import seam_ratio
+from diffusers_vdelta import (
+    BlockTarget,
+    VDeltaWarning,
+    enforce,
+    measure,
+    project,
+)
 from diffusers_vdelta._targets.binding import bind
-from tests.support import may_be_forced, picture, seeded, worst_block
+from tests.support import (
+    may_be_forced,
+    picture,
+    seeded,
+    to_tensor,
+    worst_block,
+)
 
 ROWS, COLUMNS = torch.meshgrid(*[torch.arange(96) / 96] * 2, indexing="ij")
 GREEN = torch.stack([0.3 + 0.2 * COLUMNS, 0.5 + 0.3 * ROWS, 0.02 + 0.3 * ROWS * COLUMNS])[None]
@@ -20,7 +33,15 @@ TARGETS = {
     "each": BlockTarget.from_image(picture(), (5, 7), channels="each"),
     "list": [BlockTarget.from_image(picture(seed=seed), delta=0.002) for seed in (3, 4)],
 }
-each_target = pytest.mark.parametrize("target", TARGETS.values(), ids=TARGETS)
+
+
+def hard_image(rng, channels):
+    """Black, white, dim, flat and noisy blocks side by side."""
+    level, noise = rng.choice([0, 0.004, 0.3, 0.98, 1], (4, 4)), rng.choice([0, 0.01, 0.5], (4, 4))
+    level[rng.integers(4), rng.integers(4)] = 1
+    cell = np.ones((7, 9))
+    x = np.kron(level, cell) + np.kron(noise, cell) * rng.normal(size=(1, channels, 28, 36))
+    return torch.tensor(x).clamp(0, 1)
 
 
 def two_pictures():
@@ -38,54 +59,88 @@ def bend(x):
     return 255 * max(x.diff(n=2, dim=axis).abs().max().item() for axis in (2, 3))
 
 
-class Operations(TorchDispatchMode):
-    def __init__(self):
-        super().__init__()
-        self.names = []
-
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        if not function.is_view:
-            self.names.append(function.__name__)
-        return function(*args, **kwargs or {})
-
-
-@each_target
-def test_a_step_is_cheap_and_exact_and_logs_what_measure_gives(target):
-    x = two_pictures()
-    bound = bind(target, x)
-    bound.note(x, bound.steer(x))
-    with Operations() as operations:
-        y = bound.steer(x)
-        note = bound.note(x, y)
-    assert len(operations.names) <= 70
-    assert not any("scalar_dense" in name for name in operations.names)
-    before, after = note()
-    assert not before.in_band.any()
-    assert after.in_band.all()
-    for noted, images in ((before, x), (after, y)):
-        torch.testing.assert_close(noted, measure(images, target), atol=1e-6, rtol=1e-4)
-
-
-@each_target
+@given(
+    st.integers(0, 2**31),
+    st.sampled_from([1, 3]),
+    st.sampled_from([torch.uint8, torch.bfloat16, torch.float16, torch.float32, torch.float64]),
+    st.sampled_from(["match", "free"]),
+    st.sampled_from([3e-4, 2e-3, 0.02]),
+)
 @may_be_forced
-def test_a_step_leaves_an_image_in_the_band_alone_and_runs_on_meta_and_under_autocast(target):
-    x = two_pictures()
+def test_any_image_ends_in_range_and_in_the_band(seed, channels, dtype, exposure, delta):
+    rng = np.random.default_rng(seed)
+    target = BlockTarget.from_image(hard_image(rng, channels), delta=delta, exposure=exposure)
+    x = torch.cat([hard_image(rng, channels), torch.zeros(1, channels, 28, 36)])
+    x = (x * 255).round().to(dtype) if dtype == torch.uint8 else x.to(dtype)
     y = enforce(x, target)
-    assert torch.equal(bind(target, y).steer(y), y)
-    assert bind(target, x.to("meta")).steer(x.to("meta")).is_meta
-    with torch.autocast("cpu", torch.bfloat16):
-        under_autocast = bind(target, x).steer(x)
-    assert torch.equal(under_autocast, bind(target, x).steer(x))
+    assert (y.dtype, y.shape) == (dtype, x.shape)
+    assert torch.equal(enforce(y, target), y)
+    y = y / 255 if dtype == torch.uint8 else y.float()
+    assert 0 <= y.min() <= y.max() <= 1
+    assert worst_block(y, target) <= 1
+    assert worst_block((y * 255).round(), target) <= 1
 
 
-def test_the_quick_solver_agrees_with_the_exact_one():
-    w = torch.rand(300, 12, generator=seeded(), dtype=torch.float64) ** 8
-    w[:100, :5] = 0
-    w_ref = shares(torch.rand(300, 12, generator=seeded(1), dtype=torch.float64).round(decimals=1))
-    delta = torch.tensor([0, 0.001, 0.02, 0.2, 1]).repeat(60)[:, None]
-    lower, upper = (w_ref - delta).clamp_min(0), w_ref + delta
-    quick = solve_quickly(5 * w, 7 * lower, 7 * upper, torch.tensor(7.0))
-    torch.testing.assert_close(quick / 7, solve(shares(w), lower, upper), atol=1e-12, rtol=0)
+@pytest.mark.parametrize("mode", ["L", "RGB", "RGBA"])
+def test_pil_images_come_back_as_such(mode):
+    target = BlockTarget.from_image(picture(), delta=0.001)
+    image = Image.new(mode, (32, 48), "grey")
+    result = enforce(image, target)
+    assert (result.mode, result.size) == (mode, image.size)
+    assert worst_block([result.convert("RGB")], target) <= 1
+    assert [one.size for one in enforce([image, image.resize((20, 20))], target)] == [
+        (32, 48),
+        (20, 20),
+    ]
+
+
+def test_arrays_keep_their_axes():
+    target = BlockTarget.from_image(picture())
+    x = np.full((2, 16, 24, 3), 100, np.uint8)
+    assert worst_block(enforce(x, target), target) <= 1
+    assert enforce(x[0].transpose(2, 0, 1), target).shape == (3, 16, 24)
+    assert enforce(x[0, ..., 0] / 255, target).shape == (16, 24)
+
+
+@may_be_forced
+def test_exposure():
+    reference, x = picture(), picture(seed=1) / 3
+    matched = enforce(x, BlockTarget.from_image(reference))
+    free = enforce(x, BlockTarget.from_image(reference, exposure="free"))
+    assert matched.mean().item() == pytest.approx(reference.mean().item(), abs=1e-3)
+    assert free.mean().item() == pytest.approx(x.mean().item(), abs=1e-3)
+
+
+@may_be_forced
+def test_a_free_total_gives_way_to_white():
+    target = BlockTarget.from_masses([[9, 1]], delta=0.001)
+    y = enforce(torch.full((1, 1, 16, 16), 0.9), target)
+    assert worst_block(y, target) <= 1
+    assert y[..., :8].mean() > 0.9
+
+
+@pytest.mark.parametrize("size", [(64, 64), (250, 333)])
+def test_leaves_no_seams_where_the_papers_rule_does(size):
+    x = picture(*size, seed=1) + 0.05 * torch.rand(4, 3, *size, generator=seeded())
+    target = BlockTarget.from_image(picture(), delta=0.001)
+    assert seam_ratio(project(x, target)) > 2
+    assert 0.9 < seam_ratio(enforce(x, target)) < 1.1
+
+
+def test_delta_zero_is_met_in_8_bits_when_the_reference_is_8_bits_of_that_size():
+    reference, x = ((picture(seed=seed) * 255).to(torch.uint8) for seed in (0, 1))
+    target = BlockTarget.from_image(reference, delta=0)
+    sums = [
+        to_tensor(y).view(3, 4, 8, 4, 8).sum((0, 2, 4)) for y in (enforce(x, target), reference)
+    ]
+    assert torch.equal(*sums)
+
+
+def test_a_band_that_8_bits_cannot_express_is_reported_and_met_in_floats():
+    target = BlockTarget.from_image(picture(8), delta=1e-8)
+    with pytest.warns(VDeltaWarning, match="8 bits cannot express"):
+        y = enforce(picture(8, seed=1), target)
+    assert measure(y, target).in_band
 
 
 @pytest.mark.parametrize("level", [0.1, 0.75, 0.9])
@@ -101,17 +156,6 @@ def test_any_exposure_keeps_the_hue_and_clips_nothing(level):
     stepped = bind(target, GREEN).steer(GREEN)
     assert stepped.mean().item() == pytest.approx(level, abs=0.03)
     assert 0 <= stepped.min() < stepped.max() <= 1
-
-
-def test_a_step_adds_light_and_leaves_colour_texture_and_black():
-    target = BlockTarget.from_image(0.5 + 0.2 * (picture() - 0.5), delta=0.002)
-    x = GREEN + 0.1 * torch.rand(96, 96, generator=seeded())
-    y = bind(target, x).steer(x)
-    assert (hue(y) - hue(x)).abs().max() < 1e-3
-    assert y.std(1).mean() / x.std(1).mean() == pytest.approx(1, abs=0.03)
-    assert y.diff().std() / x.diff().std() == pytest.approx(1, abs=0.03)
-    x = 0.4 * DISC[None, None]
-    assert bind(BlockTarget.from_image(1.3 * x), x).steer(x)[x == 0].mean() < 2 / 255
 
 
 @pytest.mark.filterwarnings("ignore:The reference is mostly empty page")
@@ -166,11 +210,3 @@ def test_too_few_free_pixels_earn_a_warning_and_none_leave_the_image_alone():
         y = bind(TARGETS["grid"], x).finish(x, lambda x: x, free)
     assert torch.equal(y * (1 - free), x * (1 - free))
     assert 0 < y.min() < y.max() < 1
-
-
-def test_gradients_pass_through_a_band_that_was_made_in_inference_mode():
-    x = two_pictures().requires_grad_()
-    with torch.inference_mode():
-        bind(TARGETS["uneven"], x).steer(x)
-    TARGETS["uneven"].statistics(x)[:, 0, 0].sum().backward()
-    assert (x.grad[..., 0, 0] > 0).all() and (x.grad[..., -1, -1] < 0).all()

@@ -1,10 +1,19 @@
 import pytest
 import torch
 
-from diffusers_vdelta import BlockTarget, ClipTarget, HistogramTarget, measure
+from diffusers_vdelta import (
+    BlockTarget,
+    ClipTarget,
+    HistogramTarget,
+    measure,
+)
+from diffusers_vdelta._files import images
 from diffusers_vdelta._targets.binding import bind
 from tests.simulated_device import SimulatedDevice
-from tests.support import picture, seeded
+from tests.support import (
+    picture,
+    seeded,
+)
 
 WAVE = 0.5 + 0.12 * torch.sin(2 * torch.pi * (torch.arange(64) + 0.5) / 64).expand(1, 3, 64, 64)
 STRIPES = (torch.arange(64) // 16).expand(64, 64)
@@ -56,3 +65,17 @@ def test_metrics_depend_on_no_global_switch_of_precision(dtype):
             torch.testing.assert_close(metrics(x.to("cuda")), plain, atol=1e-6, rtol=1e-5)
     finally:
         torch.set_default_dtype(torch.float32)
+
+
+@pytest.mark.parametrize("blocks", [(4, 4), (3, 5), STRIPES])
+@pytest.mark.parametrize("ignore", [None, torch.eye(64, dtype=torch.bool) | (STRIPES == 0)])
+@pytest.mark.parametrize("channels", ["mean", "each"])
+def test_an_image_in_strips_measures_as_it_does_whole(blocks, ignore, channels, monkeypatch):
+    def make():
+        return BlockTarget.from_image(picture(64), blocks, channels=channels, ignore=ignore)
+
+    target, x = make(), torch.rand(1, 3, 48, 60, generator=seeded()).double()
+    monkeypatch.setattr(images, "STRIP_PIXELS", 500)
+    assert len([*images.Strips(x)]) > 1
+    assert make() == target
+    torch.testing.assert_close(target.reading(images.Strips(x), None).metrics, measure(x, target))
