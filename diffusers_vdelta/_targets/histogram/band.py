@@ -1,12 +1,12 @@
-"""The band of histograms: what is kept of a reference, and how images are counted against it.
+"""The band of histograms: how pixels are counted, and what is kept of a reference.
 
 A histogram has a *row* for each of red, green, blue and chroma, or else for grey. Pixels are
 counted at each of the 256 *levels* of 8 bits, and the band holds for *bins* of neighbouring levels.
-Colours are as in `maps`.
 """
 
 import base64
-from collections.abc import Iterable, Sequence
+import math
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -14,19 +14,20 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..._device import full_precision, on_host, upload
+from ..._files.images import Strips
 from ..._projection import Metrics, mass_metrics, unevenness
 from ..mask import Mask, measured_pixels
 from ..windows import Windows
-from .maps import LEVELS, STRIP, chroma
+from .maps import LEVELS, STRIP, chroma, power, strips
 
 ROWS = ("red", "green", "blue", "chroma", "grey")
 SLACK = 1e-7  # for the rounding of shares: less than one pixel in ten million
 SIDE = 48  # cells of a thumbnail, whatever the picture's shape
 _STEPS = 256  # of a grey level, in a saved thumbnail
 _FRAMES = 64  # that are binned together, which takes 256 numbers for each share
-_MANY = 1 << 17  # pixels, from which counting them in bytes is worth its extra operations
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,11 +74,11 @@ class Band:
         self.delta = torch.stack([one.delta for one in references])[:, None]  # (N or 1, 1, m)
         self._uploaded: list[Tensor] = []
 
+        self.mask = measured_pixels((height, width), references[0].ignore, transparent)
         self.index: Tensor | slice = slice(None)  # of the measured pixels
         self.pixels = height * width  # how many those are
-        self._mask = measured_pixels((height, width), references[0].ignore, transparent)
-        if self._mask is not None:
-            index = self._mask.flatten().nonzero()[:, 0]
+        if self.mask is not None:
+            index = self.mask.flatten().nonzero()[:, 0]
             self.index, self.pixels = index.to(like.device), len(index)
 
     def reference(self, image: int) -> Reference:
@@ -87,24 +88,6 @@ class Band:
         """(N, C, P): the pixels that count."""
         return x.flatten(2)[:, :, self.index]
 
-    def is_measured(self, pixels: Tensor) -> Tensor:
-        """On the CPU: 1 for those of the flat indices `pixels` that count, and 0 for the rest."""
-        return (pixels >= 0 if self._mask is None else self._mask.flatten()[pixels]).float()
-
-    def level_shares(self, x: Tensor) -> Tensor:
-        """(N, K, 256): the share of each level. NaN, for an image that holds one."""
-        if self.pixels >= _MANY and on_host(x):
-            counts = quick_counts(self.measured(x), 255).to(x.dtype)
-            return counts / (self.pixels + 0 * self.measured(x).sum((1, 2), True))
-        colours = self.measured(x) * 255
-        return level_counts(colours) / colours.amax((1, 2), True).clamp_(self.pixels, self.pixels)
-
-    def binned(self, levels: Tensor) -> Tensor:
-        """(N, K, m) from the shares of the levels. A product of matrices might round to TF32."""
-        if len(levels) > _FRAMES:
-            return torch.cat([self.binned(some) for some in levels.split(_FRAMES)])
-        return (levels.unsqueeze(-1) * self._constants(levels)[0]).sum(-2)
-
     def metrics(self, levels: Tensor) -> Metrics:
         """V says how uneven the shares of the levels are within each bin."""
         to_bins, w_ref, delta = self._constants(levels)
@@ -113,6 +96,11 @@ class Band:
         v = unevenness(torch.xlogy(levels, levels).sum(-1), w, to_bins.sum(0))
         w_ref, delta = (self.windows.mean(value.expand_as(w)) for value in (w_ref, delta))
         return Metrics(v, *mass_metrics(w, w_ref, delta, 10 * SLACK))
+
+    def binned(self, levels: Tensor) -> Tensor:
+        """(N, K, m) from the shares of the levels. A product of matrices might round to TF32."""
+        to_bins = self._constants(levels)[0]
+        return torch.cat([(some[..., None] * to_bins).sum(-2) for some in levels.split(_FRAMES)])
 
     def _constants(self, like: Tensor) -> list[Tensor]:
         """The matrix from levels to bins, w_ref and δ. They are uploaded once."""
@@ -137,31 +125,26 @@ def strength(ratio: Tensor) -> Tensor:
 # Counting
 
 
-def count(index: Tensor, size: int, weights: Tensor | None = None) -> Tensor:
-    """(N, K, size) from indices (N, K, P). Unlike `bincount`, it never waits for the device."""
-    weights = index.new_ones((), dtype=torch.int32) if weights is None else weights
-    counts = weights.new_zeros(*index.shape[:2], size)
-    return counts.scatter_add_(2, index, weights.expand_as(index))
-
-
-def level_counts(colours: Tensor) -> Tensor:
-    """(N, K, 256), of the colours in 8 bits. The rows are red, green, blue and chroma, or grey."""
-    whole = colours.round().clamp_(0, LEVELS - 1).nan_to_num_(0)
-    if whole.shape[1] == 3:
-        whole = torch.cat([whole, chroma(whole)], 1)
-    return count(whole.long(), LEVELS)
-
-
-def quick_counts(colours: Tensor, scale: float = 1) -> Tensor:
-    """`level_counts(scale * colours)`, several times as fast, but it waits for the device."""
-    images, channels, _ = colours.shape
-    counts = colours.new_zeros(images, channels + (channels == 3), LEVELS, dtype=torch.long)
-    for own, image in zip(counts, colours.split(1), strict=True):
-        for strip in image.split(STRIP * 2 if on_host(colours) else colours.shape[2], 2):
-            whole = (strip * scale).round_().clamp_(0, LEVELS - 1).short().byte()  # faster so
-            rows = [*whole[0], *chroma(whole)[0]] if whole.shape[1] == 3 else [*whole[0]]
-            own += torch.stack([row.bincount(minlength=LEVELS) for row in rows])
+def level_counts(x: Tensor) -> Tensor:
+    """(N, K, 256): how many of the pixels (N, C, P), in [0, 1], have each level in each row."""
+    images, channels, pixels = x.shape
+    counts = x.new_zeros(images, channels + (channels == 3), LEVELS, dtype=torch.int32)
+    for strip in strips(x):
+        levels = (x[strip] * 255).round_().clamp_(0, LEVELS - 1).short().byte()  # faster by shorts
+        rows = torch.cat([levels, chroma(levels)], 1) if channels == 3 else levels
+        if pixels >= STRIP and on_host(x) and not torch.compiler.is_compiling():
+            # The strip is of one image. `bincount` is faster, but would wait for a device.
+            counts[strip[0]] += torch.stack([row.bincount(minlength=LEVELS) for row in rows[0]])
+        else:
+            counts[strip[0]].scatter_add_(2, rows.long(), counts.new_ones(()).expand_as(rows))
     return counts
+
+
+def measured_strips(source: Strips, mask: Tensor | None, images: slice) -> Iterator[Tensor]:
+    """(N, C, P) on the CPU: those pixels of `images` that count, a few lines at a time."""
+    for top, x in source:
+        pixels = x[images].detach().cpu().flatten(2)
+        yield pixels if mask is None else pixels[..., mask[top : top + x.shape[2]].flatten()]
 
 
 def bin_matrix(bins: int) -> Tensor:
@@ -177,6 +160,87 @@ def spaced(total: int, most: int) -> Tensor:
     return ((steps + (steps * (5**0.5 - 1) / 2).frac()) * (total / most)).long()
 
 
+# Making a reference
+
+
+def read_reference(
+    sources: Iterable[Strips], delta: Tensor, ignore: Mask | None, skips_transparent: bool
+) -> Reference:
+    """The mean of all their images. Every image counts the same, whatever its size."""
+    levels, thumbnail = torch.zeros(len(ROWS), LEVELS).double(), None
+    moments = torch.zeros(4, 4).double()  # of (red, green, blue, 1), so the last counts the images
+    for source, images, mask in _with_masks(sources, ignore, skips_transparent):
+        pixels = math.prod(source.size) if mask is None else int(mask.sum())
+        is_only = source.shape[0] == 1 and not moments[3, 3]
+        thumbnail = Thumbnail.of(source, mask) if is_only else None
+        for lines in measured_strips(source, mask, images):
+            for x in lines.expand(-1, 3, -1).split(STRIP, 2):
+                colours = (x * 255).round_()
+                counts = torch.cat([level_counts(x), level_counts(colours.mean(1, True) / 255)], 1)
+                levels += counts.sum(0).double() / pixels
+                padded = pad(colours, (0, 0, 0, 1), value=1).double()
+                moments += (padded @ padded.mT).sum(0) / pixels
+    if not moments[3, 3]:
+        raise ValueError("There are no images to take the reference from, or no visible pixels.")
+    levels, moments = levels / moments[3, 3], moments / moments[3, 3]
+    covariance = moments[:3, :3] - moments[3, :3].outer(moments[3, :3])
+    return Reference(levels, covariance, delta, ignore, thumbnail)
+
+
+def _with_masks(
+    sources: Iterable[Strips], ignore: Mask | None, skips_transparent: bool
+) -> Iterator[tuple[Strips, slice, Tensor | None]]:
+    """A source, some of its images, and the pixels that count in those."""
+    for source in sources:
+        if source.shape[1] not in (1, 3):
+            raise ValueError(
+                f"A histogram is taken from grey or RGB images, not {source.shape[1]} channels."
+            )
+        if ignore is not None:
+            ignore.check_fits(*source.size)
+        masks = Mask.transparent(source.alpha if skips_transparent else None)
+        for i, mask in enumerate(masks):
+            if not (mask and mask.ignored.all()):
+                images = slice(i, i + 1) if len(masks) > 1 else slice(None)
+                yield source, images, measured_pixels(source.size, ignore, mask)
+
+
+def blend(a: Reference, b: Reference, t: float) -> Reference:
+    """Each quantile moves on a line, so halfway from dark to light is grey, not half of each."""
+    deviations = [one.covariance.diagonal().clamp_min(0).sqrt() + 1e-6 for one in (a, b)]
+    parts = ((1 - t) * deviations[0], t * deviations[1])
+    weight = parts[1].sum() / (parts[0] + parts[1]).sum()  # a flat picture has no correlations
+    correlations = [one.covariance / s.outer(s) for one, s in zip((a, b), deviations, strict=True)]
+    deviation = parts[0] + parts[1]
+    covariance = correlations[0].lerp(correlations[1], weight) * deviation.outer(deviation)
+
+    # Opposite casts cancel on the way, and leave less chroma than either end has.
+    means = [one.levels[:3] @ torch.arange(LEVELS).double() for one in (a, b)]
+    ends = _mean_chroma(means[0], a.covariance), _mean_chroma(means[1], b.covariance)
+    scale = torch.ones(5, 1, dtype=torch.float64)
+    scale[3] = (_mean_chroma(means[0].lerp(means[1], t), covariance) + 1e-3) / (
+        ends[0].lerp(ends[1], t) + 1e-3
+    )
+
+    # Between two neighbouring ranks, each end has one level. That share moves between the two.
+    running = [one.levels.cumsum(-1) for one in (a, b)]
+    ranks = torch.cat(running, -1).sort().values
+    shares = ranks.diff(prepend=torch.zeros(5, 1))
+    start, end = (torch.searchsorted(r, ranks - shares / 2).double() for r in running)
+    position = (start.lerp(end, t) * scale).clamp(0, LEVELS - 1)
+    levels = torch.zeros_like(a.levels)
+    levels.scatter_add_(1, position.floor().long(), shares * (1 - position.frac()))
+    levels.scatter_add_(1, position.ceil().long(), shares * position.frac())
+    return Reference(levels, covariance, a.delta.lerp(b.delta, t), a.ignore)
+
+
+def _mean_chroma(mean: Tensor, covariance: Tensor) -> Tensor:
+    """Of normally distributed colours."""
+    z = torch.special.ndtri((torch.arange(8).double() + 0.5) / 8)
+    colours = mean[:, None] + power(covariance, 0.5) @ torch.cartesian_prod(z, z, z).T
+    return chroma(colours[None]).mean()
+
+
 # Thumbnails
 
 
@@ -187,18 +251,16 @@ class Thumbnail(NamedTuple):
     aspect: float  # the picture's width over its height
 
     @classmethod
-    def of(
-        cls, strips: Iterable[tuple[int, Tensor]], size: tuple[int, int], measured: Tensor | None
-    ) -> "Thumbnail":
-        """From the rows of one image, as `Strips` gives them."""
+    def of(cls, image: Strips, measured: Tensor | None) -> "Thumbnail":
+        height, width = image.size
         cells = torch.zeros(4, SIDE, SIDE, dtype=torch.float32)
-        for top, x in strips:
+        for top, x in image:
             rows = 255 * x[0].detach().cpu().float().expand(3, -1, -1)
             rows = torch.cat([rows, torch.ones_like(rows[:1])])
             rows = rows if measured is None else rows * measured[top : top + x.shape[2]]
-            cells += shrunk(rows, top, size[0])
+            cells += shrunk(rows, top, height)
         cells[:3] /= cells[3].clamp_min(1e-6)
-        return cls((cells * _STEPS).round() / _STEPS, size[1] / size[0])
+        return cls((cells * _STEPS).round() / _STEPS, width / height)
 
     def with_channels(self, channels: int) -> Tensor:
         """The cells for such images. Unless they are RGB, each channel has the grey."""

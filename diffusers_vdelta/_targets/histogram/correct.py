@@ -18,7 +18,7 @@ from ..._projection import solve
 from ..constraint import Wraps
 from ..frames import Clip
 from ..windows import Windows
-from .band import SLACK, Band, count, excess, quick_counts, spaced, strength
+from .band import SLACK, Band, excess, level_counts, spaced, strength
 from .drift import undrift
 from .maps import (
     CELLS,
@@ -121,7 +121,7 @@ def _survey(frames: Clip, band: Band, index: Tensor) -> tuple[Tensor, Tensor, Te
     for part in frames.parts():
         x, own_index = frames.read(part), index[part, None]
         stored = x if frames.store is None else frames.store(x)
-        counts.append(quick_counts(band.measured(stored), 255).cpu())
+        counts.append(level_counts(band.measured(stored)).cpu())
         colours.append(band.measured(x).take_along_dim(own_index, 2).cpu() * 255)
         if (own := frames.free_at(part)) is not None:
             free.append(band.measured(own).take_along_dim(own_index, 2).cpu())
@@ -158,7 +158,7 @@ class _Fit:
 
     def shares(self) -> Tensor:
         """Of the sample, as it will be stored."""
-        counts = quick_counts(self._frames.keep(self._colours / 255) * 255).double()
+        counts = level_counts(self._frames.keep(self._colours / 255)).double()
         return counts @ self._band.to_bins / self._colours.shape[2]
 
     def extend(self, bias: Tensor, windows: Windows, goal: float, flow: Flow) -> bool:
@@ -199,9 +199,10 @@ class _Fit:
 
     def _shares_by_cell(self, of_chroma: bool) -> Tensor:
         """Of the pixels that can move."""
-        values = chroma(self._colours) if of_chroma else self._colours
-        weights = values.new_ones(()) if self._free is None else self._free
-        return count(to_cells(values).long(), CELLS, weights).double() / values.shape[2]
+        cells = to_cells(chroma(self._colours) if of_chroma else self._colours).long()
+        weights = self._colours.new_ones(()) if self._free is None else self._free
+        counts = weights.new_zeros(*cells.shape[:2], CELLS)
+        return counts.scatter_add_(2, cells, weights.expand_as(cells)).double() / cells.shape[2]
 
     def _add_curves(self, cuts: Tensor, of_chroma: bool) -> None:
         """Those that move `cuts` to the edges of the bins."""

@@ -10,7 +10,6 @@ The map is linear in its parameters, so least squares find it, from three things
 Colours are in grey levels, in float32 on the CPU.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple
@@ -21,8 +20,19 @@ from torch.nn.functional import affine_grid, embedding, grid_sample, pad
 
 from ..._device import full_precision
 from ..frames import Clip, spread_pixels
-from .band import SIDE, Band, Thumbnail, count, shrunk, spaced
-from .maps import LEVELS, ColourMap, Curves, apply_maps, interpolate
+from .band import SIDE, Band, shrunk, spaced
+from .maps import (
+    LEVELS,
+    ColourMap,
+    Curves,
+    apply_maps,
+    interpolate,
+    look_up,
+    sums_by_rank,
+    to_cells,
+)
+from .maps import power as power  # FORWARD
+from .maps import transport as transport
 
 _PICTURE, _FRAME = 1 << 18, 1 << 14  # pixels that a thumbnail is made from
 _TOGETHER = 8  # frames whose drift is estimated at once
@@ -80,13 +90,7 @@ def _estimated(
     """The parameters for those `images`, and whether their drift is known, or only guessed."""
     paired = score = ranked = explained = torch.zeros(len(images), 1, 1, dtype=torch.float64)
     if has_pairs:
-        height, width = frames.like.shape[2:]
-        pixels = spread_pixels(height, width, _PICTURE if frames.length == 1 else _FRAME)
-        x = torch.cat([frames.at(pixels).read(slice(i, i + 1)) for i in images.tolist()])
-        own = [band.reference(i).thumbnail for i in images.tolist()]
-        paired, score = _from_pairs(
-            x.cpu().float() * 255, band.is_measured(pixels), [*filter(None, own)], width / height
-        )
+        paired, score = _from_pairs(frames, band, images.tolist())
     if amount.any() and score.min() < _SURE:
         x = colours[images][..., spaced(colours.shape[2], _FRAME)].float()
         ranked, explained = _from_ranks(x, band, images, frames.is_exact)
@@ -135,7 +139,7 @@ class _Drift:
     def apply(self, colours: Tensor, table: Tensor) -> Tensor:
         shared = _shared(colours)
         weights, curves = table.tensor_split([shared.shape[1]], 2)
-        return Curves.look_up(colours, curves).baddbmm_(weights, shared).clamp_(0, LEVELS - 1)
+        return look_up(curves, to_cells(colours)).baddbmm_(weights, shared).clamp_(0, LEVELS - 1)
 
 
 def _shared(colours: Tensor) -> Tensor:
@@ -235,40 +239,27 @@ def _matched(colours: Tensor, levels: Tensor, wanted: Tensor) -> Tensor:
         covariance = (centred @ centred.mT / colours.shape[2]).double()
         colours = transport(covariance + grain, wanted + grain).float() @ centred + 128
     cells = (2 * colours + 256).round_().clamp_(0, 1023).long()
-    shares = count(cells, 1024).double() / colours.shape[2]
-    ours, theirs, sums = (
-        pad(v.cumsum(-1), (1, 0)) for v in (shares, levels, levels * torch.arange(LEVELS))
-    )
-    return (interpolate(ours, theirs, sums).diff() / shares).float().gather(2, cells)
-
-
-def transport(covariance: Tensor, wanted: Tensor) -> Tensor:
-    """The map from one covariance to the other that moves points least (Monge-Kantorovich)."""
-    root, inverse = power(covariance, 0.5), power(covariance, -0.5)
-    return inverse @ power(root @ wanted @ root, 0.5) @ inverse
-
-
-def power(matrix: Tensor, exponent: float) -> Tensor:
-    """Of symmetric matrices."""
-    values, axes = torch.linalg.eigh(matrix)
-    return axes * values.clamp_min(1e-12)[..., None, :] ** exponent @ axes.mT
+    counts = cells.new_zeros(*cells.shape[:2], 1024).scatter_add_(2, cells, torch.ones_like(cells))
+    shares = counts.double() / colours.shape[2]
+    means = sums_by_rank(pad(shares.cumsum(-1), (1, 0)), levels) / shares
+    return means.float().gather(2, cells)
 
 
 # Pairs
 
 
-def _from_pairs(
-    x: Tensor, measured: Tensor, thumbnails: Sequence[Thumbnail], aspect: float
-) -> tuple[Tensor, Tensor]:
-    """The parameters for images (N, C, H, W), and the score of their pairs.
-
-    `measured`, (H, W), is 1 where a pixel counts. `aspect` is that of the whole images.
-    """
+def _from_pairs(frames: Clip, band: Band, images: list[int]) -> tuple[Tensor, Tensor]:
+    """The parameters for those `images`, and the score of their pairs."""
+    height, width = frames.like.shape[2:]
+    pixels = spread_pixels(height, width, _PICTURE if frames.length == 1 else _FRAME)
+    x = torch.cat([frames.at(pixels).read(slice(i, i + 1)) for i in images]).cpu().float() * 255
+    measured = (pixels >= 0 if band.mask is None else band.mask.flatten()[pixels]).float()
+    thumbnails = [one for i in images if (one := band.reference(i).thumbnail)]
     part = shrunk(measured)
     mean = shrunk(x * measured) / part.clamp_min(1e-6)
     theirs = torch.stack([one.with_channels(x.shape[1]) for one in thumbnails])
     ours = torch.cat([mean, part.expand_as(mean[:, :1])], 1)
-    pairs = _find_pairs(ours, theirs, aspect / thumbnails[0].aspect)
+    pairs = _find_pairs(ours, theirs, width / height / thumbnails[0].aspect)
     # A cell's mean is linear in the parameters too, so clipping within a cell is not blurred away.
     pixels = spread_pixels(x.shape[2], x.shape[3], _FEATURED)
     few, counts = x.flatten(2)[..., pixels.flatten()], measured.flatten()[pixels]

@@ -1,5 +1,6 @@
 """Maps of colours, one for each image: continuous, and never reversing the order of values.
 
+With them is the arithmetic of colours that counting, steering and correcting share.
 Colours are (N, C, P): N images of P pixels each, in grey levels from 0 to 255.
 """
 
@@ -10,15 +11,16 @@ from typing import Protocol
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..._device import on_host, upload
 
 LEVELS = 256
-STRIP = 1 << 15  # pixels that are worked on together, so as to stay in the CPU's cache
 # Curves are tabulated on [-0.5, 255.5]. An odd number of cells to a level puts each whole level
 # in the middle of one, and each border between levels at a node.
 PER_LEVEL = 7
 CELLS = LEVELS * PER_LEVEL
+STRIP = 1 << 16  # pixels that are worked on together, so as to stay in the CPU's cache
 _LUMA = (0.299, 0.587, 0.114)
 _ALL = slice(None)
 
@@ -44,15 +46,8 @@ class Curves:
         table = np.stack([np.interp(nodes, *knots) for knots in curves])
         return torch.from_numpy(table).view(*xs.shape[:2], -1)
 
-    @staticmethod
-    def look_up(colours: Tensor, table: Tensor) -> Tensor:
-        position = to_cells(colours)
-        cell = position.long()
-        low, rise = table.gather(2, cell), table.diff().gather(2, cell)
-        return low.addcmul_(rise, position.frac_())
-
     def apply(self, colours: Tensor, table: Tensor) -> Tensor:
-        return self.look_up(colours, table).clamp_(0, LEVELS - 1)
+        return look_up(table, to_cells(colours)).clamp_(0, LEVELS - 1)
 
 
 class ChromaCurve(Curves):
@@ -61,7 +56,9 @@ class ChromaCurve(Curves):
     def apply(self, colours: Tensor, table: Tensor) -> Tensor:
         before = chroma(colours)
         gain = super().apply(before, table).div_(before.clamp_min(1e-3))
-        return torch.lerp(_luma(colours), colours, gain).clamp_(0, LEVELS - 1)
+        red, green, blue = colours.split(1, 1)
+        luma = (_LUMA[0] * red).add_(green, alpha=_LUMA[1]).add_(blue, alpha=_LUMA[2])
+        return torch.lerp(luma, colours, gain).clamp_(0, LEVELS - 1)
 
 
 def apply_maps(
@@ -70,27 +67,28 @@ def apply_maps(
     """`colours`, those of `images`, after each of `steps`. `free` says how far each may move."""
     tables = [upload(step.table(images), colours) for step in steps]
     result = torch.empty_like(colours)
-    count, _, pixels = colours.shape
-    height, width = (-(-STRIP // pixels), STRIP) if on_host(colours) else (count, pixels)
-    for top, left in product(range(0, count, height), range(0, pixels, width)):
-        tile = slice(top, top + height), _ALL, slice(left, left + width)
-        part = colours[tile]
+    for strip in strips(colours):
+        part = colours[strip]
         for step, table in zip(steps, tables, strict=True):
-            moved = step.apply(part, table[tile[0]])
-            part = moved if free is None else torch.lerp(part, moved, free[tile])
-        result[tile] = part
+            moved = step.apply(part, table[strip[0]])
+            part = moved if free is None else torch.lerp(part, moved, free[strip])
+        result[strip] = part
     return result
+
+
+def strips(colours: Tensor) -> list[tuple[slice, slice, slice]]:
+    """Indices that divide up the work. Only the CPU gains by that, so a device gets it all."""
+    if not on_host(colours):
+        return [(_ALL, _ALL, _ALL)]
+    count, _, pixels = colours.shape
+    together = STRIP // (pixels + 1) + 1
+    starts = product(range(0, count, together), range(0, pixels, STRIP))
+    return [(slice(i, i + together), _ALL, slice(j, j + STRIP)) for i, j in starts]
 
 
 def chroma(colours: Tensor) -> Tensor:
     """(N, 1, P): the largest channel minus the smallest."""
     return colours.amax(1, keepdim=True) - colours.amin(1, keepdim=True)
-
-
-def _luma(colours: Tensor) -> Tensor:
-    """(N, 1, P)."""
-    red, green, blue = colours.split(1, 1)
-    return (_LUMA[0] * red).add_(green, alpha=_LUMA[1]).add_(blue, alpha=_LUMA[2])
 
 
 def to_cells(values: Tensor) -> Tensor:
@@ -101,6 +99,12 @@ def to_levels(cells: Tensor) -> Tensor:
     return cells / PER_LEVEL - 0.5
 
 
+def look_up(table: Tensor, position: Tensor) -> Tensor:
+    """Between the nodes of `table`, (N, C, nodes), by straight lines. It overwrites `position`."""
+    cell = position.long()
+    return table.gather(2, cell).addcmul_(table.diff().gather(2, cell), position.frac_())
+
+
 def interpolate(x: Tensor, xs: Tensor, ys: Tensor) -> Tensor:
     """`numpy.interp` along the last axis, for batches."""
     x = x.expand(*xs.shape[:-1], -1).contiguous()
@@ -108,3 +112,24 @@ def interpolate(x: Tensor, xs: Tensor, ys: Tensor) -> Tensor:
     ys = ys.expand_as(xs)
     x0, x1, y0, y1 = (v.gather(-1, i) for v in (xs, ys) for i in (right - 1, right))
     return torch.lerp(y0, y1, ((x - x0) / (x1 - x0)).nan_to_num(0.0).clamp(0, 1))
+
+
+def sums_by_rank(ranks: Tensor, levels: Tensor) -> Tensor:
+    """What the pixels between neighbouring `ranks`, from 0 to 1, add to the mean grey level.
+
+    `levels`, (..., 256), has the share of each level.
+    """
+    below, sums = (pad(v.cumsum(-1), (1, 0)) for v in (levels, levels * torch.arange(LEVELS)))
+    return interpolate(ranks, below, sums).diff()
+
+
+def transport(covariance: Tensor, wanted: Tensor) -> Tensor:
+    """The map from one covariance to the other that moves points least (Monge-Kantorovich)."""
+    root, inverse = power(covariance, 0.5), power(covariance, -0.5)
+    return inverse @ power(root @ wanted @ root, 0.5) @ inverse
+
+
+def power(matrix: Tensor, exponent: float) -> Tensor:
+    """Of symmetric matrices."""
+    values, axes = torch.linalg.eigh(matrix)
+    return axes * values.clamp_min(1e-12)[..., None, :] ** exponent @ axes.mT

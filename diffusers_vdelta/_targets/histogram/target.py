@@ -1,11 +1,11 @@
-"""`HistogramTarget`: its reference is read from pictures, blended, saved and drawn.
+"""`HistogramTarget`, and its constraint, which measures and steers a batch.
 
 docs/formats.md describes the saved form.
 """
 
-import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
+from functools import cached_property
 from numbers import Integral
 from typing import TYPE_CHECKING
 
@@ -13,25 +13,48 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._device import exact, full_precision, upload
 from ..._files.images import Colour, ImageLike, Strips
-from ..._projection import error_bound
+from ..._projection import Metrics, Note, error_bound, shares
+from ..._warnings import name_images, warn
 from ..checks import DEFAULT_TOLERANCE, Delta, check_delta, numbers, split_delta
 from ..constraint import Constraint
+from ..frames import Clip
 from ..in_memory import each_image
 from ..mask import Mask, measured_pixels
 from ..reading import Reading
 from ..storage import Fields, check_fields
 from ..target import Target, check_alike
 from ..windows import Windows
-from .band import ROWS, Band, Reference, Thumbnail, bin_matrix, quick_counts
-from .constraint import HistogramConstraint
-from .maps import LEVELS, STRIP, chroma
+from .band import (
+    ROWS,
+    SLACK,
+    Band,
+    Reference,
+    Thumbnail,
+    bin_matrix,
+    blend,
+    level_counts,
+    measured_strips,
+    read_reference,
+    spaced,
+    strength,
+)
+from .correct import Flow, correct, kl_flow, short_flow
+from .maps import LEVELS, chroma, look_up, sums_by_rank
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _FINEST = 0.0025  # default δ: the pixels of one colour are often this many, and cannot be parted
 _INKS = dict(zip(ROWS, ("tab:red", "tab:green", "tab:blue", "tab:purple", "black"), strict=True))
+
+_SAMPLE = 1024  # pixels that steering ranks
+_GROUPS = 32  # of equal size, by rank
+_NODES = 64  # pieces of a curve
+_REACH = 0.02  # how far along a curve each group's shift is felt
+_MOST_GAIN = 1.5  # of the spread, in one step
+_LEAST_CHROMA = 0.02  # keeps the gain of a grey pixel finite
 
 
 class HistogramTarget(Target):
@@ -80,7 +103,7 @@ class HistogramTarget(Target):
                 "or make a list with one target for each."
             )
         mask = None if ignore is None else Mask.read(ignore)
-        return cls(_read([source], _tolerance(bins, delta), mask, background is None))
+        return cls(read_reference([source], _tolerance(bins, delta), mask, background is None))
 
     @classmethod
     def from_images(
@@ -96,7 +119,7 @@ class HistogramTarget(Target):
         apart = background is None
         sources = (Strips(image, background, keep_alpha=apart) for image in each_image(images))
         mask = None if ignore is None else Mask.read(ignore)
-        return cls(_read(sources, _tolerance(bins, delta), mask, apart))
+        return cls(read_reference(sources, _tolerance(bins, delta), mask, apart))
 
     @property
     def bins(self) -> int:
@@ -122,21 +145,21 @@ class HistogramTarget(Target):
     def lerp(self, other: "HistogramTarget", t: float) -> "HistogramTarget":
         a, b = self._reference, other._reference
         check_alike({"bins": a.bins == b.bins, "ignore": a.ignore == b.ignore})
-        return type(self)(_blend(a, b, t))
+        return type(self)(blend(a, b, t))
 
     def _error_bound(self) -> float:
         return error_bound(self._reference.delta)
 
     def reading(self, image: Strips, transparent: Mask | None) -> Reading:
-        """It is counted a few rows at a time, as a reference is, so that it is never all floats."""
-        reference, like = self._reference, torch.zeros(()).expand(image.shape)
-        mask = reference.ignore and Mask.of(~reference.ignore.measured(*image.size))
-        both = reference, _read([image], reference.delta, mask, True)
-        band, found = (Band([replace(one, ignore=None)], like, Windows()) for one in both)
-        values = torch.linspace(0, 1, LEVELS, dtype=torch.float64)
+        """It is counted a few rows at a time, so that it is never all floats."""
+        mask = measured_pixels(image.size, self._reference.ignore, transparent)
+        counts = torch.stack([*map(level_counts, measured_strips(image, mask, slice(1)))]).sum(0)
+        levels, values = shares(counts.double()), torch.linspace(0, 1, LEVELS, dtype=torch.float64)
+        like = torch.zeros(()).expand(image.shape)
+        band = Band([replace(self._reference, ignore=None)], like, Windows())
         return Reading(
-            *(band.metrics(found.levels), found.w_ref[0], band.w_ref[0], band.delta[0]),
-            brightness=(found.levels[0, :3] @ values).mean().item(),
+            *(band.metrics(levels), levels[0] @ band.to_bins, band.w_ref[0], band.delta[0]),
+            brightness=(levels[0, :3] @ values).mean().item(),
             target_brightness=(band.levels[0, :3] @ values).mean().item(),
         )
 
@@ -178,7 +201,7 @@ class HistogramTarget(Target):
 
     def draw_deviation(self, axis: "Axes", x: Tensor) -> None:
         band, delta = Band([self._reference], x, Windows()), self._reference.delta.numpy()
-        w = band.level_shares(x).cpu().double() @ band.to_bins
+        w = shares(exact(level_counts(band.measured(x)))) @ band.to_bins
         edges = np.linspace(0, LEVELS, len(delta) + 1)
         axis.stairs(delta, edges, baseline=-delta, fill=True, color="0.9", label="the band")
         _stairs(axis, (w - band.w_ref)[0], "w − w_ref")
@@ -209,91 +232,165 @@ def _tolerance(bins: object, delta: object) -> Tensor:
     return check_delta(values.expand(bins))
 
 
-def _read(
-    sources: Iterable[Strips], delta: Tensor, ignore: Mask | None, skips_transparent: bool
-) -> Reference:
-    """The mean of all their images. Every image counts the same, whatever its size."""
-    levels, thumbnail = torch.zeros(len(ROWS), LEVELS).double(), None
-    moments = torch.zeros(4, 4).double()  # of (red, green, blue, 1), so the last counts the images
-    for source in sources:
-        if source.shape[1] not in (1, 3):
-            raise ValueError(
-                f"A histogram is taken from grey or RGB images, not {source.shape[1]} channels."
-            )
-        if ignore is not None:
-            ignore.check_fits(*source.size)
-        for images, measured in _measured(source, ignore, skips_transparent):
-            pixels = math.prod(source.size) if measured is None else int(measured.sum())
-            is_only = source.shape[0] == 1 and not moments[3, 3]
-            thumbnail = Thumbnail.of(source, source.size, measured) if is_only else None
-            for top, x in source:
-                x = x[images].detach().cpu()
-                colours = (x * 255).round_().expand(-1, 3, -1, -1).flatten(2)
-                if measured is not None:
-                    colours = colours[..., measured[top : top + x.shape[2]].flatten()]
-                counts = [quick_counts(colours), quick_counts(colours.mean(1, True))]
-                levels += torch.cat(counts, 1).sum(0).double() / pixels
-                for strip in colours.split(STRIP, 2):
-                    padded = torch.nn.functional.pad(strip, (0, 0, 0, 1), value=1).double()
-                    moments += (padded @ padded.mT).sum(0) / pixels
-    if not moments[3, 3]:
-        raise ValueError("There are no images to take the reference from, or no visible pixels.")
-    levels, moments = levels / moments[3, 3], moments / moments[3, 3]
-    covariance = moments[:3, :3] - moments[3, :3].outer(moments[3, :3])
-    return Reference(levels, covariance, delta, ignore, thumbnail)
-
-
-def _measured(
-    source: Strips, ignore: Mask | None, skips_transparent: bool
-) -> Iterator[tuple[slice, Tensor | None]]:
-    """Images of `source`, with the pixels that count in them."""
-    masks = Mask.transparent(source.alpha if skips_transparent else None)
-    for i, mask in enumerate(masks):
-        if not (mask and mask.ignored.all()):
-            images = slice(i, i + 1) if len(masks) > 1 else slice(None)
-            yield images, measured_pixels(source.size, ignore, mask)
-
-
-def _blend(a: Reference, b: Reference, t: float) -> Reference:
-    """Each quantile moves on a line, so halfway from dark to light is grey, not half of each."""
-    deviations = [one.covariance.diagonal().clamp_min(0).sqrt() + 1e-6 for one in (a, b)]
-    parts = ((1 - t) * deviations[0], t * deviations[1])
-    weight = parts[1].sum() / (parts[0] + parts[1]).sum()  # a flat picture has no correlations
-    correlations = [one.covariance / s.outer(s) for one, s in zip((a, b), deviations, strict=True)]
-    deviation = parts[0] + parts[1]
-    covariance = correlations[0].lerp(correlations[1], weight) * deviation.outer(deviation)
-
-    # Opposite casts cancel on the way, and leave less chroma than either end has.
-    means = [one.levels[:3] @ torch.arange(LEVELS).double() for one in (a, b)]
-    ends = _mean_chroma(means[0], a.covariance), _mean_chroma(means[1], b.covariance)
-    scale = torch.ones(5, 1, dtype=torch.float64)
-    scale[3] = (_mean_chroma(means[0].lerp(means[1], t), covariance) + 1e-3) / (
-        ends[0].lerp(ends[1], t) + 1e-3
-    )
-
-    # Between two neighbouring ranks, each end has one level. That share moves between the two.
-    running = [one.levels.cumsum(-1) for one in (a, b)]
-    ranks = torch.cat(running, -1).sort().values
-    shares = ranks.diff(prepend=torch.zeros(5, 1))
-    start, end = (torch.searchsorted(r, ranks - shares / 2).double() for r in running)
-    position = (start.lerp(end, t) * scale).clamp(0, LEVELS - 1)
-    levels = torch.zeros_like(a.levels)
-    levels.scatter_add_(1, position.floor().long(), shares * (1 - position.frac()))
-    levels.scatter_add_(1, position.ceil().long(), shares * position.frac())
-    return Reference(levels, covariance, a.delta.lerp(b.delta, t), a.ignore)
-
-
-def _mean_chroma(mean: Tensor, covariance: Tensor) -> Tensor:
-    """Of normally distributed colours."""
-    values, axes = torch.linalg.eigh(covariance)
-    z = torch.special.ndtri((torch.arange(8).double() + 0.5) / 8)
-    root = axes * values.clamp_min(0).sqrt() @ axes.T
-    return chroma((mean[:, None] + root @ torch.cartesian_prod(z, z, z).T)[None]).mean()
-
-
 def _stairs(axis: "Axes", rows: Tensor, label: str) -> None:
     edges = np.linspace(0, LEVELS, rows.shape[1] + 1)
     for name, row in zip(ROWS[:4] if len(rows) > 1 else ROWS[4:], rows, strict=True):
         axis.stairs(row.numpy(), edges, baseline=None, color=_INKS[name], label=name)
     axis.set(xlim=(0, LEVELS), xlabel="level", ylabel=label)
     axis.legend(fontsize="x-small")
+
+
+class HistogramConstraint(Constraint):
+    """One reference for all images or one for each, with their bins and mask in common."""
+
+    name = "the histogram"
+    _may_stop_short = True
+
+    def __init__(self, references: Sequence[Reference], like: Tensor):
+        self._references, self._like = references, like.new_empty(()).expand(1, *like.shape[1:])
+        self.delta = references[0].delta
+
+    @cached_property
+    def _band(self) -> Band:
+        return Band(self._references, self._like, self.windows, self.transparent)
+
+    @cached_property
+    def _steering(self) -> "_Steering":
+        return _Steering(self._band, self._like)
+
+    @property
+    def group(self) -> Hashable:
+        return self._references[0].bins, self._references[0].ignore
+
+    def stack(self, each: Sequence["HistogramConstraint"], windows: Windows) -> Constraint:  # type: ignore[override]
+        each = each[:1] if len({*each}) == 1 else each  # as for the frames of a clip
+        own = HistogramConstraint([one._references[0] for one in each], self._like)
+        own.windows, own.wraps, own.transparent = windows, self.wraps, self.transparent
+        own._band = Band(own._references, self._like, windows, self.transparent)  # it may raise
+        return own
+
+    def observe(self, x: Tensor, frames: slice = slice(None)) -> Tensor:
+        """(N, K, 256): the share of each level. NaN, for an image that holds one."""
+        x, pixels = self._band.measured(x), self._band.pixels
+        return level_counts(x) / x.amax((1, 2), True).clamp_(pixels, pixels)
+
+    def statistics(self, x: Tensor) -> Tensor:
+        return self._band.binned(self.observe(x))
+
+    def _measured_shares(self, observed: Tensor) -> Tensor:
+        return self._band.binned(self.windows.mean(observed))
+
+    def metrics(self, observed: Tensor) -> Metrics:
+        return self._band.metrics(observed)
+
+    def note(self, x: Tensor, y: Tensor) -> Note:
+        """In fewer operations than observing each takes."""
+        before, after = self.observe(torch.cat([x, y])).chunk(2)
+        return lambda: (self.metrics(before), self.metrics(after))
+
+    def steer(self, x: Tensor, mask: Tensor | None = None) -> Tensor:
+        with full_precision(x):
+            y = self._steering(x)
+        return y if mask is None else torch.lerp(x, y, upload(mask, x))
+
+    def correct_frames(self, frames: Clip, first: bool = True) -> Clip:
+        if self.windows.size > 1 or frames.is_sample:
+            return correct(frames, self._band, self.wraps, first, short_flow)
+        return self._each_frame(frames, first, short_flow)
+
+    def _each_frame(self, frames: Clip, first: bool, flow: Flow) -> Clip:
+        def change(x: Tensor, part: slice) -> Tensor:
+            chunk, results = frames.holding(x, part), []
+            for i, image in enumerate(x.split(1)):
+                if not image.sum().isnan():
+                    reference = self._band.reference(part.start + i)
+                    band = Band([reference], image, Windows(), self.transparent)
+                    image = correct(chunk.cut(i, i + 1), band, self.wraps, first, flow).whole()
+                results.append(image)
+            return torch.cat(results) if len(results) > 1 else results[0]
+
+        return frames.then(change)
+
+    def project(self, x: Tensor) -> Tensor:
+        """The rows of each frame are cut in turn at the shares w*, until all are in the band."""
+        if x.is_meta:
+            return x
+        frames = Clip.of(x.clamp(0, 1), lambda same: same)
+        y = self._each_frame(frames, False, kl_flow).whole()
+        missed = ~self.accepts(self.observe(y)) & ~y.sum((1, 2, 3)).isnan()
+        if images := missed.nonzero().flatten().tolist():
+            warn(self.explain(name_images(images), False))
+        return y
+
+    def explain(self, images: str, masked: bool) -> str:
+        fixed = ", or too few of the measured pixels may change" * masked
+        return (
+            f"No smooth map of colours brings {images} into the histogram's band: too many pixels "
+            f"tie at one colour, or nearly, as in a flat or clipped area{fixed}. The result is "
+            "near the reference's colours, but outside the band. Use a larger delta or fewer "
+            "bins, or leave the area out with ignore=."
+        )
+
+
+class _Steering:
+    """Moves an estimate of the final image towards the band, in few operations on its device.
+
+    An early estimate is blurred, so its histogram is narrower than the finished picture's will be.
+    Stretching it to the reference's at once would overshoot. So the colours are matched, rank by
+    rank, to a narrowed reference: its mean is asked for at once, and its spread by degrees.
+    """
+
+    def __init__(self, band: Band, like: Tensor):
+        self._band, channels = band, like.shape[1]
+        sample = spaced(band.pixels, _SAMPLE)
+        sample = sample[torch.arange(_SAMPLE) * len(sample) // _SAMPLE]  # repeated, if too few
+        measured = torch.arange(like[0, 0].numel(), device=like.device)[band.index]
+        self._sample = measured[sample.to(like.device)]
+
+        # The reference's mean value in each group, (N, K, groups).
+        ranks = torch.linspace(0, 1, _GROUPS + 1).double()
+        groups = sums_by_rank(ranks, band.levels) * _GROUPS / 255
+        mean = groups.mean(-1, keepdim=True)
+        mean[:, channels:] = 0  # blur takes away chroma as it does spread
+        self._mean, self._shape = upload(mean, like), upload(groups - mean, like)
+        self._gain = upload(_MOST_GAIN / _spread(groups, channels).clamp_min(1e-4), like)
+        self._nodes = upload(torch.linspace(0, 1, _NODES + 1)[:, None], like)
+
+        # (w - w_ref) / δ is offset + scale · counts.
+        delta, self._to_bins = band.delta + 10 * SLACK, upload(band.to_bins, like)
+        self._offset = upload(-band.w_ref / delta, like)
+        self._scale = upload(1 / delta / band.pixels, like)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        is_rgb, colours = x.shape[1] == 3, x.flatten(2)
+        rows = torch.cat([colours, chroma(colours)], 1) if is_rgb else colours
+        shifts = self._band.windows.smooth(self._shifts(rows, x.shape[1]).mul_(self._amount(x)))
+        position = (rows * _NODES).nan_to_num_(0).clamp_(0, _NODES - 1e-3)
+        y = look_up(shifts, position).add_(rows)
+        if is_rgb:  # scale each tint to the chroma that is wanted, and keep the mean colour
+            y, wanted = y.split(3, 1)
+            own = chroma(y)
+            more = (y - y.mean(1, keepdim=True)).mul_((wanted - own).div_(own.add_(_LEAST_CHROMA)))
+            y = more.sub_(self._band.measured(more).mean(2, keepdim=True)).add_(y)
+        return y.clamp_(0, 1).view(x.shape)
+
+    def _amount(self, x: Tensor) -> Tensor:
+        """(N, 1, 1): how much of the way each image goes, which is none in the band."""
+        windows, counts = self._band.windows, level_counts(self._band.measured(x)).to(x.dtype)
+        ratios = windows.mean(torch.addcmul(self._offset, counts @ self._to_bins, self._scale))
+        return windows.spread(strength(torch.linalg.vector_norm(ratios, torch.inf, (1, 2), True)))
+
+    def _shifts(self, rows: Tensor, channels: int) -> Tensor:
+        """(N, K, nodes): what the whole way adds to a value at each node of its row's curve."""
+        sample = rows.index_select(2, self._sample)
+        groups = sample.sort().values.unflatten(-1, (_GROUPS, -1)).mean(-1)
+        width = _spread(groups, channels).mul_(self._gain).clamp_max_(1)
+        shifts = torch.addcmul(self._mean - groups, self._shape, width)
+        distances = torch.sub(self._nodes, groups.unsqueeze(2)).square_()
+        nearness = distances.mul_(-0.5 / _REACH**2).softmax(-1)
+        return (nearness @ shifts.unsqueeze(3)).squeeze(3)
+
+
+def _spread(groups: Tensor, channels: int) -> Tensor:
+    """(N, 1, 1): the standard deviation of the colours, from their groups."""
+    return groups[:, :channels].std(-1, keepdim=True).mean(1, keepdim=True)
