@@ -16,8 +16,8 @@ from torch import Tensor
 from ..._device import upload
 from ..._projection import Metrics, mass_metrics, shares, solve, solve_quickly, within
 from ..constraint import Wraps
+from ..frames import Windows
 from ..mask import Mask, measured_pixels
-from ..windows import Windows
 from .partition import Partition, remembered
 
 GENTLE = 0.6  # how far towards black or white the free pixels of a block are taken at first
@@ -117,10 +117,10 @@ class Band:
     bounded: bool  # whether values stop at 1, as pixels do
 
     def __post_init__(self) -> None:
-        self.lit = self.w_ref.sum(-1, keepdim=True).sign()
+        self.lit = self.w_ref.sum(-1, keepdim=True).sign()  # 0 for a black channel, and else 1
         self.lower = (self.w_ref - self.delta).clamp_min(0)
         self.upper = self.w_ref + self.delta
-        self.slack = _ROUNDING * self.upper.clamp_max(1)
+        self.slack = _ROUNDING * self.upper.clamp_max(1)  # how far rounding may move a share
 
     @classmethod
     def of(
@@ -270,7 +270,8 @@ class Band:
     def close_by_block(self, x: Tensor, goal: Tensor, weight: Tensor | None = None) -> Tensor:
         """Give `x` exactly the sums `goal`, by scaling each block towards black or white.
 
-        That leaves seams, so it is for what little a smooth change has left over.
+        That leaves seams, so it is for what little a smooth change has left over. `weight` is how
+        far each pixel takes part.
         """
         partition, grey = self.partition, self.merge_channels(x)
         mass, white = partition.sums(grey), partition.sizes

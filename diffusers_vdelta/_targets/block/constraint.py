@@ -13,8 +13,7 @@ from ..._device import exact, upload
 from ..._projection import Metrics, Note, project, shares, unevenness
 from ..._warnings import name_images, warn
 from ..constraint import Constraint
-from ..frames import Clip
-from ..windows import Windows
+from ..frames import Clip, Windows
 from .band import GENTLE, Band, Spec
 from .correction import correct, correct_clip
 

@@ -20,9 +20,8 @@ from torch.nn.functional import celu, interpolate
 
 from ..._device import exact, upload
 from ..._projection import shares, whole_counts
-from ..frames import Clip, Store, to_8_bits
+from ..frames import Clip, Store, Windows, to_8_bits
 from ..mask import resize_labels
-from ..windows import Windows
 from .band import GENTLE, Aim, Band, Movable
 from .partition import WIDEST
 
@@ -67,7 +66,7 @@ def correct(x: Tensor, band: Band, store: Store | None, free: Tensor | None) -> 
     result, candidates = x, _candidates(x, band, free)
     while not done.all() and (candidate := next(candidates, None)):
         y, is_quantised = keep(candidate[0]), candidate[1]
-        if free is None:
+        if free is None:  # a fallback is kept although it fails, until a better one comes
             is_fallback = is_quantised == (store is None)
         else:
             y, is_fallback = torch.where(free > 0, y, x), result is x
@@ -79,6 +78,7 @@ def correct(x: Tensor, band: Band, store: Store | None, free: Tensor | None) -> 
 
 
 def _passes(x: Tensor, band: Band) -> Tensor:
+    """(B,). Pixels must pass in 8 bits too, and rounded latents need not keep their exposure."""
     if not band.bounded:
         return band.accepts(band.sums(x), exposed=False)
     return band.accepts(band.sums(x)) & band.accepts(band.sums(to_8_bits(x)))
@@ -94,7 +94,7 @@ def _candidates(x: Tensor, band: Band, free: Tensor | None) -> Iterator[tuple[Te
         margin = torch.maximum(margin, torch.minimum(noise, band.delta / 2))
     near = (band.delta - margin).clamp_min(0)
 
-    # Each try has a δ, the pixels that it counts on, and how far to black or white those may go.
+    # Each try has a δ, the pixels that it may count on, and how far to black or white those may go.
     tries = [(near, free, 1.0), (band.delta / 3, free, 1.0), (band.delta * 0, free, 1.0)]
     if free is not None:
         tries = [(near, band.partition.feather(free), GENTLE), (near, free, GENTLE), *tries[:2]]

@@ -162,6 +162,7 @@ class Partition(ABC):
     def smooth(self, values: Tensor, width: float = WIDEST) -> Tensor:
         """Like `spread`, but twice differentiable: each border is blurred over `width` blocks.
 
+        At `WIDEST`, a grid's blur is also sharpened, so that each block's mean is nearly its value.
         A block with little or nothing to measure takes its value from those around it.
         """
         if self.measured is not None:
@@ -187,6 +188,7 @@ class Partition(ABC):
 
     @remembered
     def _whole(self) -> "Partition":
+        """The same blocks with no pixel ignored."""
         return replace(self, measured=None)
 
     @remembered
@@ -204,12 +206,15 @@ class Partition(ABC):
         trust = (self.sizes.float() / self._whole().sizes / _TRUSTED).clamp_max(1).to(dtype)
         return trust, self._around(trust.view(1, 1, -1))
 
-    @remembered
     def _cells(self, blur: float) -> tuple["Grid", float]:
         """A grid that is fine enough for a blur over `blur` pixels, and that width in its cells."""
         side = max(1, blur / _CELLS_IN_BLUR, max(self.size) / _MOST_CELLS)
-        shape = tuple(max(1, round(n / side)) for n in self.size)
-        return Grid(shape, self.size, self.device, self.wraps, None), blur / side
+        return self._grid(tuple(max(1, round(n / side)) for n in self.size)), blur / side
+
+    @remembered
+    def _grid(self, shape: tuple[int, ...]) -> "Grid":
+        """Cells on the same pixels."""
+        return Grid(shape, self.size, self.device, self.wraps, None)
 
 
 class Grid(Partition):
@@ -412,14 +417,9 @@ class Regions(Partition):
         return resize_labels(self._index(), (height, width))
 
     def _around(self, values: Tensor) -> Tensor:
-        coarse, cells = self._whole().coarse, self._nearness_cells()
+        coarse = self._whole().coarse
+        cells = coarse._grid(tuple(min(_NEARNESS_CELLS, n) for n in coarse.size))
         return coarse.means(cells.spread(cells._around(cells.means(coarse.spread(values)))))
-
-    @remembered
-    def _nearness_cells(self) -> Grid:
-        size = self._whole().coarse.size
-        shape = tuple(min(_NEARNESS_CELLS, n) for n in size)
-        return Grid(shape, size, self.device, self.wraps, None)
 
     def _coarse(self) -> Partition:
         labels = resize_labels(self.labels, self.size)

@@ -18,13 +18,11 @@ from ..._files.images import Colour, ImageLike, Strips, read_latents
 from ..._files.label_maps import MAX_REGIONS
 from ..._files.writing import PathLike
 from ..._projection import error_bound, shares, unevenness
-from ..checks import Delta, Numbers, are_whole, check_choice, check_delta, numbers
+from ..checks import Delta, Numbers, are_whole, check_choice, check_delta, each_image, numbers
 from ..constraint import Constraint
-from ..in_memory import each_image
 from ..mask import Mask, resize_labels
-from ..reading import Reading
 from ..storage import Fields, check_fields, is_json
-from ..target import Target, check_alike
+from ..target import Reading, Target, check_alike
 from . import reference
 from .band import Band, Spec
 from .constraint import BlockConstraint
