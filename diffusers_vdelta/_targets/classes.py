@@ -5,8 +5,9 @@ import os
 import sys
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Literal, TypeVar, cast
 
+import numpy as np
 import torch
 from PIL import Image
 from torch import Tensor
@@ -23,6 +24,8 @@ from .target import Target
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from transformers import BaseImageProcessor, PreTrainedModel
+
+Array = TypeVar("Array", np.ndarray, Tensor)
 
 _SLACK = 1e-9  # so that 100 × (0.5 - 0.03) is 47, not 47.000000000000004
 
@@ -80,7 +83,9 @@ class ClassTarget(Target):
         draw_shares(axis, self.band.w_ref, self.band.delta)
 
 
-def class_weights(labels: Numbers, proportions: Numbers, delta: Delta = None) -> Any:
+def class_weights(
+    labels: Array | Sequence[int], proportions: Numbers, delta: Delta = None
+) -> Array:
     """The weight w*_j / w_j of each sample, by its label j. The weights average one.
 
     Returns a float32 tensor for a tensor of labels, otherwise an array.
@@ -95,11 +100,11 @@ def class_weights(labels: Numbers, proportions: Numbers, delta: Delta = None) ->
 
 
 def resample(
-    labels: Numbers,
+    labels: Array | Sequence[int],
     proportions: Numbers,
     delta: Delta = None,
     generator: torch.Generator | None = None,
-) -> Any:
+) -> Array:
     """Indices of a batch of the same size whose class counts lie in the band.
 
     Samples that stay keep their position; `generator` picks the others.
@@ -113,9 +118,9 @@ def resample(
     return _like(labels, band.choose(checked, lower, upper * (band.counts(checked) > 0), generator))
 
 
-def _like(labels: Numbers, result: Tensor) -> Any:
+def _like(labels: Array | Sequence[int], result: Tensor) -> Array:
     """A tensor for a tensor of labels, and otherwise an array."""
-    return result.to(labels.device) if isinstance(labels, Tensor) else result.numpy()
+    return cast(Array, result.to(labels.device) if isinstance(labels, Tensor) else result.numpy())
 
 
 class ClassBand:

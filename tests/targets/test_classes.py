@@ -1,3 +1,5 @@
+import pickle
+
 import matplotlib.cbook
 import numpy as np
 import pytest
@@ -8,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
 
-from diffusers_vdelta import ImageClassifier, class_weights, optimal_masses, resample
+from diffusers_vdelta import ClassTarget, ImageClassifier, class_weights, optimal_masses, resample
 from tests.support import seeded, to_tensor
 
 
@@ -78,3 +80,9 @@ def test_a_saved_classifier_with_label_groups(tmp_path):
     for groups, cause in (([["unicorn"], None], "no label 'unicorn'"), ([[1], [1, 2]], "overlap")):
         with pytest.raises(ValueError, match=cause):
             ImageClassifier(classify._model, groups)
+
+
+def test_earlier_pickles_find_their_classes():
+    for module, kind in (("target", ClassTarget), ("classifier", ImageClassifier)):
+        reference = f"cdiffusers_vdelta._targets.classes.{module}\n{kind.__name__}\n."
+        assert pickle.loads(reference.encode()) is kind
