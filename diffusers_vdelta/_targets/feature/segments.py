@@ -4,14 +4,15 @@ Every step on the way has a gradient, on every device: resizing, the image proce
 and a small model of the segments' colours that can steer in its place.
 """
 
+import difflib
 import functools
 import itertools
 import logging
 import os
-import sys
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from numbers import Integral
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -29,6 +30,8 @@ if TYPE_CHECKING:
     from transformers import BaseImageProcessor, PreTrainedModel
 
 Size = tuple[int, int]
+Label = int | str
+Group = Label | Iterable[Label] | None  # None stands for all labels that no other group has
 
 COUNTED_SIDE = 256  # pixels are counted on a picture of at most this size
 _DRAWN_SIDE = 384  # and drawn on one of at least this
@@ -39,10 +42,6 @@ _INPUTS, _WIDTH = 30, 64
 _BATCH, _RATE, _DECAY = 16, 1e-2, 0.05
 _FEWEST_STEPS, _MOST_STEPS = 100, 800
 _USELESS = 0.95  # its loss over that of guessing without colours, from which it is not kept
-
-# The pickles of earlier releases look for these classes under two other names of this module.
-for _name in ("colours", "processor"):
-    sys.modules[f"{__package__}.{_name}"] = sys.modules[__name__]
 
 
 class Segments(ABC):
@@ -73,13 +72,12 @@ class Segments(ABC):
 
     def _shares(self, x: Tensor) -> Tensor:
         logits = self._logits(as_rgb(x))
-        members = upload(torch.eye(len(self.names))[self._groups], x)
-        labels = torch.arange(len(members), device=x.device)[:, None]
+        labels = torch.arange(len(self._groups), device=x.device)[:, None]
         best = (self._best(one, within(x, COUNTED_SIDE)).flatten() for one in logits.detach())
         shares = torch.stack([(one == labels).to(x.dtype).mean(1) for one in best])
         soft = logits.softmax(1).mean((2, 3))
         shares = shares + (soft - soft.detach())  # NaN in the logits comes through too
-        return (shares[:, :, None] * members).sum(1)
+        return merged(shares, self._groups, len(self.names))
 
     def _cell_shares(self, logits: Tensor) -> Tensor:
         """(N, m, 12, 12) on the host: what a `ColourModel` learns from."""
@@ -91,14 +89,12 @@ class Segments(ABC):
     def segment(self, images: ImageLike) -> Tensor:
         """The index in `names` of each pixel's segment, (N, H, W)."""
         x = working(read(images).x)
-        size = x.shape[2], x.shape[3]
-        best = [self._labels(one, size) for one in x.split(1)]
-        return self._groups.to(x.device)[torch.stack(best)]
+        return torch.stack([self._segmented(one, (x.shape[2], x.shape[3])) for one in x.split(1)])
 
     @torch.no_grad()
-    def _labels(self, image: Tensor, size: Size) -> Tensor:
-        """`_best` for one image, (1, C, H, W)."""
-        return self._best(self._logits(as_rgb(image))[0], size)
+    def _segmented(self, image: Tensor, size: Size) -> Tensor:
+        """(H, W) of that `size`: the segments of one image, (1, C, H, W)."""
+        return self._groups.to(image.device)[self._best(self._logits(as_rgb(image))[0], size)]
 
     def draw(self, image: ImageLike) -> Image.Image:
         """The picture with each segment tinted, and labelled with its name and its share.
@@ -110,9 +106,8 @@ class Segments(ABC):
         size = zoom * x.shape[2], zoom * x.shape[3]
         page = Image.new("RGB", (len(x) * (size[1] + 4) - 4, size[0]), "white")
         for i, one in enumerate(x.detach().split(1)):
-            segments = self._groups[self._labels(one, size).cpu()]
             picture = resize(as_rgb(one).cpu(), size)[0].permute(1, 2, 0)
-            tinted = self._tinted(picture, segments, self(one)[0].tolist())
+            tinted = self._tinted(picture, self._segmented(one, size).cpu(), self(one)[0].tolist())
             page.paste(tinted, (i * (size[1] + 4), 0))
         return page
 
@@ -143,6 +138,56 @@ def batches(images: ImageLike | Iterable[ImageLike], size: int) -> Iterator[Tens
     """A folder, a batch or an iterable, as RGB batches of at most `size`."""
     for image in each_image(images):
         yield from as_rgb(working(read(image).x.detach())).split(size)
+
+
+# Classes by name, and groups of them
+
+
+def group_labels(groups: Sequence[Group], names: Sequence[str]) -> Tensor:
+    """The index of each name's group. Names in none go to the group None, or else to a last one."""
+    rest = [j for j, group in enumerate(groups) if group is None]
+    found: dict[int, int] = {}
+    for j, group in enumerate(groups):
+        for i in (i for label in _labels_in(group) for i in _find(label, names)):
+            if found.setdefault(i, j) != j:
+                raise ValueError(f"The class {names[i]!r} is named twice. Name each class once.")
+    if len(rest) > 1 or not groups:
+        raise ValueError("Give at least one group, and make one of them None at most.")
+    other = rest[0] if rest else len(groups)
+    return torch.tensor([found.get(i, other) for i in range(len(names))])
+
+
+def merged(shares: Tensor, groups: Tensor, count: int) -> Tensor:
+    """(N, count): the sum of the `shares` in each group. `groups` has the group of each."""
+    return (shares[:, :, None] * upload(torch.eye(count)[groups], shares)).sum(1)
+
+
+def name_of(group: Group, names: Sequence[str]) -> str:
+    own = (one if isinstance(one, str) else names[one] for one in _labels_in(group))
+    return ", ".join(own) or "other"
+
+
+def _labels_in(group: Group) -> list[Label]:
+    if isinstance(group, Iterable) and not isinstance(group, str):
+        return [*group]
+    return [] if group is None else [group]
+
+
+def _find(label: Label, names: Sequence[str]) -> list[int]:
+    """A label is an index, a whole name, or one of the synonyms in a name like "sea, ocean"."""
+    if isinstance(label, Integral) and 0 <= int(label) < len(names):
+        return [int(label)]
+    wanted, plain = str(label).strip().lower(), [name.strip().lower() for name in names]
+    synonyms = [re.split(r"\s*[,;]\s*", name) for name in plain]
+    found = [i for i, name in enumerate(plain) if name == wanted]
+    if found := found or [i for i, own in enumerate(synonyms) if wanted in own]:
+        return found
+    close = difflib.get_close_matches(wanted, [word for own in synonyms for word in own])
+    listed = ", ".join(map(repr, close or names[:12])) + ", ..." * (not close and len(names) > 12)
+    raise ValueError(
+        f"There is no class {label!r}. {'Did you mean' if close else 'Use one of'} {listed}"
+        f"{'?' if close else '.'} A segmenter lists them all in its attribute names."
+    )
 
 
 # The model of colours
@@ -243,22 +288,15 @@ class Network:
                 model.to(pixels.device)
         device = pixels.device if model.device.type == "meta" else model.device  # offloaded
         values = pixels.to(model.dtype).to(device)
-        with _evaluating(model):
+        training = [module for module in model.modules() if module.training]
+        try:
+            for module in training:  # dropout and the like are off for this call only
+                module.training = False
             found = model(pixel_values=values, return_dict=True, **options)
+        finally:
+            for module in training:
+                module.training = True
         return {k: upload(v, pixels) for k, v in found.items() if isinstance(v, Tensor)}
-
-
-@contextmanager
-def _evaluating(model: torch.nn.Module) -> Iterator[None]:
-    """Switch dropout and the like off, then back on wherever they were."""
-    training = [module for module in model.modules() if module.training]
-    try:
-        for module in training:
-            module.training = False
-        yield
-    finally:
-        for module in training:
-            module.training = True
 
 
 class Preprocess:

@@ -19,8 +19,18 @@ from ..in_memory import each_image
 from ..storage import Fields
 from ..target import Target
 from ..windows import Windows
-from .segmenter import Group, group_labels, name_of
-from .segments import CELLS, ColourModel, Segments, as_rgb, resize, within
+from .segments import (
+    CELLS,
+    ColourModel,
+    Group,
+    Segments,
+    as_rgb,
+    group_labels,
+    merged,
+    name_of,
+    resize,
+    within,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -255,16 +265,12 @@ class FeatureConstraint(Constraint):
     def __init__(self, function: Function, groups: tuple[int, ...], w_ref: Tensor, delta: Tensor):
         super().__init__(w_ref, delta, "FeatureTarget")
         self._function, self._groups = function, groups
-        self._members: Tensor | None = None
 
     def statistics(self, x: Tensor) -> Tensor:
         return self._merged(_call(self._function, x, len(self._groups)))
 
     def _merged(self, w: Tensor) -> Tensor:
-        if self._members is None or self._members.dtype != w.dtype:
-            with torch.inference_mode(False):  # it takes part in gradients
-                self._members = upload(torch.eye(self.w_ref.shape[-1])[[*self._groups]], w)
-        return (w[:, :, None] * self._members).sum(1)
+        return merged(w, torch.tensor(self._groups), self.w_ref.shape[-1])
 
     @property
     def group(self) -> Hashable:
