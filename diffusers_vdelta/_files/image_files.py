@@ -244,6 +244,7 @@ def with_pillow(image: Image.Image) -> np.ndarray:
 
 
 def png_chunks(file: BinaryIO, until: bytes = b"IEND") -> Iterator[Chunk]:
+    """Pillow drops many of them."""
     file.seek(len(PNG_MAGIC))
     while len(head := file.read(8)) == 8 and head[4:].isalpha() and head[4:] != until:
         yield head[4:], file.read(int.from_bytes(head[:4], "big"))

@@ -2,6 +2,7 @@
 
 `Strips` gives an image a few rows at a time, for measuring one of any size. `read` gives all its
 rows at once, as a `Batch` that can return a result in the form in which the image came.
+`InMemory` lets an image stand where a file of frames is expected.
 """
 
 import os

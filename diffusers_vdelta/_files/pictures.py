@@ -125,6 +125,8 @@ class Animation(Media):
 
 
 class StillWriter(Writer):
+    """One picture, in any of `STILL_FORMATS`."""
+
     def __init__(self, path: Path, sources: Sequence[Media], options: WriteOptions):
         super().__init__(path, sources, options)
         self._format, source = STILL_FORMATS[self.suffix], sources[0]
@@ -161,6 +163,8 @@ class StillWriter(Writer):
 
 
 class AnimationWriter(Writer):
+    """A GIF, WebP or PNG, a frame at a time."""
+
     def __init__(self, path: Path, sources: Sequence[Media], options: WriteOptions):
         super().__init__(path, sources, options)
         if options.lossless and self.suffix == ".gif":

@@ -168,6 +168,15 @@ def same_file(path: Path) -> object:
     return (status.st_dev, status.st_ino) if status and status.st_ino else path.resolve()
 
 
+def peek(path: Path, count: int) -> bytes:
+    """The first `count` bytes, or the last if that is negative. Empty if there is no such file."""
+    if not path.is_file():
+        return b""
+    with path.open("rb") as file:
+        file.seek(max(path.stat().st_size + count, 0) if count < 0 else 0)
+        return file.read(abs(count))
+
+
 # Signatures
 
 
@@ -232,17 +241,8 @@ def _record(start: bytes, size: int, text: bytes) -> tuple[bytes, int]:
 
 
 def png_chunk(name: bytes, data: bytes) -> bytes:
-    """As it is stored: with its length before it, and its checksum after it."""
+    """As a PNG stores it: with its length before it, and its checksum after it."""
     return struct.pack(">I4s", len(data), name) + data + zlib.crc32(name + data).to_bytes(4, "big")
-
-
-def peek(path: Path, count: int) -> bytes:
-    """The first `count` bytes, or the last if that is negative. Empty if there is no such file."""
-    if not path.is_file():
-        return b""
-    with path.open("rb") as file:
-        file.seek(max(path.stat().st_size + count, 0) if count < 0 else 0)
-        return file.read(abs(count))
 
 
 def _digest(file: BinaryIO, at: int, skipped: int) -> bytes:

@@ -97,27 +97,24 @@ class PixelFormat:
             return rows * (2**self.bits - 1), np.array([0, 128, 128]) * unit
         return rows * np.array([[219], [224], [224]]) * unit, np.array([16, 128, 128]) * unit
 
-    def _planes(self, frame: VideoFrame) -> list[np.ndarray]:
+    def _planes(self, frame: VideoFrame, debands: bool = False) -> list[np.ndarray]:
         if frame.format.name != self.name:
             frame = frame.reformat(format=self.name)
-        return _arrays(frame, "u1" if self.bits == 8 else "<u2")
-
-    def _values(self, frame: VideoFrame, debands: bool) -> list[np.ndarray]:
-        planes = self._planes(frame)
+        planes = _arrays(frame, "u1" if self.bits == 8 else "<u2")
         if debands and not self.is_rgb:
             planes[1:3] = map(_debanded, planes[1:3])
         return planes
 
-    def read(self, frame: VideoFrame, debands: bool = False) -> np.ndarray:
-        """(C, H, W) float32. See `Media.debands`."""
-        return self._to_rgb(self._values(frame, debands), self._steps)
+    def read(self, frame: VideoFrame, debands: bool) -> np.ndarray:
+        """(C, H, W) float32. `Media` explains `debands`."""
+        return self._to_rgb(self._planes(frame, debands), self._steps)
 
     def read_at(
         self, frame: VideoFrame, rows: np.ndarray, columns: np.ndarray, debands: bool
     ) -> np.ndarray:
         """`read(frame)[:, rows, columns]` for 2-D indices, without converting the other pixels."""
         coarse = rows // self._steps[0], columns // self._steps[1]
-        planes = enumerate(self._values(frame, debands))
+        planes = enumerate(self._planes(frame, debands))
         return self._to_rgb([p[coarse if i in (1, 2) else (rows, columns)] for i, p in planes])
 
     def _to_rgb(self, planes: list[np.ndarray], steps: tuple[int, int] = (1, 1)) -> np.ndarray:

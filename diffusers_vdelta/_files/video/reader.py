@@ -87,7 +87,6 @@ class Video(Media):
                 if one.start_time is not None and one.time_base
             ]
             self.expected_length = self._count_packets(container, stream)
-        self._stored: tuple[int, int, str] | None = None  # the size and format of every frame
         with closing(self._decode()) as frames:
             self._describe(first := next(frames))
         # A recording's clock may start at any time. `times` count from its first sound or frame.
@@ -173,10 +172,8 @@ class Video(Media):
         self.is_banded = not self.format.is_rgb
         self.colour_tags = (first.color_range, first.color_primaries, first.color_trc)
         self.stored_size = (first.height, first.width)
-        self._stored = (*self.stored_size, first.format.name)
-        self.chroma_location = "left"
-        if self.format.subsampling == "420":
-            self.chroma_location = _chroma_location(first)
+        is_420 = self.format.subsampling == "420"
+        self.chroma_location = _chroma_location(first) if is_420 else "left"
         self.details |= _frame_details(first, self.pixel_aspect)
         matrix = first.side_data.get("DISPLAYMATRIX")
         self.display_matrix = np.frombuffer(bytes(matrix), np.int32).tolist() if matrix else None
@@ -196,6 +193,7 @@ class Video(Media):
     def _decode(self) -> Generator[av.VideoFrame, None, None]:
         """Every frame, from the start. On reaching the end, it knows the times."""
         stamps: list[int | None] = []
+        forms: set[tuple[int, int, str]] = set()
         with self.open() as container:
             stream = container.streams[self.index]
             decoder = stream.codec_context
@@ -215,7 +213,8 @@ class Video(Media):
                 for frame in decoder.decode(packet):
                     if frame.is_corrupt:
                         raise self.damaged(f"frame {len(stamps)} cannot be decoded")
-                    if self._stored not in (None, (frame.height, frame.width, frame.format.name)):
+                    forms.add((frame.height, frame.width, frame.format.name))
+                    if len(forms) > 1:
                         raise ValueError(
                             f"{self.path} changes its size or format at frame {len(stamps)}. "
                             "Export it again at one size."

@@ -48,6 +48,8 @@ _Timed = tuple[Fraction, av.Packet]  # with its time in the new file
 
 
 class _Encoding(NamedTuple):
+    """A codec with its settings."""
+
     codec: str
     planar: str  # the format in which frames are made
     options: dict[str, str]
@@ -65,6 +67,8 @@ class _Placed(NamedTuple):
 
 
 class VideoWriter(Writer):
+    """The new file is made like the first source, if that is a video."""
+
     def __init__(self, path: Path, sources: Sequence[Media], options: WriteOptions):
         super().__init__(path, sources, options)
         self._container = VIDEO_FORMATS[self.suffix]
@@ -195,20 +199,22 @@ class VideoWriter(Writer):
                 self._encode(output, frames, self._encoding(quality))
         except av.FFmpegError as error:
             raise OSError(error.errno, error.strerror) from error
-        if self._encoding(quality).planar != self._encoding(0).planar:
-            warn(
-                f"{self.path} needed full-size chroma (4:4:4), which some players cannot show.",
-                self.path,
-            )
-        if self._like:
-            self._warn_of_changes(self._like, self._pixel_format(self._encoding(0))[0])
+        self._warn_of_changes(quality)
 
     def lost(self, source: Media, copy: Media) -> Details:
         lost = super().lost(source, copy) - {("loop count", 0)}  # a player decides on looping
         return {(name, value) for name, value in lost if name not in _MOOT}
 
-    def _warn_of_changes(self, like: Video, form: PixelFormat) -> None:
-        """Clips that differ cannot all keep their marks, and not every codec has every format."""
+    def _warn_of_changes(self, quality: int) -> None:
+        """Clips that differ cannot all keep their `_marks`, and no codec has every format."""
+        form, like = self._pixel_format(self._encoding(0))[0], self._like
+        if self._encoding(quality).planar != form.name:
+            warn(
+                f"{self.path} needed full-size chroma (4:4:4), which some players cannot show.",
+                self.path,
+            )
+        if like is None:
+            return
         stored, is_asked = _marks(like, form), self.options.lossless
         own = [_marks(video, form if is_asked else video.format) for video in self._videos]
         if names := [name for name in stored if any(one[name] != stored[name] for one in own)]:
