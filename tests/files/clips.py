@@ -1,9 +1,21 @@
-"""Small videos for tests, written and read with PyAV alone."""
+"""Small videos and animations for tests, and ways to copy and inspect them."""
 
+import io
+import warnings
+from contextlib import closing
 from fractions import Fraction
 
 import av
 import numpy as np
+from PIL import Image, ImageOps, ImageSequence
+
+from diffusers_vdelta._files.formats import (
+    open_media,
+    writer_for,
+)
+from diffusers_vdelta._files.image_files import png_chunks
+from diffusers_vdelta._files.media import WriteOptions
+from diffusers_vdelta._files.writing import png_chunk
 
 ACCURATE = 0x2 | 0x2000 | 0x4000 | 0x40000  # bilinear, with full chroma and exact rounding
 MATRICES = {1: "itu709", 2: "itu601", 6: "itu601"}
@@ -72,3 +84,80 @@ def shown(path):
 def sound_of(path):
     with av.open(str(path)) as file:
         return [(bytes(p), p.pts * p.time_base) for p in file.demux(audio=0) if p.size]
+
+
+def frames_of(path):
+    with closing(open_media(path)) as clip:
+        return np.stack([clip.frame(i) for i in range(len(clip))])
+
+
+def copy(paths, out, **options):
+    sources = [open_media(path) for path in paths]
+    writer = writer_for(out, sources, WriteOptions(**options))
+    writer.write(out, (frame for path in paths for frame in frames_of(path)), 0)
+    return out
+
+
+TONE = 0.2  # when the tone starts, in seconds after the first frame
+
+
+def record(
+    path,
+    sound="aac",
+    rate=48000,
+    layout="mono",
+    seconds=0.4,
+    clock=0,
+    count=10,
+    codec="libx264",
+    options=None,
+    prepare=None,
+):
+    """Frames at 25 a second, and `seconds` of sound. `prepare(file)` can add to the header."""
+    with av.open(str(path), "w") as file:
+        video = file.add_stream(codec, 25, options, height=64, width=64)
+        audio = sound and file.add_stream(sound, rate, layout=layout)
+        packets = (prepare and prepare(file)) or []
+        for index, pixels in enumerate(drifting(count, height=64)):
+            frame = av.VideoFrame.from_ndarray(pixels, "rgb24")
+            frame.pts = 25 * clock + index
+            file.mux(video.encode(frame))
+        file.mux(video.encode() + packets)
+        if audio:
+            time = np.arange(round(seconds * rate), dtype="float32")[None] / rate - TONE
+            tone = np.cos(5000 * time) * (time >= 0) * (time < 0.04) / 2
+            frame = av.AudioFrame.from_ndarray(tone, "fltp", "mono")
+            frame.rate, frame.pts, frame.time_base = rate, rate * clock, Fraction(1, rate)
+            file.mux(audio.encode(frame) + audio.encode())
+    return path
+
+
+def losses(paths, out, **options):
+    """What is said while `out` is written, and the names of the details that it lacks."""
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        kept = open_media(copy(paths, out, **options)).details
+    lost = {name for path in paths for name, _ in open_media(path).details - kept}
+    return " ".join(str(one.message) for one in said), lost
+
+
+def save_animation(path, frames, **options):
+    first, *rest = (Image.fromarray(frame) for frame in frames)
+    first.save(path, save_all=True, append_images=rest, lossless=True, **options)
+    return path
+
+
+def played(path):
+    with Image.open(path) as image:
+        frames = [(f.convert("RGBA"), f.info["duration"]) for f in ImageSequence.Iterator(image)]
+    return np.stack([frame for frame, _ in frames]), [delay for _, delay in frames]
+
+
+def repaint(path):
+    """Give a PNG other pixels, and leave every other chunk as it is."""
+    with Image.open(path) as image, path.open("rb") as file:
+        ImageOps.flip(image).save(flipped := io.BytesIO(), "PNG")
+        parts = [part for part in png_chunks(file) if part[0] != b"IDAT"]
+    parts += [part for part in png_chunks(flipped) if part[0] == b"IDAT"]
+    parts.append((b"IEND", b""))
+    path.write_bytes(b"\x89PNG\r\n\x1a\n" + b"".join(png_chunk(*p) for p in parts))

@@ -17,8 +17,8 @@ from diffusers_vdelta._files.media import WriteOptions
 from diffusers_vdelta._files.metadata import Metadata
 from diffusers_vdelta._files.pictures import write_png
 from diffusers_vdelta._files.writing import png_chunk
-from tests.files.clips import drifting
-from tests.files.test_animations import copied, save_animation
+from tests.files.clips import drifting, save_animation
+from tests.files.test_pictures import copied
 
 FRAMES = drifting(2)
 SRGB = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()

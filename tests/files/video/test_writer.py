@@ -1,6 +1,6 @@
-"""All that a video holds besides its colours is kept, or is named as lost."""
+"""A copy of a video keeps all that it holds, or names what it has lost."""
 
-import warnings
+from contextlib import nullcontext
 from fractions import Fraction
 
 import av
@@ -8,46 +8,102 @@ import numpy as np
 import pytest
 from av.stream import Disposition
 
-from diffusers_vdelta._files import formats as _progress
+from diffusers_vdelta import VDeltaWarning
 from diffusers_vdelta._files.formats import open_media
-from diffusers_vdelta._files.image_files import image_files
 from diffusers_vdelta._files.writing import sign, signature_of
-from tests.files.clips import decode, drifting, shown, sound_of, write_video
-from tests.files.test_video import copy, frames_of
+from tests.files.clips import (
+    TONE,
+    copy,
+    decode,
+    drifting,
+    frames_of,
+    losses,
+    record,
+    shown,
+    sound_of,
+    write_video,
+)
 
-TONE = 0.2  # when the tone starts, in seconds after the first frame
-OPEN_GROUPS = "open-gop=1:keyint=8:min-keyint=8:scenecut=0:b-adapt=0:bframes=3:repeat-headers=1"
+UNEVEN = [0, 40, 50, 130, 170, 300, 340, 345]
+BT709 = {"colorspace": 1, "color_primaries": 1, "color_trc": 1}
+KINDS = {
+    "plain.mp4": {"sound": "aac"},
+    "uneven.mp4": {"stamps": UNEVEN, **BT709},
+    "late.mkv": {"stamps": [500 + stamp for stamp in UNEVEN], "sound": "aac"},
+    "full range.mov": {"color_range": 2, "sound": "pcm_s16le", **BT709},
+    "ten bits.mp4": {"pix_fmt": "yuv420p10le", **BT709},
+    "ten bits full.mkv": {"pix_fmt": "yuv422p10le", "color_range": 2, "codec": "ffv1"},
+    "prores.mov": {"codec": "prores_ks", "pix_fmt": "yuv422p10le", **BT709},
+    "odd.webm": {"codec": "libvpx-vp9", "sound": "libopus", "colorspace": 6},
+    "odd.mp4": {"pix_fmt": "yuv444p"},
+    "turned.mp4": {"turn": (90, False)},
+    "turned.mkv": {"turn": (-90, False)},
+    "mirrored.mov": {"turn": (90, True)},
+}
 
 
-def record(
-    path,
-    sound="aac",
-    rate=48000,
-    layout="mono",
-    seconds=0.4,
-    clock=0,
-    count=10,
-    codec="libx264",
-    options=None,
-    prepare=None,
-):
-    """Frames at 25 a second, and `seconds` of sound. `prepare(file)` can add to the header."""
-    with av.open(str(path), "w") as file:
-        video = file.add_stream(codec, 25, options, height=64, width=64)
-        audio = sound and file.add_stream(sound, rate, layout=layout)
-        packets = (prepare and prepare(file)) or []
-        for index, pixels in enumerate(drifting(count, height=64)):
-            frame = av.VideoFrame.from_ndarray(pixels, "rgb24")
-            frame.pts = 25 * clock + index
-            file.mux(video.encode(frame))
-        file.mux(video.encode() + packets)
-        if audio:
-            time = np.arange(round(seconds * rate), dtype="float32")[None] / rate - TONE
-            tone = np.cos(5000 * time) * (time >= 0) * (time < 0.04) / 2
-            frame = av.AudioFrame.from_ndarray(tone, "fltp", "mono")
-            frame.rate, frame.pts, frame.time_base = rate, rate * clock, Fraction(1, rate)
-            file.mux(audio.encode(frame) + audio.encode())
-    return path
+def facts(path):
+    names = [
+        "colorspace",
+        "color_range",
+        "color_primaries",
+        "color_trc",
+        "rotation",
+        "width",
+        "height",
+        "time",
+    ]
+    return [(f.format.name, *(getattr(f, name) for name in names)) for f in decode(path)]
+
+
+@pytest.mark.parametrize("name", KINDS)
+def test_a_copy_is_the_same_video(name, tmp_path):
+    frames = np.stack(drifting(height=47, width=63) if "odd" in name else drifting())
+    source = write_video(tmp_path / name, frames, **KINDS[name])
+    degrees, mirrored = KINDS[name].get("turn", (0, False))
+    upright = np.rot90(frames, degrees // 90, (1, 2))[:, :, :: -1 if mirrored else 1]
+    error = frames_of(source).transpose(0, 2, 3, 1) * 255 - upright
+    assert np.abs(error.mean((0, 1, 2))).max() < 0.7
+    assert np.abs(error).mean() < 2.5
+
+    out = copy([source], tmp_path / f"out {name}")
+    assert facts(out) == facts(source)
+    assert np.abs((frames_of(out) - frames_of(source)).mean((0, 2, 3))).max() < 1 / 255
+    most = 0 if KINDS[name].get("codec") == "ffv1" else 3 / 255
+    assert np.abs(frames_of(out) - frames_of(source)).mean() <= most
+    assert open_media(out).details == open_media(source).details
+    assert "sound" not in KINDS[name] or sound_of(out) == sound_of(source)
+
+    pixels = np.array([[0, 5, 77], [130, 1001, 2900]])
+    samples = np.stack(list(open_media(source).at(pixels)))
+    assert np.allclose(samples, frames_of(source).reshape(8, 3, -1)[:, :, pixels], atol=1e-6)
+
+
+@pytest.mark.parametrize("suffix", [".mp4", ".mov", ".mkv", ".webm"])
+def test_lossless_is_exact(suffix, tmp_path):
+    source = write_video(tmp_path / "in.mkv", drifting(2, height=31), "ffv1", pix_fmt="bgr0")
+    out = copy([source], tmp_path / f"out{suffix}", lossless=True)
+    assert np.array_equal(shown(out), drifting(2, height=31))
+
+
+@pytest.mark.parametrize("suffix", [".mov", ".mkv", ".webm"])
+def test_alpha_is_kept(suffix, tmp_path):
+    alpha = np.tri(48, 64, dtype=np.uint8) * 255
+    frames = [np.dstack([frame, alpha]) for frame in drifting(2)]
+    source = write_video(tmp_path / "in.mkv", frames, "ffv1", pix_fmt="bgra")
+    with pytest.warns(VDeltaWarning, match="pixel format") if suffix == ".webm" else nullcontext():
+        found = frames_of(copy([source], tmp_path / f"out{suffix}"))
+    assert np.abs(found[:, 3] * 255 - alpha).mean() < 1
+
+
+def test_joined_videos_follow_one_another_with_their_sound(tmp_path):
+    parts = [write_video(tmp_path / f"{i}.mp4", drifting(), sound="aac") for i in range(2)]
+    out = copy(parts, tmp_path / "out.mp4")
+    assert [frame.time for frame in decode(out)] == pytest.approx(np.arange(16) * 0.04)
+    (first, _), sound = sound_of(parts[1])[1], sound_of(out)
+    assert [float(time) for data, time in sound if data == first] == pytest.approx([0, 0.32])
+    with pytest.warns(VDeltaWarning, match=r"sound of .*0\.mp4 cannot be copied.* as opus"):
+        copy(parts, tmp_path / "out.webm")
 
 
 def tones(path):
@@ -58,15 +114,6 @@ def tones(path):
     samples = samples.reshape(-1, frames[0].layout.nb_channels).T
     times = np.flatnonzero(np.abs(samples).max(0) > 0.12) / frames[0].rate
     return times[np.diff(times, prepend=-1) > 0.1] + frames[0].time - decode(path)[0].time
-
-
-def copied(paths, out, **options):
-    """What is said while `out` is written, and the names of the details that it lacks."""
-    with warnings.catch_warnings(record=True) as said:
-        warnings.simplefilter("always")
-        kept = open_media(copy(paths, out, **options)).details
-    lost = {name for path in paths for name, _ in open_media(path).details - kept}
-    return " ".join(str(one.message) for one in said), lost
 
 
 PCM = {"sound": "pcm_s16le"}
@@ -88,7 +135,7 @@ JOINS = {
 def test_sound_stays_with_its_picture_across_joins(name, suffix, tmp_path):
     own, clips = JOINS[name]
     paths = [record(tmp_path / f"{i}{own}", **clip) for i, clip in enumerate(clips)]
-    said, lost = copied(paths, out := tmp_path / f"out{suffix}")
+    said, lost = losses(paths, out := tmp_path / f"out{suffix}")
     expected = [0.4 * i + TONE for i, clip in enumerate(clips) if clip.get("sound", True)]
     assert tones(out) == pytest.approx(expected, abs=0.013)
     assert ("is cut at the join" in said) == (name == "long")
@@ -112,7 +159,7 @@ def test_joined_pcm_keeps_every_sample(sound, layout, tmp_path):
 @pytest.mark.parametrize("layout", ["2.1", "quad", "4.0", "5.0", "6.1", "7.1"])
 def test_surround_sound_can_be_encoded_again(layout, suffix, tmp_path):
     source = record(tmp_path / "in.mov", layout=layout, **PCM)
-    assert not copied([source, source], out := tmp_path / f"out{suffix}")[1]
+    assert not losses([source, source], out := tmp_path / f"out{suffix}")[1]
     assert tones(out) == pytest.approx([TONE, 0.4 + TONE], abs=0.013)
 
 
@@ -129,7 +176,7 @@ def test_sound_that_was_trimmed_away_does_not_come_back(tmp_path):
 def test_the_sound_of_a_camera_goes_into_any_container(sound, rate, layout, suffix, tmp_path):
     source = record(tmp_path / "in.avi", sound, rate, layout, codec="mpeg4")
     out = tmp_path / f"out{suffix}"
-    assert not copied([source], out)[1]
+    assert not losses([source], out)[1]
     assert tones(out) == pytest.approx([TONE], abs=0.008)
 
 
@@ -146,69 +193,13 @@ def test_frames_with_one_timestamp_leave_the_others_in_place(tmp_path):
     assert [1000 * time for time in open_media(path).times[:-1]] == [0, 40, 70, 100, 500]
 
 
-def test_typescript_in_a_folder_is_no_video(tmp_path):
-    (tmp_path / "index.ts").write_text("export const a = 1;\n")
-    video = record(tmp_path / "clip.ts", None, count=2)
-    assert list(image_files(tmp_path, videos=True)) == [video]
-
-
-@pytest.mark.parametrize("first", [3, 5])
-@pytest.mark.parametrize(
-    ("codec", "options"),
-    [
-        ("libx264", {"x264-params": OPEN_GROUPS}),
-        ("libx265", {"x265-params": f"{OPEN_GROUPS}:log-level=none"}),
-        ("mpeg2video", {"g": "8", "bf": "3"}),
-    ],
-)
-def test_a_cut_broadcast_starts_at_its_first_whole_frame(codec, options, first, tmp_path):
-    whole = record(tmp_path / "whole.ts", None, count=20, codec=codec, options=options)
-    with av.open(str(whole)) as file:
-        start = list(file.demux())[first].pos  # the second key frame is packet 5
-    data = whole.read_bytes()
-    (cut := tmp_path / "cut.ts").write_bytes(data[: 3 * 188] + data[start:])
-    assert np.array_equal(frames_of(cut), frames_of(whole)[8:])
-    lost = copied([cut], tmp_path / "out.mp4")[1]
-    assert lost == ({"start, which cannot be decoded"} if first < 5 else set())
-
-
 @pytest.mark.parametrize("suffix", [".mp4", ".webm"])
 def test_sound_may_start_with_a_part_of_a_packet(suffix, tmp_path):
     whole = record(tmp_path / "a.mpg", "mp2", seconds=1.2, count=30, codec="mpeg2video")
     with av.open(str(whole)) as file:
         start = [packet.pos for packet in file.demux(audio=0) if packet.pos][1]
     (cut := tmp_path / "cut.mpg").write_bytes(whole.read_bytes()[start // 2048 * 2048 :])
-    assert "sound track" not in copied([cut], tmp_path / f"out{suffix}")[1]
-
-
-@pytest.mark.parametrize(
-    ("name", "codec", "into"),
-    [
-        ("a.ts", "libx264", 50),
-        ("a.m2ts", "libx264", 50),
-        ("a.avi", "mpeg4", -8),
-        ("a.flv", "flv", 0),
-        ("a.wmv", "wmv2", 0),
-        ("a.ogv", "libvpx", 0),
-        ("a.mxf", "mpeg2video", 0),
-        ("a.y4m", "rawvideo", 50),
-    ],
-)
-def test_a_file_that_ends_near_the_start_of_a_frame_is_refused(name, codec, into, tmp_path):
-    path = record(tmp_path / name, None, count=30, codec=codec, options={"g": "3"})
-    assert len(open_media(path)) == 30
-    with av.open(str(path)) as file:
-        starts = [packet.pos for packet in file.demux() if packet.pos]
-    path.write_bytes(path.read_bytes()[: starts[-2] + into])
-    with pytest.raises(ValueError, match=f"{name} is truncated"):
-        frames_of(path)
-
-
-def test_a_stream_that_ends_inside_its_last_frame_is_refused(tmp_path):
-    path = record(tmp_path / "a.ts", None, options={"crf": "1"})
-    path.write_bytes(path.read_bytes()[: -2 * 188])
-    with pytest.raises(ValueError, match=r"a\.ts is truncated"):
-        frames_of(path)
+    assert "sound track" not in losses([cut], tmp_path / f"out{suffix}")[1]
 
 
 def describe(file):
@@ -226,7 +217,7 @@ def describe(file):
 def test_tags_chapters_and_the_properties_of_tracks_are_kept(name, suffix, tmp_path):
     source = record(tmp_path / name, prepare=describe)
     out = tmp_path / f"out{suffix}"
-    assert not copied([source, source], out)[1]
+    assert not losses([source, source], out)[1]
     with av.open(str(out)) as file:
         for stream, language in zip(file.streams, ("fra", "ita"), strict=False):
             title = stream.metadata.get("title") or stream.metadata["name"]
@@ -242,7 +233,7 @@ def test_a_tag_that_differs_between_joined_clips_is_named(tmp_path):
 
     paths = [tagged("a.mkv", workflow="1"), tagged("b.mkv", workflow="2", seed="7")]
     out = tmp_path / "out.mp4"
-    assert copied(paths, out)[1] == {'tag "workflow"'}
+    assert losses(paths, out)[1] == {'tag "workflow"'}
     assert open_media(out).tags == {"WORKFLOW": "1", "SEED": "7"}
 
 
@@ -258,12 +249,12 @@ def test_subtitles_and_attachments_are_kept_or_named(tmp_path):
         return [packet]
 
     paths = [record(tmp_path / f"{i}.mkv", None, prepare=add) for i in range(2)]
-    assert copied(paths, tmp_path / "out.mkv") == ("", set())
+    assert losses(paths, tmp_path / "out.mkv") == ("", set())
     with av.open(str(tmp_path / "out.mkv")) as file:
         assert [one.data for one in file.streams.attachments] == [b"{}"]
         assert [one.pts for one in file.demux(subtitles=0) if one.size] == [100, 500]
     lost = {"subtitle track", "subtitle language", "subtitle disposition"}
-    assert copied(paths, tmp_path / "out.mp4")[1] == lost | {'attachment "workflow.json"'}
+    assert losses(paths, tmp_path / "out.mp4")[1] == lost | {'attachment "workflow.json"'}
 
 
 def test_a_style_of_subtitles_that_only_a_later_clip_has_is_named(tmp_path):
@@ -277,8 +268,8 @@ def test_a_style_of_subtitles_that_only_a_later_clip_has_is_named(tmp_path):
         return record(tmp_path / f"{size}.mkv", None, prepare=add)
 
     small, large, out = styled(16), styled(40), tmp_path / "out.mkv"
-    assert copied([small, small], out)[1] == set()
-    assert copied([small, large], out)[1] == {"subtitle style"}
+    assert losses([small, small], out)[1] == set()
+    assert losses([small, large], out)[1] == {"subtitle style"}
 
 
 def test_a_large_attachment_does_not_hide_the_signature(tmp_path):
@@ -306,7 +297,7 @@ def test_rgb_stays_rgb(suffix, tmp_path):
 )
 def test_a_pixel_format_is_kept_or_named(own, stored, tmp_path):
     source = write_video(tmp_path / "in.mkv", drifting(2), "ffv1", pix_fmt=own)
-    said, _ = copied([source], out := tmp_path / "out.mkv")
+    said, _ = losses([source], out := tmp_path / "out.mkv")
     assert (decode(out)[0].format.name, "pixel format" in said) == (stored, own != stored)
     assert np.abs(frames_of(out) - frames_of(source)).mean() < 1e-3
 
@@ -321,7 +312,7 @@ def test_the_location_of_chroma_is_kept(suffix, tmp_path):
 @pytest.mark.parametrize("suffix", [".mp4", ".mov", ".mkv", ".webm"])
 def test_wide_pixels_are_kept_or_named(suffix, lossless, tmp_path):
     source = write_video(tmp_path / "in.mp4", drifting(2), sample_aspect_ratio=Fraction(4, 3))
-    _, lost = copied([source], out := tmp_path / f"out{suffix}", lossless=lossless)
+    _, lost = losses([source], out := tmp_path / f"out{suffix}", lossless=lossless)
     with av.open(str(out)) as file:
         is_kept = file.streams.video[0].sample_aspect_ratio == Fraction(4, 3)
     assert lost == (set() if is_kept else {"pixel aspect"})
@@ -331,16 +322,9 @@ def test_wide_pixels_are_kept_or_named(suffix, lossless, tmp_path):
 def test_marks_that_differ_between_joined_clips_are_named(tmp_path):
     first = write_video(tmp_path / "a.mp4", drifting(2), sample_aspect_ratio=Fraction(4, 3))
     second = write_video(tmp_path / "b.mp4", drifting(2), color_range=2, colorspace=1)
-    said, _ = copied([first, second], tmp_path / "out.mp4")
+    said, _ = losses([first, second], tmp_path / "out.mp4")
     assert "the source's colour range, colour matrix, pixel aspect." in said
 
 
 def test_an_ordinary_video_loses_nothing_as_an_animation(tmp_path):
-    assert copied([record(tmp_path / "in.mp4", None)], tmp_path / "out.gif") == ("", set())
-
-
-def test_progress_goes_on_with_bars_disabled(monkeypatch):
-    bar = _progress.tqdm
-    monkeypatch.setattr(_progress, "PATIENCE", 0)
-    monkeypatch.setattr(_progress, "tqdm", lambda **options: bar(disable=True, **options))
-    assert list(_progress.progress("abc", "Reading")) == ["a", "b", "c"]
+    assert losses([record(tmp_path / "in.mp4", None)], tmp_path / "out.gif") == ("", set())

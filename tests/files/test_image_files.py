@@ -11,7 +11,11 @@ import tifffile
 from PIL import Image, ImageCms, ImageOps
 
 from diffusers_vdelta import BlockTarget, VDeltaWarning, enforce
+from diffusers_vdelta._files.image_files import image_files
 from diffusers_vdelta._files.images import read
+from tests.files.clips import (
+    record,
+)
 from tests.files.test_images import linear_light_profile
 
 RGB = np.random.default_rng(0).uniform(0.2, 0.8, (6, 10, 3))
@@ -273,3 +277,9 @@ def test_heic(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "pillow_heif", None)
     with pytest.raises(ValueError, match=r"IMG\.HEIC.*pip install pillow-heif"):
         BlockTarget.from_images(tmp_path)
+
+
+def test_typescript_in_a_folder_is_no_video(tmp_path):
+    (tmp_path / "index.ts").write_text("export const a = 1;\n")
+    video = record(tmp_path / "clip.ts", None, count=2)
+    assert list(image_files(tmp_path, videos=True)) == [video]

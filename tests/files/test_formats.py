@@ -1,11 +1,18 @@
-"""Reading a picture or a grid, or saving a log, loads no code for animations or videos."""
+"""The code for animations and videos is loaded only for a file that needs it."""
 
 import ast
+import sys
 from pathlib import Path
 
 import pytest
 
 from diffusers_vdelta import _files
+from diffusers_vdelta._files import formats
+from diffusers_vdelta._files.formats import open_media
+from tests.files.clips import (
+    drifting,
+    write_video,
+)
 
 
 def loaded_with(name):
@@ -26,3 +33,17 @@ def loaded_with(name):
 def test_readers_and_writers_are_loaded_only_for_a_file_that_needs_them(name):
     assert "writing" in loaded_with(name)
     assert not loaded_with(name) & {"pictures", "video", "av", "tifffile", "pillow_heif"}
+
+
+def test_without_pyav_the_error_names_the_extra(tmp_path, monkeypatch):
+    path = write_video(tmp_path / "a.mp4", drifting(1))
+    monkeypatch.setitem(sys.modules, "av", None)
+    with pytest.raises(ValueError, match=r'pip install "diffusers-vdelta\[video\]"'):
+        open_media(path)
+
+
+def test_progress_goes_on_with_bars_disabled(monkeypatch):
+    bar = formats.tqdm
+    monkeypatch.setattr(formats, "PATIENCE", 0)
+    monkeypatch.setattr(formats, "tqdm", lambda **options: bar(disable=True, **options))
+    assert list(formats.progress("abc", "Reading")) == ["a", "b", "c"]
