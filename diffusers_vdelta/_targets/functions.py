@@ -126,12 +126,12 @@ def project(p: Array, target: Targets) -> Array:
             "[-1, 1] with (x / 2 + 0.5).clamp(min=0)."
         )
     frames = len(x) if first(target).is_clip and not isinstance(target, list | tuple) else 1
-    clips = _tracks(for_each(target, len(x) // frames), frames)
-    bound = bind_tracks(clips, x)
+    bound = bind_tracks(_tracks(for_each(target, len(x) // frames), frames), x)
     y = bound.project(x)
-    if _readable(x) and any(len(tracks) > 1 for tracks in clips):
-        is_joined = torch.tensor([len(tracks) > 1 for tracks in clips]).repeat_interleave(frames)
-        if images := (is_joined & ~bound.measure(y).in_band.cpu()).nonzero().flatten().tolist():
+    joined = [image for group in bound.groups if len(group.bands) > 1 for image in group.images]
+    if joined and _readable(x):
+        in_band = bound.measure(y).in_band.tolist()
+        if images := sorted(image for image in joined if not in_band[image]):
             warn(
                 f"Projecting in turn onto joined targets leaves {name_images(images)} outside one "
                 "of them: they ask for different light, or one has no exact projection. Use a "

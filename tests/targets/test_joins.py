@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from diffusers_vdelta import BlockTarget, ClipTarget, HistogramTarget, enforce, measure
-from diffusers_vdelta._targets.clip.joins import find_joins
+from diffusers_vdelta._targets.clip.transitions import find_joins
 from diffusers_vdelta._targets.frames import Clip
 from tests.files.clips import scene, to_bytes
 

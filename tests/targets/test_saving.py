@@ -22,7 +22,7 @@ from diffusers_vdelta._files import pictures as stills
 from diffusers_vdelta._files.formats import open_media
 from diffusers_vdelta._files.image_files import decode_file
 from diffusers_vdelta._files.video import writer
-from diffusers_vdelta._targets.clip import correction, sample, steps
+from diffusers_vdelta._targets.clip import correction, sample
 from tests.files.clips import decode, drifting, scene, shown, to_bytes, write_video
 from tests.files.test_images import linear_light_profile
 
@@ -188,8 +188,8 @@ def test_every_kind_corrects_a_video(target):
 
 
 def test_a_long_video_is_fitted_in_segments_that_do_not_show(monkeypatch):
-    monkeypatch.setattr(steps, "_SEGMENT", 8)
-    monkeypatch.setattr(steps, "_FEW_PIXELS", 0)
+    monkeypatch.setattr(sample, "_SEGMENT", 8)
+    monkeypatch.setattr(sample, "_FEW_PIXELS", 0)
     video = [to_bytes(scene() * [1.1 + 0.003 * k, 1, 0.9]) for k in range(40)]
     out = enforce(write_video("in.mp4", video), ClipTarget(HISTOGRAM, 3), out="out.mp4")
     cast = shown(out).mean((1, 2)) - scene().mean((0, 1))

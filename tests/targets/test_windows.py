@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from diffusers_vdelta._targets.block.correction import Smoothest
-from diffusers_vdelta._targets.windows import Windows
+from diffusers_vdelta._targets.frames import Windows
 
 
 @pytest.mark.parametrize(("frames", "size"), [(257, 2), (700, 9), (640, 20)])

@@ -1,20 +1,55 @@
-"""The same few pixels of every frame, on which the correction of a clip is fitted."""
+"""Fit a correction on a *sample*, the same few pixels of each frame, and apply it to the frames.
+
+A long clip is fitted in overlapping segments that fade into each other, so that memory does not
+grow with its length. Nothing here is promised: the caller checks what was saved.
+"""
 
 import tempfile
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from functools import partial
+from itertools import groupby, pairwise
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..._device import upload
-from ..frames import Clip, Store, spread_pixels
+from ..._device import on_host, upload
+from ..._warnings import numbered
+from ..binding import bind_tracks
+from ..finishing import correct, verified
+from ..frames import Change, Chunks, Clip, Scope, Store, spread_pixels
+from ..target import Track
+from .transitions import Fade, Joins
 
 SAMPLE_PIXELS = 1 << 14
 _IN_MEMORY = 1 << 22  # bytes
 _WHITE = 65535  # of the sample, which is kept in 16 bits
+_SEGMENT = 96  # frames, about
+_OVERLAP = 2  # windows
+_FEW_PIXELS = 1 << 16  # up to which a table of colours saves no time
+
+FrameMap = Callable[[Tensor], Tensor]
+
+
+class Step(NamedTuple):
+    """One change of one frame."""
+
+    apply: FrameMap
+    is_colour_map: bool
+
+
+Steps = list[Step]
+
+
+class NeedsEveryPixel(Exception):
+    """The correction of this target cannot be carried over from a sample."""
+
+
+# Taking a sample
 
 
 def pixels_of(like: Tensor, seed: int = 0) -> Tensor:
@@ -43,3 +78,98 @@ def sample_of(
             return upload(torch.from_numpy(values / np.float32(_WHITE)).view(-1, *shape), like)
 
         yield Clip(length, like.new_zeros(()).expand(1, *shape), read, store, is_sample=True)
+
+
+# Fitting on it
+
+
+def fitted_steps(
+    sample: Clip, tracks: list[Track], first: bool, joins: Joins | None
+) -> Iterator[Steps]:
+    """For each frame, the steps that bring `sample` into the band.
+
+    `first` is as in `Constraint.correct_frames`. The steps level `joins` too.
+    """
+    sample = replace(joins.levelled(sample) if joins else sample, known={})
+    overlap = _OVERLAP * max(4, *(track.window for track in tracks))
+    rest = sample.length - overlap
+    count = max(1, round(rest / max(_SEGMENT, 2 * overlap)))
+    tail: list[Steps] = []  # of the segment before, for the frames that it shares with this one
+    for start, stop in pairwise(i * rest // count for i in range(count + 1)):
+        each = _fit(sample, tracks, slice(start, stop + overlap), first)
+        for i, old in enumerate(tail):
+            each[i] = _blended(old, each[i], (i + 0.5) / overlap)
+        if stop < rest:
+            each, tail = each[:-overlap], each[-overlap:]
+        for index, steps in enumerate(each, start):
+            yield [_step(joins.level, "colours", index), *steps] if joins else steps
+
+
+def _fit(sample: Clip, tracks: list[Track], span: slice, first: bool) -> list[Steps]:
+    """For each frame of one segment. It warns if the sample stays outside a band."""
+    frames = sample.cut(span.start, span.stop)
+    tracks = [Track(track.targets[span], track.window) for track in tracks]
+    broken = torch.zeros(frames.length, dtype=torch.bool)
+    masks = frames.transparent(slice(0, frames.length))
+    numbers = range(span.start, span.stop)
+    try:
+        bound = bind_tracks([tracks], frames.like, transparent=masks)
+        if len(bound.groups) > 1:
+            raise NeedsEveryPixel
+        with numbered(numbers):
+            corrected = correct(bound.bands, frames, broken, first)
+    except ValueError as error:  # such as a region too small for the sample
+        raise NeedsEveryPixel from error
+    if any(scope == "this size" for _, scope in corrected.changes):
+        raise NeedsEveryPixel
+    for _ in verified(bound.bands, corrected, broken, numbers):
+        pass
+    return [[_step(*change, i) for change in corrected.changes] for i in range(frames.length)]
+
+
+def _step(change: Change, scope: Scope, index: int) -> Step:
+    return Step(lambda x: change(x, slice(index, index + 1)), scope == "colours")
+
+
+def _blended(old: Steps, new: Steps, weight: float) -> Steps:
+    is_map = all(step.is_colour_map for step in old + new)
+    return [Step(lambda x: in_turn(old, x).lerp(in_turn(new, x), weight), is_map)]
+
+
+def faded(steps: Steps, fade: Fade) -> Steps:
+    """The `steps` of a whole frame, for one in a fade."""
+    faint = partial(fade.faintly, partial(in_turn, steps))
+    return [Step(faint, all(step.is_colour_map for step in steps))] if fade.strength > 0 else []
+
+
+# Applying it
+
+
+def apply_steps(frames: Clip, each: Iterator[Steps]) -> Chunks:
+    """Yield each of `frames` after its steps, in memory that the next may reuse."""
+    map_colours = _colour_mapper(frames.like)
+    for index, steps in enumerate(each):
+        x = frames.read(part := slice(index, index + 1))
+        # Neighbouring maps of colours are composed.
+        for is_map, run in groupby(steps, lambda step: step.is_colour_map):
+            composed = partial(in_turn, [*run])
+            x = map_colours(composed, x) if is_map else composed(x)
+        yield part, x
+
+
+def in_turn(steps: Sequence[Step], x: Tensor) -> Tensor:
+    for step in steps:
+        x = step.apply(x)
+    return x
+
+
+def _colour_mapper(like: Tensor) -> Callable[[FrameMap, Tensor], Tensor]:
+    """A function that applies a map of colours to one frame: through a table, if that is faster."""
+    _, channels, height, width = like.shape
+    if channels == 3 and height * width > _FEW_PIXELS and on_host(like):
+        with suppress(ImportError):  # animations need no PyAV
+            from ..._files.video.planes import ColourLookup
+
+            lookup = ColourLookup(height, width)
+            return lambda change, x: lookup.apply(change, x.float()).to(x)
+    return lambda change, x: change(x)
