@@ -11,6 +11,7 @@ from .._log import VDeltaLog
 from .._projection import concatenated
 from .._targets.constraint import Wraps
 from .._targets.passes import axes, stretches
+from .._targets.report import Pass
 from .._targets.target import Targets
 from .._warnings import name_images, warn
 
@@ -30,7 +31,7 @@ def pixel_pass(
     """
     videos_in_arrays = isinstance(output, list) and axes(output[0]) == 4
     found, result = stretches(output, target, videos_in_arrays, wraps, check=False, spare=True)
-    before, after, black = [], [], []
+    done, before, after, black = Pass(), [], [], []
     for stretch in found:
         source, first = stretch.frames.then(lambda x, _: x.clamp(0, 1)), stretch.first
         before.append(stretch.measure(source))
@@ -45,7 +46,7 @@ def pixel_pass(
             if (is_black := _blacked_out(x, is_wanted[part])).any():
                 black += (is_black.flatten().nonzero().flatten() + first + part.start).tolist()
                 y = y.masked_fill(is_black, 0)
-            log._note_pass(stretch.targets(part), x, y)
+            done.add(stretch.targets(part), x, y)
             stretch.put(part, y)
         after.append(stretch.measure(stretch.results()))
     if black:
@@ -53,7 +54,7 @@ def pixel_pass(
             f"The pipeline returned {name_images(black)} all black, as a safety checker or a NaN "
             "does. That is left as it is, outside the band."
         )
-    log._amend(concatenated(before), concatenated(after))
+    log._record.add_returned(concatenated(before), concatenated(after), done)
     return result()
 
 

@@ -10,6 +10,7 @@ A sampling step and the last correction go through these, whatever the kind:
     binding.py     `bind`: the constraints of a batch, which measure, steer and project it
     finishing.py   the last correction: correct for each band, round, check, and warn
     passes.py      finished images in the user's own types, a few at a time
+    report.py      what that did to each image, for the log and the warnings
 
 The public functions, which a run does not load:
 
@@ -24,5 +25,5 @@ What they all share:
     storage.py     how a target is frozen, saved, compared and printed
 
 Each kind has a folder, which is imported only when it is used: block/, histogram/, feature/,
-classes/, and clip/ for videos.
+and clip/ for videos. Classes need only classes.py.
 """

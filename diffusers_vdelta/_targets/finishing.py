@@ -56,11 +56,11 @@ def correct(bands: Bands, frames: Clip, broken: Tensor, first: bool = True) -> C
 def verified(bands: Bands, frames: Clip, broken: Tensor, numbers: Sequence[int]) -> Chunks:
     """The second half of `finish`: round the corrected `frames`, check them, and warn."""
     are_pixels, chunks = bands[0].bounded, []
-    if are_pixels and any(one.has_correction for one in bands):
-        frames = frames.stored()
+    is_rounded = are_pixels and any(one.has_correction for one in bands)
     for part in frames.parts():
         with numbered(numbers):  # which must not last over a yield
             y = frames.read(part)
+            y = frames.holding(y, part).stored().whole() if is_rounded else y
             chunks.append([_observed(bands, x, part) for x in frames.forms(y, are_pixels)])
         yield part, y
     forms = [_whole(form) for form in zip(*chunks, strict=True)]

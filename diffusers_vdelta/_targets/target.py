@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from importlib import import_module
 from itertools import permutations
 from pathlib import Path
-from typing import TYPE_CHECKING, ClassVar, Literal, NamedTuple, NoReturn, TypeVar
+from typing import TYPE_CHECKING, ClassVar, Literal, NamedTuple, NoReturn, Protocol, TypeVar
 
 import torch
 from torch import Tensor
@@ -18,7 +18,6 @@ from .._files.images import Strips
 from .._files.writing import PathLike, atomic, read_json
 from .._projection import Metrics, error_bound
 from . import storage
-from .block.partition import Partition
 from .checks import Delta, Numbers, check_version, read_band
 from .constraint import Constraint
 from .mask import Mask
@@ -268,6 +267,14 @@ class Track(NamedTuple):
     window: int
 
 
+class Layout(Protocol):
+    """Where the shares lie in a picture of this `size`: each pixel is labelled with its share."""
+
+    @property
+    def size(self) -> tuple[int, int]: ...
+    def labels_in(self, rows: slice) -> Tensor: ...
+
+
 @dataclass
 class Reading:
     """One image against one band. Shares are (K, m), and brightness is the mean value."""
@@ -278,7 +285,7 @@ class Reading:
     delta: Tensor
     brightness: float
     target_brightness: float | None = None  # None where exposure is free
-    blocks: Partition | None = None  # where the shares lie in the picture, if anywhere
+    blocks: Layout | None = None  # None if the shares lie nowhere in particular
     is_exposed: bool = True  # whether the brightness is the target's, as nearly as that asks
     has_tolerance: bool = False  # whether the target states how nearly
 

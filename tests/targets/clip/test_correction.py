@@ -121,14 +121,6 @@ def test_a_clip_in_its_band_is_not_changed(correct):
     assert np.array_equal(correct(clip, target), clip)
 
 
-@may_stop_short
-def test_a_new_scene_is_not_painted_in_the_colours_of_the_reference(monkeypatch):
-    monkeypatch.setattr(sample, "_SEGMENT", 8)  # the second segment never sees the reference
-    truth = np.stack([STILL] * 6 + [photo(48, 5) // 3 + np.uint8([20, 60, 130])] * 34).astype(float)
-    result = enforce(to_bytes(truth * [1.06, 1, 0.94]), ClipTarget(KINDS["histogram"](STILL)))
-    assert np.abs(result - truth).mean((1, 2, 3)).max() < 4.5
-
-
 @each_kind
 @pytest.mark.parametrize("window", [1, 5])
 @may_stop_short

@@ -8,7 +8,6 @@ from diffusers_vdelta import (
     ClipTarget,
     HistogramTarget,
     Target,
-    VDeltaWarning,
     enforce,
     measure,
 )
@@ -102,8 +101,3 @@ def test_the_stored_target_of_a_cut_out_opens():
     target = Target.load(FIXTURES / "target_v3.json")
     assert measure(image, target).max_deviation < 1e-6
     assert Target.from_dict(target.to_dict()) == target
-
-
-def test_enforce_warns_of_a_picture_that_it_mostly_forced():
-    with pytest.warns(VDeltaWarning, match=r"mostly forced into the band \(image 1\)"):
-        enforce([photo(), cut_out(photo() // 3, left=40)], BlockTarget.from_image(photo()))

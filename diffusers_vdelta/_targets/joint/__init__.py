@@ -1,1 +1,0 @@
-"""Kept for the pickles of earlier releases."""
