@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypedDict, TypeVar, overload
+from typing import TYPE_CHECKING, Any, TypedDict, TypeVar, cast, overload
 
 import numpy as np
 import torch
@@ -151,9 +151,9 @@ def _latents(latents: Inputs, target: Targets) -> Iterator[tuple[Batch, Stretch]
         start += len(z.x)
 
 
-def _read(images: Any, target: Targets, read: Callable[[Stretch], T]) -> list[T]:
+def _read(given: Images, target: Targets, read: Callable[[Stretch], T]) -> list[T]:
     """What is `read` of each stretch of anything that `measure` takes."""
-    is_clip = has_clip(target)
+    images, is_clip = cast(Inputs, given), has_clip(target)
     if is_clip:
         warn_of_shell_order(images)
     if names_a_folder(images) or names_a_video(images):
@@ -228,7 +228,7 @@ def enforce(
 @torch.no_grad()
 @gathered()
 def enforce(
-    images: Any,
+    images: Any,  # which the overloads narrow
     target: Targets,
     *,
     out: PathLike | Sequence[PathLike] | None = None,

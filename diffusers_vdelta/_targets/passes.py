@@ -149,22 +149,24 @@ def stretches(
     overwritten with the results, if those come in parts.
     """
     items = images if isinstance(images, list | tuple) else None
-    in_array = len(images) if isinstance(images, Array) and images.ndim > 4 else 0  # videos
-    are_videos = in_array or (items and all(_is_video(one, one_clip) for one in items))
-    items = items if are_videos or not one_clip else None
+    each = len(images) if isinstance(images, Array) and images.ndim > 4 else 1  # in one source
+    are_videos = axes(images) > 4 or bool(items and all(_is_video(x, one_clip) for x in items))
+    are_clips = are_videos or one_clip
+    if one_clip and not are_videos:  # the list is one source, and its items are frames
+        items = None
 
     opener = partial(read, bounded=bounded, check=check, keep_alpha=True)
     sources = [
         _Array(one, opener, spare) if axes(one) >= 4 and 0 not in one.shape else _List(one, opener)
         for one in items or [images]
     ]
-    are_clips, each = are_videos or one_clip, in_array or 1
     count = sum(each if are_clips else source.clip.length for source in sources)
     targets, found, first = iter(for_each(target, count)), [], 0
     for source in sources:
         length = source.clip.length // each
+        frames = length if are_clips else 1  # for each target
         for start in range(0, source.clip.length, length):
-            own, frames = [*islice(targets, 1 if are_clips else length)], length if are_clips else 1
+            own = [*islice(targets, length // frames)]
             clips = [one.tracks(frames, frames) for one in own]
             cut = source.clip.cut(start, start + length)
             found.append(UserStretch(cut, clips, wraps, first, own[0]._follows, source=source))
@@ -254,7 +256,8 @@ class _Array:
 
     def __init__(self, given: Array, opener: Open, spare: bool = False):
         self._leading, self._open = given.shape[:-3], opener
-        self._items = self._results = given.reshape(-1, *given.shape[-3:])
+        self._items = given.reshape(-1, *given.shape[-3:])
+        self._results = self._items  # until `put` makes room, unless they can be spared
         self._first = first = opener(self._items[:1])
         self._has_alpha = math.prod(given.shape[-3:]) > first.x.numel()
         self._masks: dict[int, Mask | None] = {}
@@ -283,10 +286,10 @@ class _Array:
         shape = (len(self._items), *restored.shape[1:])
         fits = self._spare and (self._items.shape, self._items.dtype) == (shape, restored.dtype)
         if self._results is self._items and not fits:
-            is_tensor = isinstance(restored, Tensor)
-            self._results = (
-                restored.new_empty(shape) if is_tensor else np.empty(shape, restored.dtype)
-            )
+            if isinstance(restored, Tensor):
+                self._results = restored.new_empty(shape)
+            else:
+                self._results = np.empty(shape, restored.dtype)
         self._results[part] = restored
 
     def results(self, part: slice) -> Clip:
