@@ -41,10 +41,10 @@ from .binding import first, for_each
 from .clip.correction import Attempt, Chunks, Correction, Pick
 from .clip.sample import pixels_of, sample_of
 from .clip.steps import NeedsEveryPixel, in_turn
-from .forced import watching_force
 from .frames import Clip, Store
 from .mask import Mask
 from .passes import Stretch
+from .report import watching_force
 from .target import Target, Targets
 
 Videos = list[list[Image.Image]]
