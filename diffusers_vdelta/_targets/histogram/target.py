@@ -49,7 +49,8 @@ if TYPE_CHECKING:
 _FINEST = 0.0025  # default δ: the pixels of one colour are often this many, and cannot be parted
 _INKS = dict(zip(ROWS, ("tab:red", "tab:green", "tab:blue", "tab:purple", "black"), strict=True))
 
-_SAMPLE = 1024  # pixels that steering ranks
+# Steering
+_SAMPLE = 1024  # pixels that are ranked
 _GROUPS = 32  # of equal size, by rank
 _NODES = 64  # pieces of a curve
 _REACH = 0.02  # how far along a curve each group's shift is felt
@@ -272,6 +273,7 @@ class HistogramConstraint(Constraint):
     def observe(self, x: Tensor, frames: slice = slice(None)) -> Tensor:
         """(N, K, 256): the share of each level. NaN, for an image that holds one."""
         x, pixels = self._band.measured(x), self._band.pixels
+        # The divisor is the number of pixels, but a NaN comes through the clamp.
         return level_counts(x) / x.amax((1, 2), True).clamp_(pixels, pixels)
 
     def statistics(self, x: Tensor) -> Tensor:
