@@ -8,7 +8,7 @@ import copy
 import math
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from types import MethodType
 from weakref import WeakKeyDictionary
 
@@ -18,16 +18,7 @@ from torch.nn import Conv2d, Module
 from torch.nn.functional import pad
 
 from .._files.images import working
-from .formats import (
-    LatentFormat,
-    Sizes,
-    VideoPart,
-    find_format,
-    find_part,
-    find_pinned,
-    find_sizes,
-    pixel_axes,
-)
+from .formats import Clues, LatentFormat, VideoPart
 from .layouts import Axes, Doubled, Layout, PinnedFrames, Rearranged, Scaling
 from .masks import Inpainting, Inputs, MaskArgument, for_each
 from .parts import (
@@ -52,9 +43,9 @@ _MOST_GROWTH = 16  # of the area, when a small crop is pasted into a large sourc
 @dataclass
 class PipelineAdapter:
     layout: Layout  # between the sample and (N, C, h, w)
-    codec: Codec | None  # between that and images, for latents that are seen as pixels
-    postprocess: "Postprocess"  # from those to the output
-    wraps: tuple[bool, bool]  # the picture tiles from top to bottom; sideways
+    codec: Codec | None = None  # between that and images, for latents that are seen as pixels
+    postprocess: "Postprocess" = field(default_factory=lambda: Postprocess())  # then to the output
+    wraps: tuple[bool, bool] = (False, False)  # the picture tiles from top to bottom; sideways
     returned_frames: int | None = None  # of each video, where that is known
     latent_format: LatentFormat | None = None  # of latents that the pipeline may decode
     pinned: PinnedFrames | None = None
@@ -107,55 +98,69 @@ def find_adapter(
     """
     vae, learned = find_vae(caller.pipe), learned_of(caller.pipe)
     own = Codec(vae) if is_codec(vae) else None
+    codec = codec or (own if borrows_vae else None)
     if channels:
         own = own if own and own.channels == channels else None
-        sizes = find_sizes(caller, vae, bool(own and own.is_video), latent_size)
-        found = find_format(sample, channels, caller, own, sizes, learned.latent_format)
-        layout, wraps = _layout(sample, caller, found.axes), _wraps(caller)
-        return PipelineAdapter(layout, None, Postprocess(), wraps, None, found if own else None)
+        clues = Clues(sample, caller, own, latent_size)
+        found = clues.latent_format(channels, learned.latent_format)
+        adapter = PipelineAdapter(_layout(sample, caller, found.axes))
+        adapter.latent_format = found if own else None
+    elif codec:
+        adapter = _latent_adapter(sample, caller, codec, own or codec, latent_size)
+    else:
+        has_vae = vae is not None or borrows_vae
+        axes = Clues(sample, caller, None).pixel_axes(has_vae, scheduler or {})
+        adapter = PipelineAdapter(_layout(sample, caller, axes))
+        adapter.returned_frames = axes.dims[1] if axes.dims[1] > 1 else None
 
-    inputs = Inputs(caller)
-    inpainting = inputs.read(inputs.guess(learned.mask))
-    codec = codec or (own if borrows_vae else None)
-    if codec is None:
-        axes = pixel_axes(sample, caller, vae is not None or borrows_vae, scheduler or {})
-        layout = _layout(sample, caller, axes)
-        postprocess = _postprocess(caller, inputs, inpainting, layout)
-        frames = layout.frames if layout.frames > 1 else None
-        return PipelineAdapter(
-            layout, None, postprocess, _wraps(caller), frames, inpainting=inpainting
-        )
+    if not channels:
+        inputs = Inputs(caller)
+        adapter.inpainting = inputs.read(inputs.guess(learned.mask))
+        adapter.postprocess = _postprocess(caller, inputs, adapter)
+    if adapter.pinned:
+        free = (~adapter.pinned.where).float().repeat(adapter.layout.images)
+        adapter.postprocess.free_frames = free.view(-1, 1, 1, 1).to(sample.device)
+    decoders = [getattr(one, "decoder", one) for one in (vae, adapter.codec and adapter.codec.vae)]
+    adapter.wraps = find_wraps([*decoders, *denoisers(caller.pipe)])
+    return adapter
 
-    if own and own.channels != codec.channels:
+
+def _latent_adapter(
+    sample: Tensor, caller: CallInfo, given: Codec, own: Codec, latent_size: Grid | None
+) -> PipelineAdapter:
+    """One that decodes with the `given` VAE as the pipeline does with its `own`."""
+    if own.channels != given.channels:
         raise ValueError(
             f"The pipeline's latents have {own.channels} channels, but those of the VAE given as "
-            f"vae= have {codec.channels}. Pass one that was made for this model, or none."
+            f"vae= have {given.channels}. Pass one that was made for this model, or none."
         )
-    own = own or codec
-    sizes = find_sizes(caller, own.vae, own.is_video, latent_size)
-    found = find_format(sample, own.channels, caller, own, sizes, learned.latent_format)
-    codec = _configured(codec, own, found, caller, sizes)
+    clues, conventions = Clues(sample, caller, own, latent_size), caller.conventions
+    found = clues.latent_format(own.channels, learned_of(caller.pipe).latent_format)
+
+    vae, settings, upcasts = given.vae, found.settings, conventions.upcasts
+    if uncompiled(vae) is not uncompiled(own.vae):
+        upcasts = upcasts or None
+        if type(uncompiled(vae)) is type(uncompiled(own.vae)):
+            settings = replace(
+                settings, scaling=guess_scaling(vae, caller.pipe, found.axes.pattern)
+            )
+        else:  # such as an `AutoencoderTiny`, which does not scale as the pipeline does
+            settings = DecodeSettings(guess_scaling(vae))
+    length = clues.length if conventions.cuts_length else None
+    codec = Codec(vae, settings, upcasts, decode_chunk(caller), length, caller.fingerprints)
     codec.capabilities  # noqa: B018  (a VAE that cannot be called fails here, before the run)
     codec.scale_and_shift(sample.device)  # uploaded now, so that no later step waits for it
 
-    pinned = find_pinned(sample, found, caller, sizes)
-    layout = _layout(sample, caller, found.axes, found.dropped, pinned, codec.settings.scaling)
-    stride = 1 if codec.settings.stills else sizes.stride
-    frames = (layout.frames - 1) * stride + 1 if stride and layout.frames > 1 else None
-    if caller.conventions.cuts_length and frames:
-        frames = sizes.length
-    is_part = bool(stride and (sizes.length or 0) > layout.frames * stride)
-    part = find_part(sample, found.axes, sizes) if is_part else None
-    if inpainting and part:  # any frame of the mask may be this part's
-        inpainting = replace(inpainting, mask=inpainting.mask.amax(0, keepdim=True))
-
-    postprocess, wraps = _postprocess(caller, inputs, inpainting, layout), _wraps(caller, codec)
-    if pinned:
-        free = (~pinned.where).float().repeat(layout.images)
-        postprocess.free_frames = free.view(-1, 1, 1, 1).to(sample.device)
-    return PipelineAdapter(
-        layout, codec, postprocess, wraps, frames, found, pinned, inpainting, part
-    )
+    pinned = clues.pinned(found)
+    layout = _layout(sample, caller, found.axes, found.dropped, pinned, settings.scaling)
+    adapter = PipelineAdapter(layout, codec, latent_format=found, pinned=pinned)
+    stride = 1 if settings.stills else clues.stride
+    if stride and layout.frames > 1:
+        decoded = (layout.frames - 1) * stride + 1
+        adapter.returned_frames = length if conventions.cuts_length else decoded
+    if stride and (clues.length or 0) > layout.frames * stride:
+        adapter.part = clues.part(found.axes)
+    return adapter
 
 
 def _layout(
@@ -173,23 +178,6 @@ def _layout(
     return Rearranged(axes, dropped, pinned, scaling, sample.device)
 
 
-def _configured(
-    codec: Codec, own: Codec, latent_format: LatentFormat, caller: CallInfo, sizes: Sizes
-) -> Codec:
-    """`codec`, set to decode as the pipeline does with its `own`. A VAE of another class, such as
-    an `AutoencoderTiny`, keeps its own statistics."""
-    vae, settings, upcasts = codec.vae, latent_format.settings, caller.conventions.upcasts
-    if uncompiled(vae) is not uncompiled(own.vae):
-        upcasts = upcasts or None
-        if type(uncompiled(vae)) is type(uncompiled(own.vae)):
-            scaling = guess_scaling(vae, caller.pipe, latent_format.axes.pattern)
-            settings = replace(settings, scaling=scaling)
-        else:
-            settings = DecodeSettings(guess_scaling(vae))
-    length = sizes.length if caller.conventions.cuts_length else None
-    return Codec(vae, settings, upcasts, decode_chunk(caller), length, caller.fingerprints)
-
-
 def decode_chunk(caller: CallInfo) -> int | None:
     """How many images the pipeline decodes at once, by an argument such as `decode_chunk_size`."""
     for name, value in caller.variables.items():
@@ -201,19 +189,19 @@ def decode_chunk(caller: CallInfo) -> int | None:
 # What a pipeline does to decoded images before it returns them
 
 
-def _postprocess(
-    caller: CallInfo, inputs: Inputs, inpainting: Inpainting | None, layout: Layout
-) -> "Postprocess":
-    variables, counts = caller.variables, (layout.images, layout.frames)
+def _postprocess(caller: CallInfo, inputs: Inputs, adapter: PipelineAdapter) -> "Postprocess":
+    variables, layout = caller.variables, adapter.layout
     if caller.is_a("VisualClozeGeneration"):
         if (columns := drawn_cell(caller.pipe, variables)) is None:
             raise UnreadableSample("It returns several pictures from one sample.")
         return Postprocess(columns=columns)
-    if inpainting:
-        mask = for_each(inpainting.mask, *counts)
+    if inpainting := adapter.inpainting:
+        # Any frame of the mask may be that of a part of the video.
+        mask = inpainting.mask.amax(0, keepdim=True) if adapter.part else inpainting.mask
+        mask = for_each(mask, layout.images, layout.frames)
         if layout.frames > 1 or (source := next(inputs.sources(inpainting), None)) is None:
             return Overlay(mask=mask)
-        return Overlay(mask=mask, source=for_each(source, *counts), box=inpainting.box)
+        return Overlay(mask=mask, source=for_each(source, layout.images, 1), box=inpainting.box)
     if variables.get("use_resolution_binning") and caller.conventions.crops_to_size:
         # The pipeline samples a size that it knows, and cuts that down.
         height, width = (
@@ -358,18 +346,10 @@ def _cast(difference: Tensor, weight: Tensor) -> Tensor:
 # Textures that tile, by circular padding in the convolutions
 
 
-def _wraps(caller: CallInfo, codec: Codec | None = None) -> tuple[bool, bool]:
-    vaes = (find_vae(caller.pipe), codec and codec.vae)
-    decoders = [getattr(vae, "decoder", vae) for vae in vaes]
-    return find_wraps(
-        one for one in (*decoders, *denoisers(caller.pipe)) if isinstance(one, Module)
-    )
-
-
-def find_wraps(models: Iterable[Module]) -> tuple[bool, bool]:
+def find_wraps(models: Iterable[object]) -> tuple[bool, bool]:
     """Whether any of `models` joins the top edge to the bottom one, and the left to the right."""
     rows = columns = False
-    for model in models:
+    for model in (one for one in models if isinstance(one, Module)):
         layers = (one for one in model.modules() if isinstance(one, Conv2d))
         wide = (one for one in layers if min(one.kernel_size) > 1 and max(one.stride) == 1)
         if (layer := next(wide, None)) is not None:

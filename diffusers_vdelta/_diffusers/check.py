@@ -8,7 +8,6 @@ at any one of those moments alone.
 """
 
 import functools
-import itertools
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -18,7 +17,7 @@ from torch import Tensor
 from torch.nn.functional import max_pool2d, normalize
 
 from .adapter import PipelineAdapter, decode_chunk, learned_of
-from .formats import LatentFormat, candidates, find_sizes, guess_dropped, guess_settings
+from .formats import Clues, LatentFormat
 from .layouts import Axes, Rearranged, Scaling, every_order
 from .masks import HELD, Inpainting, Inputs, KeptPixels, MaskArgument, spread_over
 from .parts import CallInfo, description_of, find_vae, uncompiled
@@ -75,10 +74,9 @@ class Check:
         elif not self._run.sample.is_meta:
             self._compare_latents(self._run.sample)
             self._compare_steps()
-        output, output_type = find_output(result)[0], self._caller.variables.get("output_type")
-        self.has_pixels = is_of_pixels and not (
-            output_type == "latent" and isinstance(output, Tensor)
-        )
+        output = find_output(result)[0]
+        asks_latents = self._caller.variables.get("output_type") == "latent"
+        self.has_pixels = is_of_pixels and not (asks_latents and isinstance(output, Tensor))
         if self.has_pixels and not self.has_learned:
             self._compare_pictures(output)
 
@@ -111,41 +109,49 @@ class Check:
             self._blends = True
             return
 
-        # Outside its mask the pipeline may have put the source back, so each mask is tried.
-        tried, guessed = [], self._inputs.read(self._mask)
-        for mask in itertools.chain([guessed], self._inputs.other_masks(guessed)):
-            if (decoded := DecodedLatents.under(mask, decodes, self._caller)) is None:
-                if mask is guessed:
-                    return
-                continue
+        tried = []
+        for decoded in self._under_each_mask(decodes):
             if adapter and guess and decoded.are(guess, sample, adapter):
                 if self.given is None and self._run.is_only and len(decodes) == 1:
                     self.given = decoded.foreign_frames(guess, sample, adapter.layout.images)
-                if mask and (whole := DecodedLatents.under(None, decodes, self._caller)):
-                    self._blends = (
-                        whole.error(guess, sample) > 3 * decoded.error(guess, sample) + 1e-3
-                    )
-                    self._learn_mask(mask.argument)
+                if decoded.mask and (whole := DecodedLatents.under(None, decodes, self._caller)):
+                    inside, overall = decoded.error(guess, sample), whole.error(guess, sample)
+                    self._blends = overall > 3 * inside + 1e-3
+                    self._learn_mask(decoded.mask.argument)
                 return
-            tried.append((mask, decoded))
+            tried.append(decoded)
 
         is_described = description_of(self._caller.pipe).latents is not None
         may_learn = self._may_learn and not is_described and not self._run.is_hopeless
-        for mask, decoded in tried if may_learn else ():
-            if found := decoded.find_format(sample, self._caller):
-                self._learned.latent_format = found
-                self._layout = Rearranged(found.axes, found.dropped)
-                # A latent target is held on the scheduler's own scale, so only the order counts.
-                was_in_order = guess and guess.axes.pattern == found.axes.pattern
-                self.has_learned = not (was_in_order and adapter and not adapter.codec)
-                if mask:
-                    self._learn_mask(mask.argument)
-                return
+        if not tried or (may_learn and any(self._learn_format(one, sample) for one in tried)):
+            return
         expected = f"its scheduler's last sample {tuple(sample.shape)}, rearranged and scaled"
         if is_described:
             expected = "those that the function given to describe_pipeline returns"
         shape = tuple(decodes[-1].latents.shape)
         self._blame(f"The latents {shape} that the pipeline decoded are not {expected}.")
+
+    def _under_each_mask(self, decodes: list[DecodeCall]) -> Iterator["DecodedLatents"]:
+        """Outside its mask, whichever that is, the pipeline may have put the source back."""
+        guess = self._inputs.read(self._mask)
+        if decoded := DecodedLatents.under(guess, decodes, self._caller):
+            yield decoded
+            for mask in self._inputs.other_masks(guess):
+                if decoded := DecodedLatents.under(mask, decodes, self._caller):
+                    yield decoded
+
+    def _learn_format(self, decoded: "DecodedLatents", sample: Tensor) -> bool:
+        """True if there is one that explains what was `decoded`."""
+        if (found := decoded.find_format(sample, self._caller)) is None:
+            return False
+        self._learned.latent_format, self._layout = found, Rearranged(found.axes, found.dropped)
+        # A latent target is held on the scheduler's own scale, so only the order counts.
+        adapter = self._run.adapter
+        guess = adapter.latent_format if adapter and not adapter.codec else None
+        self.has_learned = guess is None or guess.axes.pattern != found.axes.pattern
+        if decoded.mask:
+            self._learn_mask(decoded.mask.argument)
+        return True
 
     # Where the sample was replaced between the steps
 
@@ -227,7 +233,8 @@ class Check:
             return None
         # Hunyuan Video cuts frames off the start after decoding.
         whole = max(frames, getattr(self._run.adapter, "returned_frames", None) or 0)
-        latent = -(-torch.arange(whole - frames, whole) * (len(self.given) - 1) // (whole - 1))
+        steps = torch.arange(whole - frames, whole) * (len(self.given) - 1)
+        latent = -(-steps // (whole - 1))  # rounded up
         return (~self.given[latent]).float().repeat(images).view(-1, 1, 1, 1)
 
     def _unsteered(self) -> ReturnedImages | None:
@@ -249,7 +256,8 @@ class Check:
         codec, batches = Codec(decodes[0].vae, adapter.latent_format.settings), list[Tensor]()
         for x in (decode.output for decode in decodes):
             batches += by_frame(codec.vae, x).unbind() if x.ndim == 5 else [x]
-        if not (adapter.inpainting and adapter.inpainting.box):  # or each has a source of its own
+        is_pasted = adapter.inpainting and adapter.inpainting.box  # each over a source of its own
+        if not is_pasted:
             batches = [one for batch in batches for one in batch.split(1)]
         return thumbnails(adapter.postprocess.crop(codec.show(x).clamp(0, 1)) for x in batches)
 
@@ -263,6 +271,7 @@ class DecodedLatents:
     columns: Tensor
     tolerance: float
     last: DecodeCall
+    mask: Inpainting | None  # the points lie under it
 
     @classmethod
     def under(
@@ -281,18 +290,16 @@ class DecodedLatents:
             z.ndim != 4 or z.shape[1] != batches[0].shape[1] for z in batches
         ):
             return None
-        blocks = blocks[torch.randperm(len(blocks), generator=torch.Generator().manual_seed(0))]
-        rows = (2 * blocks[:_BLOCKS, 0] + torch.tensor([[0], [0], [1], [1]])).clamp_max(height - 1)
-        columns = (2 * blocks[:_BLOCKS, 1] + torch.tensor([[0], [1], [0], [1]])).clamp_max(
-            width - 1
-        )
+        order = torch.randperm(len(blocks), generator=torch.Generator().manual_seed(0))
+        top, left = 2 * blocks[order[:_BLOCKS]].T
+        rows = torch.stack([top, top, top + 1, top + 1]).clamp_max(height - 1)
+        columns = torch.stack([left, left + 1, left, left + 1]).clamp_max(width - 1)
         values = torch.cat([z[:, :, rows, columns].float().cpu() for z in batches])
-        noise = caller.variables.get("decode_noise_scale") or caller.variables.get(
-            "decode_timestep"
-        )
-        noise = float(torch.as_tensor(noise or 0.0).max())  # LTX mixes that much in
+        given = caller.variables
+        noise = given.get("decode_noise_scale") or given.get("decode_timestep") or 0.0
+        noise = float(torch.as_tensor(noise).max())  # LTX mixes that much in
         tolerance = _ROUNDING + 1.5 * noise * (1 + 1 / float(values.std().clamp_min(1e-3)))
-        return cls(values, rows, columns, tolerance, decodes[-1])
+        return cls(values, rows, columns, tolerance, decodes[-1], mask)
 
     @property
     def dims(self) -> tuple[int, int, int]:
@@ -303,10 +310,8 @@ class DecodedLatents:
         self, guess: LatentFormat, sample: Tensor, adapter: PipelineAdapter | None = None
     ) -> bool:
         """Whether the VAE got each frame that `guess` expects, and none that it drops."""
-        if (
-            guess.axes.dims[2:] != self.dims
-            or not self.last.extras.items() <= guess.settings.extras.items()
-        ):
+        has_its_extras = self.last.extras.items() <= guess.settings.extras.items()
+        if guess.axes.dims[2:] != self.dims or not has_its_extras:
             return False
         z = self._points(guess.axes, sample)[: adapter.layout.images if adapter else None]
         z = z[z.flatten(1).isfinite().all(1)]  # NaN is reported by the run
@@ -342,9 +347,8 @@ class DecodedLatents:
     def find_format(self, sample: Tensor, caller: CallInfo) -> LatentFormat | None:
         """The order, the frames and the scaling that turn `sample` into these latents."""
         codec, (channels, height, width) = Codec(self.last.vae), self.dims
-        sizes = find_sizes(caller, codec.vae, codec.is_video, (height, width))
-        known = candidates(sample, channels, caller, codec, sizes)
-        orders = [*known, *every_order(sample.shape, channels, height, width)]
+        clues = Clues(sample, caller, codec, (height, width))
+        orders = [*clues.candidates(channels), *every_order(sample.shape, channels, height, width)]
         orders = [axes for axes in orders if axes.dims[2:] == self.dims]
         few = replace(self, values=self.values[:, :16])
 
@@ -361,10 +365,10 @@ class DecodedLatents:
         kept = slice(found[0], found[-1] + 1)
         dropped = (kept.start, z.shape[1] - kept.stop)
         for scaling in _fits(z[:, kept], self.values[source[:, kept]]):
-            settings = guess_settings(codec, caller, scaling)
+            settings = clues.settings(scaling)
             settings.extras.update(self.last.extras)
             settings.stills = self.last.latents.shape[2:-2] == (1,) and len(found) > 1
-            as_guessed = dropped == guess_dropped(axes, caller, sizes)
+            as_guessed = dropped == clues.dropped(axes)
             if self.are(fitted := LatentFormat(axes, settings, dropped, as_guessed), sample):
                 return fitted
         return None

@@ -61,13 +61,6 @@ class CallInfo:
     def conventions(self) -> "Conventions":
         return conventions_of(self.pipe)
 
-    def token_timesteps(self) -> Tensor | None:
-        """The timestep of each token, if the denoiser got several: a given token's is lower."""
-        t = self.denoised.get("timestep")
-        if not isinstance(t, Tensor) or t.ndim < 2 or t.is_meta or t[0].numel() < 2:
-            return None
-        return t[0].detach().flatten().float().cpu()
-
 
 def find_caller() -> CallInfo:
     """The innermost pipeline on the call stack."""

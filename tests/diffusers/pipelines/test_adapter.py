@@ -1,17 +1,35 @@
-"""What a sample is taken for: pixels of any number of channels, latents, a texture that tiles."""
+"""What picture a sample is taken for: of any channels, one that tiles, one that is cut."""
 
 from types import MethodType
 
 import diffusers as d
+import numpy as np
 import pytest
 import torch
+from diffusers.image_processor import PixArtImageProcessor
 from torch.nn.functional import conv2d, pad
 
-from diffusers_vdelta import BlockTarget, VDeltaScheduler, constrain, measure
-from diffusers_vdelta._diffusers.adapter import find_wraps
-from diffusers_vdelta._diffusers.parts import conventions_of
+from diffusers_vdelta import (
+    BlockTarget,
+    VDeltaScheduler,
+    VDeltaWarning,
+    constrain,
+    measure,
+)
+from diffusers_vdelta._diffusers.adapter import Postprocess, find_wraps
 from tests import tiny
-from tests.support import gaussian_pipeline, may_be_forced, seeded
+from tests.diffusers.pipelines import builds
+from tests.diffusers.pipelines.builds import photo
+from tests.diffusers.pipelines.inpainter import INSIDE, SIZES, SOURCE, inpainter
+from tests.support import (
+    gaussian_pipeline,
+    may_be_forced,
+    picture,
+    quiet,
+    seeded,
+    to_tensor,
+    worst_block,
+)
 
 TARGET = BlockTarget.from_masses([[1, 1.2], [1.2, 1]], 0.004)
 
@@ -79,12 +97,55 @@ def test_a_texture_that_tiles_still_does():
     assert (columns[0] - columns[-1]).abs() < 1.5 * columns.diff().abs().max()
 
 
-def test_a_subclass_has_the_conventions_of_its_stock_parent():
-    class FluxStyled(d.StableDiffusionPipeline):
-        def __call__(self, *args, **kwargs):
-            result = super().__call__(*args, **kwargs)
-            self.profiler.step()
-            return result
+@pytest.mark.parametrize("padding", SIZES)
+def test_a_target_from_the_source_describes_the_returned_picture(padding):
+    pipe, draw = inpainter(padding)
+    stock = np.array(draw()[0]).astype(int)
+    with constrain(pipe, BlockTarget.from_image(SOURCE, channels="each")):
+        assert np.abs(np.array(draw()[0]) - stock)[INSIDE].mean() < 1
 
-    found = conventions_of(object.__new__(FluxStyled))
-    assert (found.statistics, found.upcasts) == ("scaling_factor", None)
+
+@pytest.mark.parametrize("padding", SIZES)
+def test_only_the_mask_is_steered_and_corrected(padding, calls):
+    pipe, draw = inpainter(padding)
+    wanted = to_tensor([SOURCE])
+    wanted[..., 24:48, 34:64] *= 0.75
+    wanted[..., 48:72, 64:94] *= 1.2
+    target, stock = BlockTarget.from_image(wanted, delta=0.002), draw()
+    with constrain(pipe, target):
+        images = draw()
+    assert worst_block(images, target) <= 1
+    assert np.array_equal(np.array(images[0])[~INSIDE], np.array(stock[0])[~INSIDE])
+    (call,) = calls
+    before_the_pass = measure(call.run.adapter.images(call.run.final), target).max_deviation
+    assert before_the_pass < 0.4 * measure(stock, target).max_deviation
+
+
+@pytest.mark.parametrize("padding", SIZES)
+def test_a_band_that_the_mask_cannot_reach_is_reported(padding):
+    pipe, draw = inpainter(padding)
+    masses = np.ones((4, 4))
+    masses[0, 0] = 4
+    stock = draw()
+    with constrain(pipe, BlockTarget.from_masses(masses)), pytest.warns(VDeltaWarning) as seen:
+        images = draw()
+    assert any("band" in str(warning.message) for warning in seen)
+    assert np.array_equal(np.array(images[0])[~INSIDE], np.array(stock[0])[~INSIDE])
+
+
+@pytest.mark.skipif(not hasattr(d, "VisualClozePipeline"), reason="a newer diffusers")
+def test_of_a_grid_of_examples_the_returned_cell_is_steered(calls):
+    pipe, arguments = builds.visualcloze()
+    arguments |= {"num_inference_steps": 2, "output_type": "pt", "generator": seeded()}
+    with constrain(quiet(pipe), BlockTarget.from_image(photo()), mode="observe"):
+        images = pipe(**arguments).images
+    torch.testing.assert_close(
+        calls[0].run.adapter.images(calls[0].run.final), images, atol=1e-4, rtol=0
+    )
+
+
+def test_a_picture_that_is_cut_down_is_steered_as_it_is_returned():
+    x = picture(16, 24)
+    crop, cut = Postprocess(aspect=3.0), PixArtImageProcessor.resize_and_crop_tensor(x, 24, 8)
+    assert torch.equal(crop.place(x)[0], cut)
+    assert torch.allclose(crop.place(x + crop.lift(cut**2, x))[0], cut + cut**2)

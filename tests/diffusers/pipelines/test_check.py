@@ -1,13 +1,11 @@
 """Pipelines that nothing is known of are learned, described or warned of."""
 
 import diffusers as d
-import numpy as np
 import pytest
 import torch
-from PIL import Image
 from torch.nn.functional import pixel_shuffle, pixel_unshuffle
 
-from diffusers_vdelta import BlockTarget, VDeltaWarning, constrain, describe_pipeline, measure
+from diffusers_vdelta import BlockTarget, VDeltaWarning, constrain, describe_pipeline
 from tests.diffusers.pipelines.painter import HALVER, Halver, painter
 from tests.support import gaussian_pipeline, picture, seeded, worst_block
 
@@ -80,15 +78,6 @@ def test_a_description_is_checked_too():
         describe_pipeline(type(pipe), vae=pipe.vae)
 
 
-def test_components_can_be_named():
-    pipe = painter()
-    pipe.sampler, pipe.movq = pipe.scheduler, Halver(latent_channels=5)
-    describe_pipeline(type(pipe), vae="movq", scheduler="sampler")
-    with constrain(pipe, TARGET, mode="observe"):
-        assert pipe.sampler._vdelta_options.codec.vae is pipe.movq
-        assert type(pipe.scheduler) is d.FlowMatchEulerDiscreteScheduler
-
-
 @pytest.mark.parametrize(
     ("methods", "call", "cause"),
     [
@@ -111,37 +100,6 @@ def test_what_is_no_picture_is_left_with_a_warning(finish, cause):
     pipe = painter(finish=finish)
     with constrain(pipe, TARGET), pytest.warns(VDeltaWarning, match=cause):
         assert torch.equal(pipe().images, finish((pipe.decoded / 2 + 0.5).clamp(0, 1)))
-
-
-def with_alpha(images):
-    alpha = Image.new("L", images[0].size, 255)
-    alpha.paste(0, (0, 0, 1, 1))
-    return [Image.merge("RGBA", (*image.split(), alpha)) for image in images]
-
-
-FORMS = {
-    "signed": ("pt", lambda x: 2 * x - 1, lambda x: x / 2 + 0.5),
-    "one image": ("pil", lambda x: x[0], lambda x: [x]),
-    "bytes": ("np", lambda x: (255 * x).round().astype(np.uint8), lambda x: x),
-    "larger": ("pil", lambda x: [x[0].resize((96, 64))], lambda x: x),
-    "transparent": ("pil", with_alpha, lambda x: x),
-}
-
-
-@pytest.mark.parametrize("form", FORMS)
-def test_the_range_size_and_type_stay_the_pipelines_own(form):
-    output_type, finish, undo = FORMS[form]
-    pipe = painter(finish=finish)
-    stock = pipe(output_type=output_type).images
-    with constrain(pipe, TARGET):
-        images = pipe(output_type=output_type).images
-    assert measure(undo(images), TARGET).in_band.all()
-    ours, theirs = np.asarray(images), np.asarray(stock)
-    assert (type(images), ours.shape, ours.dtype) == (type(stock), theirs.shape, theirs.dtype)
-    assert (ours.min() < 0) == (form == "signed")
-    if form == "transparent":
-        assert ours[0, 0, 0, 3] < 64
-        assert ours[0, 1:, :, 3].min() == 255
 
 
 @pytest.mark.filterwarnings("ignore:.*forced")

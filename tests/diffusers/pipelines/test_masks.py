@@ -9,8 +9,8 @@ from PIL import Image, ImageFilter, ImageOps
 
 from diffusers_vdelta import BlockTarget, VDeltaWarning, constrain, measure
 from tests.diffusers.pipelines.builds import BUILDS, build, embeds, mask, photo
+from tests.diffusers.pipelines.inpainter import INSIDE, MASK, SOURCE, inpainter
 from tests.diffusers.pipelines.painter import HALVER, Halver
-from tests.diffusers.pipelines.test_postprocess import INSIDE, MASK, SOURCE, inpainter
 from tests.support import may_be_forced, quiet, seeded, to_tensor
 
 WANTED = to_tensor([SOURCE])

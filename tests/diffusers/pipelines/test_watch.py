@@ -12,9 +12,9 @@ from benchmarks.pipelines import assemble
 from diffusers_vdelta import BlockTarget, VDeltaWarning, constrain, measure
 from diffusers_vdelta._diffusers.adapter import decode_chunk
 from tests.diffusers.pipelines.builds import ddim, embeds
+from tests.diffusers.pipelines.inpainter import MASK, inpainter
+from tests.diffusers.pipelines.inpainter import SOURCE as PHOTO
 from tests.diffusers.pipelines.painter import HALVER
-from tests.diffusers.pipelines.test_postprocess import MASK, inpainter
-from tests.diffusers.pipelines.test_postprocess import SOURCE as PHOTO
 from tests.support import gaussian_clean, picture, prediction, quiet, seeded, worst_block
 
 SOURCE = picture(32, 48, seed=2)
