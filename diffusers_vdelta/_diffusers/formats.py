@@ -62,6 +62,8 @@ class Clues:
         self, sample: Tensor, caller: CallInfo, codec: Codec | None, latent_size: Grid | None = None
     ):
         self._sample, self._caller, self._codec = sample, caller, codec
+        self._conventions = caller.conventions
+        self._vae = codec.vae if codec else find_vae(caller.pipe)
         variables, factor = caller.variables, self._ratio((*_SPACE, "scale_factor")) or 1
 
         # Heights and widths in latents: as the pipeline would work them out, and at other scales.
@@ -136,14 +138,14 @@ class Clues:
         frames = axes.dims[1]
         if axes.pattern in _LAST_FRAME:
             return frames - 1, 0
-        if not (self._frames and self._caller.conventions.drops_frames):
+        if not (self._frames and self._conventions.drops_frames):
             return 0, 0
         spare = frames - self._frames if self._padding is None else self._padding
         return (spare if 0 < spare < frames else 0), 0
 
     def settings(self, scaling: Scaling) -> DecodeSettings:
         caller, settings = self._caller, DecodeSettings(scaling)
-        if not caller.conventions.quantizes:
+        if not self._conventions.quantizes:
             settings.extras["force_not_quantize"] = True
         if self._codec and self._codec.vae.config.get("timestep_conditioning"):
             level = caller.variables.get("decode_timestep")
@@ -165,7 +167,7 @@ class Clues:
 
     def _patterns(self) -> list[str]:
         """The patterns to try. Where two fit a sample equally well, the earlier is taken."""
-        codec, own = self._codec, self._caller.conventions.pattern
+        codec, own = self._codec, self._conventions.pattern
         images, videos = list(_IMAGES), list(_VIDEOS)
         if own in videos:
             videos.sort(key=lambda pattern: pattern != own)
@@ -205,8 +207,7 @@ class Clues:
         return 2 * ((height, width) not in stated) + is_odd
 
     def _ratio(self, names: tuple[str, ...]) -> int | None:
-        pipe = self._caller.pipe
-        vae = self._codec.vae if self._codec else find_vae(pipe)
+        pipe, vae = self._caller.pipe, self._vae
         config = getattr(vae, "config", None)
         config = config if isinstance(config, Mapping) else {}
         values = [getattr(pipe, f"vae_{name}", None) for name in names]
@@ -246,7 +247,7 @@ class Clues:
     def _before_the_sample(self, axes: Axes) -> Tensor | None:
         """Pipelines step `latents[:, :, 1:]`, which is a view: the first frame is just before."""
         sample, groups = self._sample, axes.pattern.split()
-        if "f" not in groups or self._caller.conventions.in_chunks:
+        if "f" not in groups or self._conventions.in_chunks:
             return None
         axis, shape = groups.index("f"), list(sample.shape)
         count, rest = divmod(int(sample.storage_offset()), sample.stride(axis) or 1)

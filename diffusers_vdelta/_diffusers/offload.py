@@ -3,7 +3,7 @@
 import copy
 import itertools
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
@@ -199,15 +199,14 @@ def fingerprint(model: Module) -> int:
 def _weights(model: Module) -> Iterator[Tensor | str]:
     """Each parameter and buffer, wherever it is kept; or else the file that holds it."""
     files: dict[int, str] = {}
-    for group in filter(None, map(_group, model.modules())):
-        if getattr(group, "offload_to_disk_path", None):  # the tensors themselves are left empty
+    stores: dict[str, Mapping[str, Tensor]] = {}  # by the prefix of their weights' names
+    for name, module in model.named_modules():
+        group = _group(module)
+        if group and getattr(group, "offload_to_disk_path", None):  # its tensors are left empty
             files |= dict.fromkeys(map(id, group.tensor_to_key), group.safetensors_file_path)
-    stores = {
-        f"{name}.".lstrip("."): store
-        for name, module in model.named_modules()
-        for hook in _accelerate_hooks(module)
-        if (store := getattr(hook, "weights_map", None)) is not None
-    }
+        for hook in _accelerate_hooks(module):
+            if (store := getattr(hook, "weights_map", None)) is not None:
+                stores[f"{name}.".lstrip(".")] = store
     for name, tensor in itertools.chain(model.named_parameters(), model.named_buffers()):
         if tensor.is_meta and (owners := [one for one in stores if name.startswith(one)]):
             yield stores[owners[-1]][name.removeprefix(owners[-1])]

@@ -7,6 +7,7 @@ In a loop of the user's own there is no pipeline, and `wrap`'s options say what 
 
 import functools
 import inspect
+import itertools
 import re
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -23,11 +24,11 @@ Config = Mapping[str, Any]  # of a component: JSON, of a type that depends on th
 Variables = Mapping[str, Any]  # the arguments or the local variables of a call, by name
 Grid = tuple[int, int]  # height, width
 Box = tuple[int, int, int, int]  # left, top, right, bottom
-ToLatents = Callable[[DiffusionPipeline, Tensor, Variables], Tensor]
+ToLatents = Callable[[Any, Tensor, Variables], Tensor]  # first, a pipeline of the user's own class
 _Model = TypeVar("_Model")
 
 _VAES = ("vae", "vqvae", "movq", "vqgan")
-_NOT_PICTURES = ("audio", "sound", "text", "prior", "inverse", "noising", "low_res")
+_NOT_PICTURES = re.compile("audio|sound|text|prior|inverse|noising|low_res")  # names of parts
 
 
 class Pipeline(Protocol):
@@ -123,8 +124,7 @@ def is_pipeline(thing: object) -> bool:
 
 
 def _attributes(pipe: object) -> Variables:
-    found = getattr(pipe, "__dict__", {})
-    return {k: v for k, v in found.items() if not any(word in k for word in _NOT_PICTURES)}
+    return {k: v for k, v in getattr(pipe, "__dict__", {}).items() if not _NOT_PICTURES.search(k)}
 
 
 def uncompiled(module: _Model) -> _Model:
@@ -147,7 +147,7 @@ def decoders(pipe: Pipeline | None) -> list[ModelMixin]:
 
 
 def find_vae(pipe: Pipeline | None) -> ModelMixin | None:
-    return next((vae for one in family(pipe) for vae in decoders(one)), None)
+    return next(itertools.chain.from_iterable(map(decoders, family(pipe))), None)
 
 
 def has_place_for_vae(pipe: Pipeline) -> bool:
