@@ -22,8 +22,7 @@ if TYPE_CHECKING:
     from ._targets.classes import ClassTarget, ImageClassifier, class_weights, resample
     from ._targets.clip.target import ClipTarget
     from ._targets.constraint import Constraint
-    from ._targets.feature.learned import LearnedSegments
-    from ._targets.feature.segmenter import Segmenter
+    from ._targets.feature.segmenter import LearnedSegments, Segmenter
     from ._targets.feature.target import FeatureTarget
     from ._targets.functions import enforce, measure, optimal_masses, project, shares
     from ._targets.histogram.target import HistogramTarget
@@ -70,8 +69,7 @@ _MODULES = {
     "._targets.block.target": ["BlockTarget"],
     "._targets.classes": ["ClassTarget", "ImageClassifier", "class_weights", "resample"],
     "._targets.functions": ["enforce", "measure", "optimal_masses", "project", "shares"],
-    "._targets.feature.learned": ["LearnedSegments"],
-    "._targets.feature.segmenter": ["Segmenter"],
+    "._targets.feature.segmenter": ["LearnedSegments", "Segmenter"],
     "._targets.feature.target": ["FeatureTarget"],
     "._targets.histogram.target": ["HistogramTarget"],
     "._targets.constraint": ["Constraint"],

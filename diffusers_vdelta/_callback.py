@@ -12,17 +12,15 @@ from diffusers.callbacks import PipelineCallback
 from torch import Tensor
 
 from ._diffusers.adapter import find_adapter
-from ._diffusers.caller import call_stack, pipeline_of
-from ._diffusers.parts import find_scheduler, find_vae
+from ._diffusers.parts import call_stack, find_scheduler, find_vae, pipeline_of
 from ._diffusers.schedulers import holds_mass
 from ._diffusers.vae import Codec
 from ._diffusers.watch import current_caller
 from ._files.images import working
 from ._log import CURRENT_TRY, Entry, Record, Timestep, VDeltaLog, as_number, as_rows
 from ._projection import Metrics, to_mass
-from ._targets.binding import as_list, bind, first
+from ._targets.binding import BoundTarget, as_list, bind, first
 from ._targets.classes import ClassTarget
-from ._targets.driver import BoundTarget
 from ._targets.frames import to_8_bits
 from ._targets.target import Targets
 

@@ -17,17 +17,22 @@ import torch
 from diffusers import DDPMScheduler, DiffusionPipeline, SchedulerMixin
 from torch.nn import Module
 
-from ._diffusers.caller import find_caller
 from ._diffusers.invocation import Invocation
-from ._diffusers.parts import Variables, conventions_of, find_scheduler, find_vae, holders
+from ._diffusers.parts import (
+    Variables,
+    conventions_of,
+    find_caller,
+    find_scheduler,
+    find_vae,
+    holders,
+)
 from ._diffusers.schedulers import check_supported, holds_mass
 from ._diffusers.step import StepCall
 from ._diffusers.vae import is_codec
 from ._diffusers.watch import WatchedCallback, current_watch, watch_callbacks
 from ._log import CURRENT_TRY, VDeltaLog
 from ._scheduler import Mode, VDeltaScheduler
-from ._steering.call import PipelineCall
-from ._steering.ending import end_call
+from ._steering.call import PipelineCall, end_call
 from ._steering.options import Options
 from ._steering.run import Run, adapter_for
 from ._steering.start import StartNoise
@@ -120,7 +125,7 @@ class Block:
                 return best_of(self._tries, self._sample, invocation, self._options, self.log)
             finally:
                 if isinstance(self.scheduler, VDeltaScheduler):
-                    self.scheduler.log._follow(self.log)
+                    self.scheduler.log._record = self.log._record
 
     def _sample(self, invocation: Invocation) -> object:
         """Run the pipeline, check that it did as expected, and put its pictures in the band."""
@@ -160,7 +165,7 @@ class Block:
             if run := getattr(self.scheduler, "_vdelta_run", None):
                 run.close()
             self._call = outer
-            self.log._follow(call.log)
+            self.log._record = call.log._record
 
     def start_run(self, call: StepCall, options: Options) -> Run:
         """The wrapped scheduler asks for this at a first step, whoever is stepping it."""
@@ -183,7 +188,7 @@ class Block:
             )
             options = replace(options, has_pixel_pass=True)  # that was its one warning
         run = Run(call, options, (adapter, caller))
-        self.log._follow(run.log)
+        self.log._record = run.log._record
         return run
 
     def _check_scheduler(self) -> None:

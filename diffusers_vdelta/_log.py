@@ -12,7 +12,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
@@ -169,50 +169,6 @@ class VDeltaLog:
             raise ValueError(f"{name} is empty. Run the pipeline first, then read its log.")
         return Curves({entry.step: aim.held(entry.rows) for entry in entries}, aim.text, aim.bound)
 
-    # FORWARD: all from here to the end of the class. Use `log._record` as these do.
-
-    @classmethod
-    def _of(cls, target: Targets | None) -> "VDeltaLog":
-        log = cls()
-        log._record = Record(target)
-        return log
-
-    @property
-    def _entries(self) -> "list[Entry]":
-        return self._record.entries
-
-    @property
-    def _images(self) -> int | None:
-        return self._record.images
-
-    @_images.setter
-    def _images(self, value: int) -> None:
-        self._record.images = value
-
-    def _follow(self, other: "VDeltaLog") -> None:
-        self._record = other._record
-
-    def _add_note(self, step: int, timestep: Timestep, note: Note) -> None:
-        self._record.add(step, timestep, note)
-
-    def _note_pass(self, target: Targets, x: Tensor, y: Tensor) -> None:
-        vars(self).setdefault("_pass", Pass()).add(target, x, y)  # a local of the caller's
-
-    def _end_pass(self) -> None:
-        self._record.add_pass(vars(self).pop("_pass"))
-
-    def _amend(self, before: Metrics, after: Metrics) -> None:
-        self._record.add_returned(before, after, vars(self).pop("_pass"))
-
-    def _measure_again(self, metrics: Metrics) -> None:
-        self._record.add_observed(metrics)
-
-    def _distances(self) -> Tensor:
-        return self._record.distances()
-
-    def _report_nan(self) -> set[int]:
-        return self._record.report_nan()
-
 
 # What a run writes
 
@@ -314,13 +270,6 @@ class Record:
         shown = self.resolved()
         return Record, (None, None, shown.entries, shown.pixel_pass), {"aim": self.aim}
 
-    @property
-    def done(self) -> Pass | None:  # FORWARD: `pixel_pass`
-        return self.pixel_pass
-
-
-_Record = Record  # FORWARD
-
 
 class _Aim(NamedTuple):
     """What a log shows of its target. Unlike some targets, it can be pickled."""
@@ -353,10 +302,6 @@ class Entry:
 
     def __reduce__(self) -> tuple[object, ...]:
         return Entry, (self.step, self.timestep, self.rows)
-
-    @property
-    def values(self) -> Tensor:  # FORWARD: `values[1]` is `entry["V_delta_before"]`
-        return self.rows.T
 
 
 def as_rows(before: Metrics, after: Metrics) -> Tensor:
@@ -398,38 +343,3 @@ class Try:
 
 
 CURRENT_TRY = ContextVar[Try | None]("try", default=None)
-
-
-@dataclass
-class Source:
-    """Where an image or a clip comes from: it is number `index` of the `count` in `record`."""
-
-    record: Record
-    index: int
-    count: int
-
-    def rows(self, total: int) -> slice:
-        """Its part of `total` rows, which run over all frames of all the record's images."""
-        each = total // self.count
-        return slice(self.index * each, (self.index + 1) * each)
-
-
-def merged(sources: Sequence[Source], target: Targets | None) -> Record:
-    """A record with one image from each source, over the steps that all of them took."""
-
-    def pick(batches: Iterable[Tensor]) -> Tensor:
-        return torch.cat([x[one.rows(len(x))] for one, x in zip(sources, batches, strict=True)])
-
-    records, whole = [one.record.resolved() for one in sources], Record(target)
-    for same in zip(*(record.entries for record in records), strict=False):
-        rows = (entry.rows for entry in same)  # a generator, so they are not yet worked out
-        whole.entries.append(Entry(same[0].step, same[0].timestep, partial(pick, rows)))
-    for name in ("clean_estimate", "preview"):
-        batches = [getattr(record, name) for record in records]
-        if all(batch is not None for batch in batches):
-            setattr(whole, name, pick(batches))
-    passes = [record.pixel_pass for record in records if record.pixel_pass]
-    if len(passes) == len(sources):
-        pairs = zip(passes, sources, strict=True)
-        whole.pixel_pass = Pass.joined([(own, one.rows(len(own))) for own, one in pairs])
-    return whole

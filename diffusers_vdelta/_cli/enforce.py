@@ -15,7 +15,7 @@ from .._files.formats import CLIP_OUTPUTS, OUTPUTS, VIDEO_OUTPUTS, is_clip, open
 from .._files.image_files import has_media_suffix, is_video
 from .._files.media import WriteOptions
 from .._files.writing import EDITED, naming, signature_of, signing, sweep
-from .._targets.forced import is_of_stopping
+from .._targets.finishing import is_of_stopping
 from .._targets.saving import OutsideBandError, Saved, enforce_media, measure_media
 from .._targets.storage import rounded_json, without_thumbnails
 from .._targets.target import Target

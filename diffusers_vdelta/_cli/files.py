@@ -5,10 +5,9 @@ from collections.abc import Callable, Iterable, Sequence
 from itertools import groupby
 from pathlib import Path
 
-from .._files.ends import peek
 from .._files.formats import is_clip, open_media
 from .._files.image_files import counting_order, image_files, is_shell_order
-from .._files.writing import same_file
+from .._files.writing import peek, same_file
 from . import report
 
 

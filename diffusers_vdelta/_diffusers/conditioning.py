@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from .caller import CallInfo
+from .parts import CallInfo
 
 _USUAL = re.compile(
     r"class_labels|mask|.*embed(ding)?s|.*(control|init|masked|original)_image|.*image_latents"

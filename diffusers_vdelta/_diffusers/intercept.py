@@ -24,8 +24,7 @@ from torch.utils._device import DeviceContext
 from torch.utils._pytree import tree_flatten, tree_leaves, tree_unflatten
 
 from .._files.images import working
-from .caller import call_stack, pipeline_of
-from .parts import Pipeline, Variables, denoisers
+from .parts import Pipeline, Variables, call_stack, denoisers, pipeline_of
 
 Call = Callable[..., object]
 Handler = Callable[[Call, Sequence[object], Variables], object]  # makes the call, in its own way

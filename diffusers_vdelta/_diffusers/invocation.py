@@ -18,9 +18,8 @@ from diffusers.utils.torch_utils import randn_tensor
 from torch import Tensor
 
 from .._device import rng_snapshot
-from .caller import named_arguments
 from .intercept import Call, reachable
-from .parts import Variables, is_modular
+from .parts import Variables, is_modular, named_arguments
 
 # The arguments of diffusers' pipelines, by what they have an item for.
 _COUNTS = ("num_images_per_prompt", "num_videos_per_prompt", "batch_size")

@@ -16,9 +16,8 @@ from torch import Tensor
 from torch.nn import Module
 from torch.utils._pytree import tree_leaves
 
-from .caller import CallInfo, call_stack, pipeline_of
 from .intercept import Call, intercepted, is_compiling, mapped, reachable, with_mapped
-from .parts import Pipeline, Variables
+from .parts import CallInfo, Pipeline, Variables, call_stack, pipeline_of
 
 # These ask about autograd, or hand the values on to something that knows nothing of it.
 _UNRECORDED = {"requires_grad", "requires_grad_", "grad", "grad_fn", "is_leaf", "data", "numpy"}

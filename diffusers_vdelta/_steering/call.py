@@ -17,10 +17,10 @@ from .._diffusers.schedulers import holds_mass
 from .._diffusers.step import StepCall
 from .._diffusers.vae import UnreadableSample
 from .._diffusers.watch import CallWatcher
-from .._log import VDeltaLog
+from .._log import Record, VDeltaLog
 from .._targets.binding import as_list, first
-from .._targets.forced import warn_if_left_far
 from .._targets.passes import measure_images
+from .._targets.report import warn_if_left_far
 from .._targets.target import Targets
 from .._warnings import is_trial, name_images, warn
 from .options import Options
@@ -77,7 +77,7 @@ class PipelineCall:
                 caller = replace(caller, variables={**find_caller().variables})
             self.trouble, self.run = None, Run(call, options, (adapter, caller))
         self._runs += 1
-        self._shown._follow(self.run.log)
+        self._shown._record = self.run.log._record
         self.watch.edits.restart()
         self.run.is_watched = reads == "pixels" and bool(Inputs(caller).by_name)
         return self.run
@@ -104,14 +104,14 @@ class PipelineCall:
 def end_call(call: PipelineCall, result: object) -> object:
     """`result`, which `call.check` has seen, with its pictures in the band."""
     target, found, adapter = call.options.target, call.found, call.run and call.run.adapter
-    name = type(call.watch.caller.pipe).__name__
+    name, record = type(call.watch.caller.pipe).__name__, call.log._record
     if call.trouble:
         warn(f"{name}: {call.trouble} {_consequence(found, call.options.has_pixel_pass)}")
     if (returned := found.returned) is None:
         return result
     if not call.options.has_pixel_pass:
         if adapter and adapter.codec:  # the last rows are those of the real pictures
-            call.log._measure_again(measure_images(returned.unsigned(), target, check=False))
+            record.add_observed(measure_images(returned.unsigned(), target, check=False))
         return result
 
     if found.keeps_unknown_part and not call.trouble:
@@ -127,7 +127,7 @@ def end_call(call: PipelineCall, result: object) -> object:
     if returned.is_signed:
         corrected = _signed(corrected, target, returned)
     if not call.trouble:
-        _warn_if_left_far(call.log)
+        _warn_if_left_far(record)
     return find_output(result)[1](returned.restore(corrected))
 
 
@@ -168,11 +168,11 @@ def _signed(corrected: Tensor, target: Targets, returned: ReturnedImages) -> obj
     return stored.pictures
 
 
-def _warn_if_left_far(log: VDeltaLog) -> None:
+def _warn_if_left_far(record: Record) -> None:
     """If the pass has not warned of itself. Of several tries, it does that only for those kept."""
-    done, entries = log._record.done, log._entries
+    done, entries = record.pixel_pass, record.entries
     if done and entries and not done.values.is_meta and (is_trial() or not done.forced):
-        warn_if_left_far(done.values, log._distances(), lambda: entries[0].values[1])
+        warn_if_left_far(done.values, record.distances(), lambda: entries[0]["V_delta_before"])
 
 
 def _outside(pictures: object, target: Targets) -> set[int]:

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from .._diffusers.adapter import PipelineAdapter
-from .._diffusers.caller import CallInfo, find_caller
 from .._diffusers.conditioning import Conditioning
+from .._diffusers.parts import CallInfo, find_caller
 from .._diffusers.step import Step, StepCall, as_used, reorder
 from .._files.images import working
-from .._log import VDeltaLog
+from .._log import Record
 from .._targets.frames import to_8_bits
 from .._warnings import warn
 from .decoder import is_due, most_calls
@@ -100,7 +100,7 @@ class Resampling:
             upper = n * present.double()
         return band.choose(labels, lower, upper, torch.Generator().manual_seed(seed))
 
-    def report(self, log: VDeltaLog, move: Move, sample: Tensor) -> None:
+    def report(self, record: Record, move: Move, sample: Tensor) -> None:
         """After the last step, warn if the batch is outside the band, or has many copies."""
         labels, copies = self._labels, self._copies
         if self._options.mode == "observe":

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from .._diffusers.adapter import PipelineAdapter
-from .._diffusers.postprocess import resized
+from .._diffusers.returned import resized
 from .._diffusers.surrogate import surrogate_of
 from .._diffusers.vae import Codec
 from .._targets.binding import as_list

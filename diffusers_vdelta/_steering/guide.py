@@ -11,11 +11,10 @@ import torch
 from diffusers import ModelMixin
 from torch import Tensor
 
-from .._diffusers.caller import CallInfo
 from .._diffusers.formulas import Arguments, Scale
 from .._diffusers.layouts import Layout
 from .._diffusers.offload import is_offloaded_by_layer, onload
-from .._diffusers.parts import decoders, denoisers, uncompiled
+from .._diffusers.parts import CallInfo, decoders, denoisers, uncompiled
 from .._diffusers.step import Step
 from .._diffusers.tape import Tape, graph_of, stop_recording
 from .._warnings import warn

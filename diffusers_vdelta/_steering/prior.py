@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .._device import full_precision
 from .._diffusers.formulas import Scale
-from .._diffusers.postprocess import resized
+from .._diffusers.returned import resized
 from .view import Steer, View
 
 _VARIANCE = 0.055  # of a photograph's values, where white is 1

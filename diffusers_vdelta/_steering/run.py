@@ -10,12 +10,11 @@ from diffusers import SchedulerMixin
 from torch import Tensor
 
 from .._diffusers.adapter import PipelineAdapter, find_adapter
-from .._diffusers.caller import CallInfo, find_caller
 from .._diffusers.formulas import Scale
-from .._diffusers.parts import Pipeline, find_scheduler
+from .._diffusers.parts import CallInfo, Pipeline, find_caller, find_scheduler
 from .._diffusers.step import Reader, Step, StepCall
 from .._diffusers.watch import current_caller, current_watch
-from .._log import VDeltaLog
+from .._log import Record, VDeltaLog
 from .._targets.binding import as_list, first
 from .._targets.target import Target
 from .classes import Resampling
@@ -47,8 +46,9 @@ class Run:
             self.rule = (Resampling if is_of_batch else Steering)(call, options, *sampled)
         self.steering = self.rule if isinstance(self.rule, Steering) else None
         self.guide = self.steering.guide if self.steering else None
-        self.options, self.log = options, VDeltaLog._of(options.target)
-        self.log._images = self.adapter.layout.images if self.adapter else len(call.sample)
+        self.options, self.log = options, VDeltaLog()
+        images = self.adapter.layout.images if self.adapter else len(call.sample)
+        self.log._record = Record(options.target, images)
         self.steps_twice = _steps_twice(call)
         self.is_watched = False  # for a part of the sample that the pipeline keeps between steps
 
@@ -92,17 +92,17 @@ class Run:
 
     def record(self, call: StepCall, step: Step, move: Move | None) -> None:
         """Log the step, and get ready for the next."""
-        sample, steering = call.outputs[0], self.steering
+        sample, steering, record = call.outputs[0], self.steering, self.log._record
         if self.rule and move:
-            self.log._add_note(self.steps, call.timestep, move.note)
-            self.log.preview = move.y if steering and steering.view.shows_pictures else None
+            record.add(self.steps, call.timestep, move.note)
+            record.preview = move.y if steering and steering.view.shows_pictures else None
             if not step.remaining:
                 with torch.no_grad():
-                    self.rule.report(self.log, move, sample)
+                    self.rule.report(record, move, sample)
         if self.is_watched and (watch := current_watch()):
             watch.edits.meet(call.sample)
             watch.edits.leave(sample)
-        self.log.clean_estimate, self.final = step.clean.detach(), sample
+        record.clean_estimate, self.final = step.clean.detach(), sample
         self._timestep, self._sigma, self._remaining = call.timestep, step.sigma, step.remaining
         self.steps += 1
         if steering and self.guide:

@@ -14,10 +14,9 @@ import torch
 from diffusers import SchedulerMixin
 from torch import Tensor
 
-from .._diffusers.caller import CallInfo
 from .._diffusers.intercept import StartSwap
 from .._diffusers.invocation import Invocation
-from .._diffusers.parts import Variables, find_scheduler
+from .._diffusers.parts import CallInfo, Variables, find_scheduler
 from .._diffusers.replay import NoStep, Replay
 from .._diffusers.step import Step, StepCall, as_used, user_steps
 from .._files.images import working

@@ -16,14 +16,15 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 
 from .._diffusers.adapter import PipelineAdapter
-from .._diffusers.caller import CallInfo
 from .._diffusers.formulas import Scale
 from .._diffusers.layouts import Doubled, Layout
+from .._diffusers.parts import CallInfo
 from .._diffusers.schedulers import holds_mass
 from .._diffusers.step import History, Step, StepCall, as_used, greatest, shifted
 from .._files.images import working
-from .._log import VDeltaLog
+from .._log import Record
 from .._targets.binding import NO_TARGET, as_list
+from .._targets.report import Pass
 from .._warnings import name_images, warn
 from .guide import Guide, descent
 from .options import Options
@@ -175,15 +176,16 @@ class Steering:
             change = change + layout.pack(turn(unpacked, shuffled(unpacked, self._index), angle))
         return change
 
-    def report(self, log: VDeltaLog, move: Move, sample: Tensor) -> None:
+    def report(self, record: Record, move: Move, sample: Tensor) -> None:
         """After the last step, warn of every way in which the images may end outside the band."""
         options, view = self._options, self.view
         if sample.is_meta:
             return
         if self.has_acted and view.is_pixels and not (self._projects_sample or self._blends):
-            log._note_pass(options.target, move.x, move.y)  # this step was the pixel pass
-            log._end_pass()
-        broken = log._report_nan()
+            pixel_pass = Pass()  # which this step has been
+            pixel_pass.add(options.target, move.x, move.y)
+            record.add_pass(pixel_pass)
+        broken = record.report_nan()
         if options.mode == "observe" or options.has_pixel_pass:
             return
         if view.decoder:

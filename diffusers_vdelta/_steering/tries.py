@@ -1,14 +1,18 @@
 """`constrain(..., tries=n)`: sample again what is outside the band, and keep the nearest try."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import torch
+from torch import Tensor
 
 from .._diffusers.invocation import Invocation, replace_images
 from .._diffusers.returned import find_output
-from .._log import CURRENT_TRY, Source, Try, VDeltaLog, _Record, merged
+from .._log import CURRENT_TRY, Entry, Record, Try, VDeltaLog
 from .._targets.binding import first
+from .._targets.report import Pass
+from .._targets.target import Targets
 from .._warnings import HeldWarnings, held, release
 from .options import Options
 
@@ -52,7 +56,7 @@ class _Outcome:
     images: Sequence[int]  # where those belong in the batch
     distances: list[float]  # V_δ of each before the pixel pass
     rows: int  # in the last step of the log, for each of them
-    records: dict[VDeltaLog, _Record]
+    records: dict[VDeltaLog, Record]
     warnings: HeldWarnings
 
     def distance(self, image: int) -> float:
@@ -78,20 +82,20 @@ def _try(
         options.target = target
         CURRENT_TRY.reset(token)
     is_batch = first(target).reads == "batch"
-    distances = log._distances().cpu().nan_to_num(torch.inf, torch.inf)
-    if is_batch and log._entries and (missed := log.rows[-1]["V_delta_after"]):
+    distances = log._record.distances().cpu().nan_to_num(torch.inf, torch.inf)
+    if is_batch and log._record.entries and (missed := log.rows[-1]["V_delta_after"]):
         distances = torch.tensor([_UNREACHED + missed])
-    images = images or range(1 if is_batch else _count(result, log, len(distances)))
+    images = images or range(1 if is_batch else _count(result, log._record, len(distances)))
     by_image = distances.view(len(images), -1).mean(1).tolist()
     records = {one: one._record for one in current.logs}
     return result, _Outcome(images, by_image, len(distances) // len(images), records, warnings)
 
 
-def _count(result: object, log: VDeltaLog, rows: int) -> int:
+def _count(result: object, record: Record, rows: int) -> int:
     """The number of images or clips. A result that cannot be taken apart counts as one."""
     output = find_output(result)[0]
     length = len(output) if hasattr(output, "__len__") and not isinstance(output, Mapping) else 1
-    return length if log._images in (length, None) and length and rows % length == 0 else 1
+    return length if record.images in (length, None) and length and rows % length == 0 else 1
 
 
 def _report(log: VDeltaLog, best: list[_Outcome], whole: _Outcome) -> None:
@@ -99,12 +103,47 @@ def _report(log: VDeltaLog, best: list[_Outcome], whole: _Outcome) -> None:
     try, which had every image's target."""
     places = [(one, one.images.index(i)) for i, one in enumerate(best)]
     for shown in set.intersection(*({*one.records} for one in (whole, *best))):
-        sources = [Source(one.records[shown], index, len(one.images)) for one, index in places]
-        shown._record = merged(sources, whole.records[shown].target)
+        sources = [_Source(one.records[shown], index, len(one.images)) for one, index in places]
+        shown._record = _merged(sources, whole.records[shown].target)
     kept: dict[_Outcome, dict[int, int]] = {}
     for i, (one, index) in enumerate(places):
         rows = {index * one.rows + frame: i * one.rows + frame for frame in range(one.rows)}
         kept.setdefault(one, {}).update(rows)
     release([(one.warnings, numbers if len(best) > 1 else None) for one, numbers in kept.items()])
-    if done := log._record.done:
-        done.warn_if_forced()
+    if pixel_pass := log._record.pixel_pass:
+        pixel_pass.warn_if_forced()
+
+
+@dataclass
+class _Source:
+    """Where an image or a clip comes from: it is number `index` of the `count` in `record`."""
+
+    record: Record
+    index: int
+    count: int
+
+    def rows(self, total: int) -> slice:
+        """Its part of `total` rows, which run over all frames of all the record's images."""
+        each = total // self.count
+        return slice(self.index * each, (self.index + 1) * each)
+
+
+def _merged(sources: Sequence[_Source], target: Targets | None) -> Record:
+    """A record with one image from each source, over the steps that all of them took."""
+
+    def pick(batches: Iterable[Tensor]) -> Tensor:
+        return torch.cat([x[one.rows(len(x))] for one, x in zip(sources, batches, strict=True)])
+
+    records, whole = [one.record.resolved() for one in sources], Record(target)
+    for same in zip(*(record.entries for record in records), strict=False):
+        rows = (entry.rows for entry in same)  # a generator, so they are not yet worked out
+        whole.entries.append(Entry(same[0].step, same[0].timestep, partial(pick, rows)))
+    for name in ("clean_estimate", "preview"):
+        batches = [getattr(record, name) for record in records]
+        if all(batch is not None for batch in batches):
+            setattr(whole, name, pick(batches))
+    passes = [record.pixel_pass for record in records if record.pixel_pass]
+    if len(passes) == len(sources):
+        pairs = zip(passes, sources, strict=True)
+        whole.pixel_pass = Pass.joined([(own, one.rows(len(own))) for own, one in pairs])
+    return whole

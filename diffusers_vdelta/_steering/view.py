@@ -13,10 +13,8 @@ from .._diffusers.adapter import PipelineAdapter
 from .._diffusers.formulas import Scale
 from .._diffusers.schedulers import holds_mass
 from .._projection import Note, from_mass, to_mass
-from .._targets.binding import as_list, bind, first
-from .._targets.driver import BoundTarget
+from .._targets.binding import BoundTarget, as_list, bind, first
 from .._targets.frames import to_8_bits
-from .._targets.functions import finish_latents
 from .decoder import Decoder
 from .options import Options
 
@@ -126,7 +124,7 @@ class View:
         if self.decoder:
             return self._refine(z, level, *self.decoder.last_rounds())
         if self._is_latent:
-            final = finish_latents(z, self.bound(z), dtype)
+            final = self.bound(z).finish_latents(z, dtype)
             return final, self._move(to_mass(z), to_mass(final))
         if not self.is_pixels:
             return self.project(z)

@@ -27,3 +27,10 @@ What they all share:
 Each kind has a folder, which is imported only when it is used: block/, histogram/, feature/,
 and clip/ for videos. Classes need only classes.py.
 """
+
+import sys
+
+from . import target
+
+# The pickles of earlier releases look for `JointTarget` in a module of this name.
+sys.modules[f"{__name__}.joint"] = sys.modules[f"{__name__}.joint.target"] = target

@@ -17,9 +17,8 @@ from .._files.writing import PathLike
 from .._projection import Metrics, error_bound, mass_metrics, shares, solve, whole_counts
 from .checks import DEFAULT_TOLERANCE, Delta, Numbers, absolute_delta, numbers
 from .constraint import Constraint
-from .figures import draw_shares
 from .storage import Fields
-from .target import Target
+from .target import Target, draw_shares
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

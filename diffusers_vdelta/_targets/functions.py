@@ -30,7 +30,7 @@ from .._files.images import (
 from .._files.writing import PathLike
 from .._projection import Metrics, concatenated, to_mass
 from .._warnings import gathered, name_images, warn
-from .binding import BoundTarget, bind_tracks, first, for_each, is_latent
+from .binding import bind_tracks, first, for_each, is_latent
 from .checks import Delta, Numbers, absolute_delta, check_delta, numbers
 from .clip.correction import correct_in_memory
 from .frames import Clip
@@ -277,7 +277,3 @@ def enforce(
         for one in found:
             effects += correct_in_memory(replace(one, frames=replace(one.frames, is_exact=exact)))
     return result()
-
-
-def finish_latents(z: Tensor, bound: BoundTarget, dtype: torch.dtype) -> Tensor:  # FORWARD
-    return bound.finish_latents(z, dtype)

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._files.image_files import check_pixels
+from .._files.colour import check_pixels
 from .._files.images import ImageLike, Strips
 from .checks import are_whole
 

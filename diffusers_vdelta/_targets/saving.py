@@ -38,10 +38,9 @@ from .._files.writing import PathLike, naming, same_file, set_aside, together, w
 from .._projection import Metrics
 from .._warnings import HeldWarnings, listed, muted, numbered, warn
 from .binding import first, for_each
-from .clip.correction import Attempt, Chunks, Correction, Pick
-from .clip.sample import pixels_of, sample_of
-from .clip.steps import NeedsEveryPixel, in_turn
-from .frames import Clip, Store
+from .clip.correction import Attempt, Correction, Pick
+from .clip.sample import NeedsEveryPixel, in_turn, pixels_of, sample_of
+from .frames import Chunks, Clip, Store
 from .mask import Mask
 from .passes import Stretch
 from .report import watching_force
@@ -188,7 +187,7 @@ def _warn_of_exposure(outs: Sequence[Path], errors: Tensor, is_lossy: bool) -> N
 
 
 def _failure(name: str, said: HeldWarnings, is_lossy: bool, best: list[Path]) -> OutsideBandError:
-    """With the cause that the driver has warned of, if there is one."""
+    """With the cause that the correction has warned of, if there is one."""
     causes = [f" {one.before}it{one.after}" for one in said.messages if one.is_miss][:1]
     lossy = " Lossy encoding may be the cause: name a .png, or a video with lossless=True."
     end = f". The best attempt is {listed(best)}." if best else ", and was not saved."

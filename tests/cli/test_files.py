@@ -8,8 +8,7 @@ from PIL import Image
 
 from diffusers_vdelta._cli import generate
 from tests.cli.shell import GENERATE, contents, images_in, save_picture, table, vdelta
-from tests.files.clips import drifting, write_video
-from tests.files.test_signatures import repaint
+from tests.files.clips import drifting, repaint, write_video
 from tests.support import FIXTURES, may_be_forced
 
 pytestmark = pytest.mark.usefixtures("no_plot")

@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._files.colour import check_pixels
 from ..._files.grids import is_grid_file, read_grid
-from ..._files.image_files import check_pixels
 from ..._files.images import Colour, ImageLike, Strips, read_latents
 from ..._files.label_maps import MAX_REGIONS
 from ..._files.writing import PathLike

@@ -25,7 +25,7 @@ from torch.nn.functional import adaptive_avg_pool2d
 from ..._device import exact, full_precision, upload
 from ..._warnings import warn
 from ..frames import Change, Clip
-from ..histogram.drift import power, transport
+from ..histogram.maps import power, transport
 from ..mask import Mask
 
 _BLANK, _NEARLY_ALL = 12 / 255, 0.99  # so many of a blank frame's values are so near to the end

@@ -24,7 +24,7 @@ from torch.nn.functional import interpolate, one_hot, silu
 from ..._device import full_precision, upload
 from ..._files.images import ImageLike, read, working
 from ..._files.writing import PathLike
-from ..in_memory import each_image
+from ..checks import each_image
 
 if TYPE_CHECKING:
     from transformers import BaseImageProcessor, PreTrainedModel

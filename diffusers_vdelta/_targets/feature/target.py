@@ -13,12 +13,11 @@ from ..._device import full_precision, upload
 from ..._files.images import ImageLike, read, working
 from ..._projection import Note, shares
 from ..._warnings import muted
-from ..checks import DEFAULT_TOLERANCE, Delta, Numbers, numbers
+from ..checks import DEFAULT_TOLERANCE, Delta, Numbers, each_image, numbers
 from ..constraint import Constraint
-from ..in_memory import each_image
+from ..frames import Windows
 from ..storage import Fields
 from ..target import Target
-from ..windows import Windows
 from .segments import (
     CELLS,
     ColourModel,

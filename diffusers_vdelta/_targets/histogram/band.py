@@ -19,8 +19,8 @@ from torch.nn.functional import pad
 from ..._device import full_precision, on_host, upload
 from ..._files.images import Strips
 from ..._projection import Metrics, mass_metrics, unevenness
+from ..frames import Windows
 from ..mask import Mask, measured_pixels
-from ..windows import Windows
 from .maps import LEVELS, STRIP, chroma, power, strips
 
 ROWS = ("red", "green", "blue", "chroma", "grey")

@@ -16,8 +16,7 @@ from torch.nn.functional import avg_pool2d, interpolate, max_pool2d, pad
 from ..._device import upload
 from ..._projection import solve
 from ..constraint import Wraps
-from ..frames import Clip
-from ..windows import Windows
+from ..frames import Clip, Windows
 from .band import SLACK, Band, excess, level_counts, spaced, strength
 from .drift import undrift
 from .maps import (

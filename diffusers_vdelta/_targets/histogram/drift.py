@@ -31,7 +31,6 @@ from .maps import (
     sums_by_rank,
     to_cells,
 )
-from .maps import power as power  # FORWARD
 from .maps import transport as transport
 
 _PICTURE, _FRAME = 1 << 18, 1 << 14  # pixels that a thumbnail is made from

@@ -17,15 +17,12 @@ from ..._device import exact, full_precision, upload
 from ..._files.images import Colour, ImageLike, Strips
 from ..._projection import Metrics, Note, error_bound, shares
 from ..._warnings import name_images, warn
-from ..checks import DEFAULT_TOLERANCE, Delta, check_delta, numbers, split_delta
+from ..checks import DEFAULT_TOLERANCE, Delta, check_delta, each_image, numbers, split_delta
 from ..constraint import Constraint
-from ..frames import Clip
-from ..in_memory import each_image
+from ..frames import Clip, Windows
 from ..mask import Mask, measured_pixels
-from ..reading import Reading
 from ..storage import Fields, check_fields
-from ..target import Target, check_alike
-from ..windows import Windows
+from ..target import Reading, Target, check_alike
 from .band import (
     ROWS,
     SLACK,

@@ -8,8 +8,17 @@ from PIL import Image
 
 from diffusers_vdelta import ClipTarget, HistogramTarget, measure
 from tests.cli.shell import contents, vdelta
-from tests.files.clips import decode, drifting, scene, shown, sound_of, to_bytes, write_video
-from tests.files.test_animations import played, save_animation
+from tests.files.clips import (
+    decode,
+    drifting,
+    played,
+    save_animation,
+    scene,
+    shown,
+    sound_of,
+    to_bytes,
+    write_video,
+)
 
 HOLD = "--reference first.png --kind histogram --delta 0.02 --window 3"
 

@@ -1,2 +1,0 @@
-# FORWARD
-from .returned import resized  # noqa: F401

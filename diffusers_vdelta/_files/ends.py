@@ -1,1 +1,0 @@
-from .writing import peek as peek  # FORWARD

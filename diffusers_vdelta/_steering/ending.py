@@ -1,2 +1,0 @@
-# FORWARD
-from .call import end_call  # noqa: F401

@@ -1,3 +1,0 @@
-"""# FORWARD: `LearnedSegments` is in segmenter.py."""
-
-from .segmenter import LearnedSegments as LearnedSegments
