@@ -135,10 +135,11 @@ class VDeltaScheduler:
 
     def _run_of(self, call: StepCall) -> Run | None:
         """The run that `call` is a step of, made ready for it. None if the call is not a step."""
-        end_replay(call.arguments)
-        start = reach_start(call.arguments)
         if only_asks(call, self._vdelta_run):
+            reach_start(call.arguments, only_asks=True)
             return None
+        end_replay(call.inputs)
+        start = reach_start(call.arguments)
         run = self._vdelta_latest
         if run is None or not run.goes_on_with(call):
             run = start_run(call, self._vdelta_options)

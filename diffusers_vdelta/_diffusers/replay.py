@@ -36,10 +36,10 @@ def is_replaying() -> bool:
     return _REPLAYING.get()
 
 
-def end_replay(arguments: Mapping[str, Tensor]) -> None:
-    """Call at the start of `step`. It does nothing unless this is a replay."""
+def end_replay(inputs: Mapping[str, Tensor]) -> None:
+    """Call with the `inputs` of each step. It does nothing unless this is a replay."""
     if _REPLAYING.get():
-        raise _FirstStep({name: arguments[name] for name in ("sample", "model_output")})
+        raise _FirstStep(inputs)
 
 
 class Replay:
@@ -73,7 +73,7 @@ class Replay:
         return encode
 
     def first_step(self, pair: tuple[Tensor, Tensor] | None = None) -> dict[str, Tensor]:
-        """The sample and the model's output there, if the run starts from the second of `pair`
+        """The inputs of the first step, by name, if the run starts from the second of `pair`
         in place of the first. They have a graph back to it if it requires a gradient."""
         _check_interrupt(self._pipe)
         self._unread = {name: iter([*results]) for name, results in self._encoded.items()}

@@ -16,13 +16,16 @@ from .invocation import Draws
 from .schedulers import family_of
 from .subclass import copy_as, step_name
 
+_INPUTS = ("sample", "model_output", "pred_original_sample")
+
 
 class StepCall:
     """A call of a wrapped scheduler's `step`.
 
     Attributes:
-        arguments: by name, with their defaults. The sample and the model's output may be replaced
-            before the stock step is taken.
+        arguments: by name, with their defaults. Those among `inputs` may be replaced before the
+            stock step is taken.
+        inputs: the sample and what the model made of it, as they were given.
         outputs: those of the stock step that a run may replace. The next sample comes first.
     """
 
@@ -35,7 +38,8 @@ class StepCall:
         # A subclass may pass the arguments on as *args and **kwargs.
         by_position = dict(zip(self.family.positions, self._args, strict=False))
         self.arguments: dict[str, Any] = {**by_position, **call.arguments, **self._kwargs}
-        self._given = {name: self.arguments[name] for name in ("model_output", "sample")}
+        names = [name for name in _INPUTS if self.arguments.get(name) is not None]
+        self.inputs: dict[str, Tensor] = {name: self.arguments[name] for name in names}
         self.outputs: list[Tensor] = []
 
     @property
@@ -47,7 +51,7 @@ class StepCall:
         return self.arguments["timestep"]
 
     def take_stock_step(self) -> None:
-        new = {id(given): self.arguments[name] for name, given in self._given.items()}
+        new = {id(given): self.arguments[name] for name, given in self.inputs.items()}
         args = [new.get(id(value), value) for value in self._args]
         kwargs = {name: new.get(id(value), value) for name, value in self._kwargs.items()}
         self._result = result = self._stock_step(self.scheduler, *args, **kwargs)

@@ -92,7 +92,7 @@ class StartNoise:
         self._view = view
         return change * spread
 
-    def reach(self, arguments: dict[str, Tensor]) -> bool:
+    def reach(self, arguments: dict[str, Tensor], only_asks: bool) -> bool:
         """Before each step: put the moved sample in `arguments`. True if `settle` is due."""
         swap, given = self._swap, arguments["sample"]
         if self._first:  # a loop may take the first step twice, once to look at its estimate
@@ -101,7 +101,7 @@ class StartNoise:
             return False
         if (moved := swap.for_step(given) if swap.has_moved else None) is not None:
             arguments["sample"] = moved
-        if self._caller.conventions.steps_twice and arguments.get("pred_original_sample") is None:
+        if only_asks:
             return False
         self._until_step.close()
         self._first = given, arguments["timestep"]
@@ -132,10 +132,10 @@ class StartNoise:
                 steering.moves_noise_at = None
 
 
-def reach_start(arguments: dict[str, Tensor]) -> StartNoise | None:
+def reach_start(arguments: dict[str, Tensor], only_asks: bool = False) -> StartNoise | None:
     """Call before each step. The result is that of the current call, but only at its first step."""
     found = _CURRENT.get()
-    return found if found and found.reach(arguments) else None
+    return found if found and found.reach(arguments, only_asks) else None
 
 
 @dataclass

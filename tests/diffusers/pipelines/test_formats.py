@@ -121,6 +121,29 @@ def test_a_pipeline_that_calls_step_twice_has_one_run():
     assert [row["step"] for row in log] == [0, 0, 1, 1] + [2] * 9
 
 
+@pytest.mark.skipif(not hasattr(d, "CosmosVideoToWorldPipeline"), reason="a newer diffusers")
+@pytest.mark.filterwarnings("ignore::diffusers_vdelta.VDeltaWarning")  # of its given frame
+@pytest.mark.parametrize("guidance_scale", [1, 7])
+def test_a_start_that_cannot_be_moved_is_sampled_as_if_that_had_not_been_tried(guidance_scale):
+    """Its denoiser gets a mix of the noise and the given frame, and it calls `step` twice."""
+    pipe, arguments = assemble(d.CosmosVideoToWorldPipeline)
+    arguments |= {"guidance_scale": guidance_scale}
+
+    def first_estimate(**options):
+        seen = []
+        with constrain(
+            pipe,
+            BlockTarget.from_image(photo()),
+            callback=lambda *_: seen.append(log.clean_estimate),
+            **options,
+        ) as log:
+            pipe(**arguments, generator=torch.Generator().manual_seed(0))
+        assert len(seen) == arguments["num_inference_steps"]
+        return seen[0]
+
+    assert torch.equal(first_estimate(), first_estimate(renoise=0))
+
+
 @pytest.mark.parametrize("name", [needing("wan_animate")])
 @pytest.mark.filterwarnings("ignore:.*mostly forced")
 def test_keyframes_are_not_repeated_in_each_part_of_a_long_video(name):
