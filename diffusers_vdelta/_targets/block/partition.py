@@ -75,10 +75,6 @@ class Partition(ABC):
     ) -> "Partition":
         """The same blocks on an image of this size. Raises if one of them has no pixel there."""
 
-    @abstractmethod
-    def spread(self, values: Tensor) -> Tensor:
-        """The image that is constant on each block."""
-
     # Each kind also gives these, for which it takes no notice of `measured`.
 
     @abstractmethod
@@ -86,6 +82,10 @@ class Partition(ABC):
 
     @abstractmethod
     def _sums(self, x: Tensor, rows: slice) -> Tensor: ...
+
+    @abstractmethod
+    def _rows(self, values: Tensor) -> Tensor:
+        """`spread`, or just one of every so many of its rows, if those are all alike."""
 
     @abstractmethod
     def _smooth(self, values: Tensor, width: float) -> Tensor: ...
@@ -148,16 +148,20 @@ class Partition(ABC):
 
     # From blocks to images
 
+    def spread(self, values: Tensor) -> Tensor:
+        """The image that is constant on each block."""
+        rows = self._rows(values).unsqueeze(3)
+        return rows.expand(-1, -1, -1, self.size[0] // rows.shape[2], -1).flatten(2, 3)
+
     def scaled(self, x: Tensor, gain: Tensor) -> Tensor:
         """gain_j · x on each block j."""
-        return self._each_pixel(torch.mul, x, gain)
+        gain = self._rows(gain).unsqueeze(3)
+        return (x.unflatten(2, (gain.shape[2], -1)) * gain).flatten(2, 3)
 
     def affine(self, x: Tensor, gain: Tensor, offset: Tensor) -> Tensor:
         """gain_j · x + offset_j on each block j."""
-        return self._each_pixel(lambda x, a, b: torch.addcmul(b, a, x), x, gain, offset)
-
-    def _each_pixel(self, formula: Callable[..., Tensor], x: Tensor, *values: Tensor) -> Tensor:
-        return formula(x, *[self.spread(one) for one in values])
+        gain, offset = self._rows(gain).unsqueeze(3), self._rows(offset).unsqueeze(3)
+        return torch.addcmul(offset, gain, x.unflatten(2, (gain.shape[2], -1))).flatten(2, 3)
 
     def smooth(self, values: Tensor, width: float = WIDEST) -> Tensor:
         """Like `spread`, but twice differentiable: each border is blurred over `width` blocks.
@@ -286,27 +290,19 @@ class Grid(Partition):
         inside = (index < edges[1:]).view(blocks, -1, *[1] * (1 - axis))
         return index.minimum(edges[1:] - 1).flatten(), inside
 
-    def _across(self, values: Tensor) -> Tensor:
-        """(B, C, rows, W): one row of pixels for each row of blocks."""
+    def _rows(self, values: Tensor) -> Tensor:
         grid = values.unflatten(-1, self.shape)
-        return grid.gather(3, self._block_of(1, self.device).expand(*grid.shape[:3], -1))
-
-    def spread(self, values: Tensor) -> Tensor:
-        return self._across(values).index_select(2, self._block_of(0, self.device))
-
-    def _each_pixel(self, formula: Callable[..., Tensor], x: Tensor, *values: Tensor) -> Tensor:
-        """Where all blocks are equally high, broadcasting saves spreading the values down."""
-        if self.size[0] % self.shape[0]:
-            return super()._each_pixel(formula, x, *values)
-        rows = [self._across(one).unsqueeze(3) for one in values]
-        return formula(x.unflatten(2, (self.shape[0], -1)), *rows).flatten(2, 3)
+        rows = grid.gather(3, self._block_of(1, self.device).expand(*grid.shape[:3], -1))
+        is_even = self.size[0] % self.shape[0] == 0
+        return rows if is_even else rows.index_select(2, self._block_of(0, self.device))
 
     def _smooth(self, values: Tensor, width: float) -> Tensor:
         return self.blur(values, width, sharpen=width == WIDEST)
 
     def blur(self, values: Tensor, width: float, sharpen: bool = False) -> Tensor:
         """To `sharpen` is to mix the splines so that each block's mean is nearly its value."""
-        rows, columns = (self._splines(axis, width, sharpen, values.dtype) for axis in (0, 1))
+        rows = self._splines(0, width, sharpen, values.dtype)
+        columns = self._splines(1, width, sharpen, values.dtype)
         return _between(rows, values.unflatten(-1, self.shape), columns.T)
 
     @remembered
@@ -403,7 +399,7 @@ class Regions(Partition):
         owners = region == torch.arange(m, device=self.device)[:, None]
         return order[places.flatten()], offset < sizes[region, None], owners
 
-    def spread(self, values: Tensor) -> Tensor:
+    def _rows(self, values: Tensor) -> Tensor:
         return _look_up(values, self._index()).unflatten(2, self.size)
 
     def _smooth(self, values: Tensor, width: float) -> Tensor:
