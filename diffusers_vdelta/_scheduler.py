@@ -3,7 +3,7 @@
 import inspect
 import json
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, Literal, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeVar, cast
 
 import torch
 from diffusers import SchedulerMixin
@@ -142,7 +142,9 @@ class VDeltaScheduler:
         start = reach_start(call.arguments)
         run = self._vdelta_latest
         if run is None or not run.goes_on_with(call):
-            run = start_run(call, self._vdelta_options)
+            options = self._vdelta_options
+            block = cast("_Block | None", options.block)
+            run = block.start_run(call, options) if block else start_run(call, options)
         self._vdelta_latest, self.log = run, run.log
         with run.closed_on_error():
             if run.guide:
@@ -208,6 +210,12 @@ class VDeltaScheduler:
 
     def __reduce__(self) -> tuple[object, ...]:
         return _blank, (self._stock,), {**vars(self), "_vdelta_latest": self._vdelta_run}
+
+
+class _Block(Protocol):
+    """Under `constrain`, its block knows which call of the pipeline a run belongs to."""
+
+    def start_run(self, call: StepCall, options: Options) -> Run: ...
 
 
 if TYPE_CHECKING:

@@ -223,12 +223,12 @@ class StartSwap(Swap):
             given = next((one for one in inputs if _batch(one) is not None), None)
             propose, self._propose = self._propose, None
             if propose and (batch := _batch(given)) is not None:
-                self._find(batch, lambda sample: propose(sample, kwargs))
+                self._find(batch, propose, kwargs)
             self._stand_in(given)
             self.is_on = self.has_moved
         return super().denoise(call, args, kwargs) if self.is_on else call(*args, **kwargs)
 
-    def _find(self, given: Tensor, propose: Callable[[Tensor], Tensor | None]) -> None:
+    def _find(self, given: Tensor, propose: Propose, named: Variables) -> None:
         """Among all that the pipeline holds, find the copies of the denoiser's input `given`."""
         found: list[tuple[object, Tensor, Tensor]] = []
         for value in _held(self._pipe):
@@ -246,7 +246,7 @@ class StartSwap(Swap):
             by_shape.setdefault(x.shape, x.detach())
         for start in sorted(by_shape.values(), key=Tensor.numel):
             with suppress(ValueError):
-                if (change := propose(start)) is not None:
+                if (change := propose(start, named)) is not None:
                     self._move = start.clone(), change
                 break
         for value, _, _ in copies:

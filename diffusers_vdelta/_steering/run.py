@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Protocol, cast
 
 import torch
 from diffusers import SchedulerMixin
@@ -123,16 +122,8 @@ class Run:
             raise
 
 
-class _Block(Protocol):
-    """Under `constrain`, the block knows which call of the pipeline a run belongs to."""
-
-    def start_run(self, call: StepCall, options: Options) -> Run: ...
-
-
 def start_run(call: StepCall, options: Options) -> Run:
-    """The run whose first step is `call`."""
-    if options.block is not None:
-        return cast(_Block, options.block).start_run(call, options)
+    """The run whose first step is `call`, for a scheduler from `wrap` alone."""
     caller = find_caller()
     if is_side_copy(call.scheduler, caller.pipe):
         return Run(call, options)
