@@ -17,14 +17,13 @@ from contextlib import nullcontext
 import diffusers as d
 import numpy as np
 import torch
-from diffusers_vdelta._diffusers.surrogate import _REACH
 from torch import Tensor, empty
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.flop_counter import FlopCounterMode
 
 from diffusers_vdelta import BlockTarget, VDeltaScheduler, VDeltaWarning, constrain, project
 from diffusers_vdelta._diffusers.vae import Codec
-from diffusers_vdelta._steering.decoder import Budget, Surrogate
+from diffusers_vdelta._steering.decoder import _REACH, Budget, Surrogate
 
 from .shared import Row, run
 

@@ -134,22 +134,22 @@ def _correct_in_memory(form: str, kind: str, window: int, count: int) -> Row:
 
 
 def _pixel_pass() -> Callable[[np.ndarray, ClipTarget], None]:
-    """`constrain`, around a pipeline that takes no step and returns the clip that it is given."""
+    """`constrain`, around a pipeline that takes no step and returns the clip."""
     from diffusers import DDIMScheduler, DiffusionPipeline  # at the top, it would add to `cost`
 
     from diffusers_vdelta import constrain
 
-    class Replay(DiffusionPipeline):
-        def __init__(self, scheduler: DDIMScheduler):
-            self.register_modules(scheduler=scheduler)
-
-        def __call__(self, clip: np.ndarray) -> tuple[np.ndarray]:
-            return (clip[None],)
-
     def correct(clip: np.ndarray, target: ClipTarget) -> None:
+        class Replay(DiffusionPipeline):
+            def __init__(self, scheduler: DDIMScheduler):
+                self.register_modules(scheduler=scheduler)
+
+            def __call__(self) -> tuple[np.ndarray]:
+                return (clip[None],)  # as an argument, it would be taken for a source video
+
         pipe = Replay(DDIMScheduler())
         with constrain(pipe, target):
-            pipe(clip)
+            pipe()
 
     return correct
 

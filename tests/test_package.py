@@ -29,6 +29,25 @@ print("torch" in sys.modules)
     assert printed.endswith("False\n")
 
 
+def test_a_constrained_run_loads_no_code_for_video_or_the_command_line():
+    code = """
+import sys
+from PIL import Image
+from diffusers_vdelta import BlockTarget, VDeltaScheduler, constrain, embedded_pipeline
+
+pipe, target = embedded_pipeline(), BlockTarget.from_image(Image.linear_gradient("L"))
+with constrain(pipe, target):
+    pipe(num_inference_steps=2)
+pipe.scheduler = VDeltaScheduler.wrap(pipe.scheduler, target)
+pipe(num_inference_steps=2)
+print(*sys.modules)
+"""
+    loaded = {name.removeprefix("diffusers_vdelta.") for name in python(code).split()}
+    assert "_targets.block.correction" in loaded
+    for_video = {"_files.video", "_files.pictures", "_targets.clip", "_targets.saving"}
+    assert not loaded & {*for_video, "_cli", "_plots", "toy", "_targets.histogram"}
+
+
 def test_importing_changes_no_global_state():
     code = """
 import logging, os, random, sys, warnings

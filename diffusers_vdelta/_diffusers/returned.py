@@ -92,10 +92,13 @@ class ReturnedImages:
         frames, signed = self.frames, replace(self, is_signed=True)
         if "float" not in str(getattr(frames[0], "dtype", "")):
             return [self]
-        lows, highs = zip(*(planes(one).nan_to_num().aminmax() for one in frames), strict=True)
-        if torch.stack(lows).min() < -0.25:
+        low = high = planes(frames[0]).new_zeros(())
+        for one in frames:  # small results kept between large frames would leave memory in pieces
+            least, most = planes(one).nan_to_num().aminmax()
+            low, high = low.minimum(least), high.maximum(most)
+        if low < -0.25:
             return [signed]
-        return [self, signed] if torch.stack(highs).max() < 1.5 else []
+        return [self, signed] if high < 1.5 else []
 
     def match(self, expected: Tensor, free: Tensor | None) -> bool:
         """Whether these are the thumbnails `expected`, but for resizing and rounding.
