@@ -12,7 +12,7 @@ import torch
 
 from diffusers_vdelta import VDeltaScheduler, constrain
 from tests.diffusers.schedulers.loop import TARGET
-from tests.steering.test_start_noise import Distilled, OwnPipeline, few_steps
+from tests.steering.test_start import Distilled, OwnPipeline, few_steps
 from tests.support import gaussian_pipeline, may_be_forced, seeded
 
 pytestmark = pytest.mark.filterwarnings("ignore:The scheduler sees latents only")

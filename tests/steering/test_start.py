@@ -13,7 +13,7 @@ from diffusers_vdelta._diffusers.step import StepCall
 from tests import tiny
 from tests.diffusers.pipelines import builds
 from tests.diffusers.schedulers.loop import TARGET
-from tests.steering.test_noise import NEVER
+from tests.steering.test_steer import NEVER
 from tests.support import gaussian_pipeline, may_be_forced, picture, quiet, seeded, worst_block
 
 # Eight pictures, each with its own layout of light and its own texture.
