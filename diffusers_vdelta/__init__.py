@@ -1,5 +1,8 @@
 """Layout control for diffusers: every block of the image keeps its share of the light.
 
+To read the code, start with _projection.py, which is the paper's mathematics, and _scheduler.py,
+which applies it at each step.
+
 Names load on first use, so that importing the package (and `vdelta --help`) is instant.
 """
 

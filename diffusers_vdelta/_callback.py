@@ -4,7 +4,7 @@ With no target, the callback only shows the wrapped scheduler's log. With a targ
 sample itself. diffusers does not tell a callback when a run starts, so it has to work that out.
 """
 
-from typing import Any, ClassVar, cast
+from typing import TYPE_CHECKING, Any, ClassVar, cast
 
 import torch
 from diffusers import DiffusionPipeline, SchedulerMixin
@@ -20,9 +20,11 @@ from ._files.images import working
 from ._log import CURRENT_TRY, Entry, Record, Timestep, VDeltaLog, as_number, as_rows
 from ._projection import Metrics, to_mass
 from ._targets.binding import BoundTarget, as_list, bind, first
-from ._targets.classes import ClassTarget
 from ._targets.frames import to_8_bits
 from ._targets.target import Targets
+
+if TYPE_CHECKING:
+    from ._targets.classes import ClassTarget
 
 
 class VDeltaCallback(PipelineCallback):
@@ -141,7 +143,7 @@ class _Run:
     def _measure(self, scheduler: SchedulerMixin, sample: Tensor) -> Metrics:
         target, adapter, reads = self._target, self._adapter, first(self._target).reads
         if reads == "batch":
-            classes = cast(ClassTarget, target)
+            classes = cast("ClassTarget", target)
             labels = classes.classify(to_8_bits(adapter.images(sample)))
             return classes.band.metrics(classes.band.check_labels(labels))
         x = adapter.layout.unpack(working(sample))
