@@ -108,7 +108,6 @@ class Family:
     keeps_clean: Callable[[Config], bool] = lambda config: False  # in `model_outputs`
     keeps_velocity: bool = False  # ε - x_0, in `prev_derivative`
     second_output_is_clean: bool = True  # or else it is a sample at the next level
-    reuses_noise: bool = False  # a later step builds on this one's ε, however it is configured
     holds_mass: bool = False  # the state is non-negative mass, not an image in [-1, 1] or a latent
     positions: tuple[str, ...] = ("model_output", "timestep", "sample")  # of `step`'s arguments
     outputs: Outputs = SAMPLE_AND_NEXT
@@ -141,10 +140,10 @@ _FAMILIES = {
     "DDPMParallelScheduler": _DDPM,
     "DDPMScheduler": _DDPM,
     "DDPMWuerstchenScheduler": Family(f.cosine, f.from_noise, always, f.by_nearest),
-    "DEISMultistepScheduler": Family(f.converted, reuses_noise=True),
+    "DEISMultistepScheduler": Family(f.converted),
     "DPMSolverMultistepScheduler": _DPM,
-    "DPMSolverSDEScheduler": Family(f.geometric_midpoint, adds_noise=always, reuses_noise=True),
-    "DPMSolverSinglestepScheduler": replace(_DPM, reuses_noise=True),
+    "DPMSolverSDEScheduler": Family(f.geometric_midpoint, adds_noise=always),
+    "DPMSolverSinglestepScheduler": _DPM,
     "EDMDPMSolverMultistepScheduler": replace(_EDM, keeps_clean=_solver_keeps_clean),
     "EDMEulerScheduler": _EDM,
     "EulerAncestralDiscreteScheduler": Family(f.exploding, adds_noise=always),
@@ -156,16 +155,14 @@ _FAMILIES = {
         _if_configured("stochastic_sampling"),
         f.by_token,
     ),
-    "FlowMatchHeunDiscreteScheduler": replace(
-        _FLOW, adds_noise=_if_asked, keeps_velocity=True, reuses_noise=True
-    ),
+    "FlowMatchHeunDiscreteScheduler": replace(_FLOW, adds_noise=_if_asked, keeps_velocity=True),
     "FlowMatchLCMScheduler": replace(_FLOW, adds_noise=always),
-    "HeliosDMDScheduler": replace(_HELIOS, reuses_noise=True),
+    "HeliosDMDScheduler": _HELIOS,
     "HeliosScheduler": replace(_HELIOS, keeps_clean=lambda config: config["predict_x0"]),
-    "HeunDiscreteScheduler": Family(f.exploding, reuses_noise=True),
-    "IPNDMScheduler": Family(f.crash, f.from_v, reuses_noise=True),
-    "KDPM2AncestralDiscreteScheduler": Family(f.midpoint(-1), adds_noise=always, reuses_noise=True),
-    "KDPM2DiscreteScheduler": Family(f.midpoint(0), reuses_noise=True),
+    "HeunDiscreteScheduler": Family(f.exploding),
+    "IPNDMScheduler": Family(f.crash, f.from_v),
+    "KDPM2AncestralDiscreteScheduler": Family(f.midpoint(-1), adds_noise=always),
+    "KDPM2DiscreteScheduler": Family(f.midpoint(0)),
     "KarrasVeScheduler": Family(
         f.exploding_at,
         f.from_reversed_flow,
@@ -175,12 +172,12 @@ _FAMILIES = {
         outputs=WithDerivative(1),
     ),
     "LCMScheduler": _DDPM,
-    "LMSDiscreteScheduler": Family(f.exploding, reuses_noise=True),
+    "LMSDiscreteScheduler": Family(f.exploding),
     "LTXEulerAncestralRFScheduler": replace(
         _FLOW, adds_noise=_if_configured("eta"), clock=f.by_sigma_interval
     ),
     "MiniMaxH3Scheduler": Family(f.flow, f.from_reversed_flow, _if_asked),
-    "PNDMScheduler": replace(_TIMESTEP, reuses_noise=True),
+    "PNDMScheduler": _TIMESTEP,
     "PiflowScheduler": Family(f.flow, f.from_policy),
     "RePaintScheduler": Family(
         f.cumulative,
@@ -189,7 +186,7 @@ _FAMILIES = {
         f.by_descent,
         positions=("model_output", "timestep", "sample", "original_image", "mask"),
     ),
-    "SASolverScheduler": replace(_DPM, adds_noise=always, reuses_noise=True),
+    "SASolverScheduler": replace(_DPM, adds_noise=always),
     "SCMScheduler": Family(f.angle, f.from_trigflow, always, f.by_interval),
     "ScoreSdeVeScheduler": Family(
         f.doubled, f.from_score, always, f.by_search, outputs=WithMean(black=0)
@@ -320,7 +317,6 @@ def describe_scheduler(
         row.update(adds_noise=always if adds_noise else never)
     if remembers is not None:
         row.update(keeps_clean=lambda config: remembers == "clean")
-        row.update(reuses_noise=remembers == "noise")
     if returns_clean is not None:
         row.update(outputs=SAMPLE_AND_NEXT if returns_clean else SAMPLE_ONLY)
         row.update(second_output_is_clean=True)
