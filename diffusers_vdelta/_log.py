@@ -23,7 +23,7 @@ from ._device import upload
 from ._files.writing import PathLike, strict_json, write_csv, write_text
 from ._projection import Metrics, Note
 from ._targets.binding import NO_TARGET, as_list
-from ._targets.report import Pass
+from ._targets.report import PixelPass
 from ._targets.target import Targets
 from ._warnings import gathered, name_images, warn
 
@@ -180,7 +180,7 @@ class Record:
     target: Targets | None = None
     images: int | None = None  # or clips, in the batch
     entries: "list[Entry]" = field(default_factory=list)
-    pixel_pass: Pass | None = None
+    pixel_pass: PixelPass | None = None
     clean_estimate: Tensor | None = None
     preview: Tensor | None = None
     ending: "Record | None" = None  # another record of the run, whose last step stands for ours
@@ -194,7 +194,7 @@ class Record:
         self.entries.append(Entry(step, timestep, lambda: as_rows(*note())))
 
     @gathered()  # so that the record is complete, even if a warning is an error
-    def add_pass(self, pixel_pass: Pass) -> None:
+    def add_pass(self, pixel_pass: PixelPass) -> None:
         """Put a pixel pass in the last step's rows. It warns if it did most of the work."""
         earlier, self.pixel_pass = self.pixel_pass, pixel_pass
         pixel_pass.end(earlier)
@@ -202,7 +202,7 @@ class Record:
             change_and_clipped = upload(pixel_pass.values[:2].T, last.rows)
             last.rows = torch.cat([last.rows[:, :-2], change_and_clipped], 1)
 
-    def add_returned(self, before: Metrics, after: Metrics, pixel_pass: Pass) -> None:
+    def add_returned(self, before: Metrics, after: Metrics, pixel_pass: PixelPass) -> None:
         """Make the last step describe the returned images, which were measured before and after
         their pixel pass. A video may have more of those than it has latent frames."""
         distances = before.V_delta

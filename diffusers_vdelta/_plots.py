@@ -17,7 +17,7 @@ from torch import Tensor
 
 from ._files.writing import PathLike, atomic
 from ._targets.binding import bind
-from ._targets.report import Pass
+from ._targets.report import PixelPass
 from ._targets.target import Target
 
 LABELS = {"V": "V", "V_delta": "V_δ", "E_block": "E_block"}
@@ -122,7 +122,7 @@ def _draw_run(axes: Sequence[Axes], run: Curves, name: str, by_step: bool) -> Co
 # `VDeltaLog.sheet`: the target, the result and the pixel pass, side by side.
 
 
-def draw_sheet(pixel_pass: Pass, worst: list[float]) -> Figure:
+def draw_sheet(pixel_pass: PixelPass, worst: list[float]) -> Figure:
     """A row for each image with thumbnails. `worst` is each result's largest deviation."""
     height, width = pixel_pass.shown[0].after.shape[-2:]
     count = len(pixel_pass.shown)

@@ -134,7 +134,11 @@ class VDeltaScheduler:
         return None if run is None or run.finished else run
 
     def _run_of(self, call: StepCall) -> Run | None:
-        """The run that `call` is a step of, made ready for it. None if the call is not a step."""
+        """The run that `call` is a step of, made ready for it. None if the call is not a step.
+
+        Under `constrain`, the first step is also where a moved starting sample takes the place of
+        the pipeline's own, and where a replay of the call ends. See _steering/start.py.
+        """
         if only_asks(call, self._vdelta_run):
             reach_start(call.arguments, only_asks=True)
             return None

@@ -20,7 +20,7 @@ from diffusers_vdelta import (
     measure,
 )
 from diffusers_vdelta._log import from_csv
-from diffusers_vdelta._targets.report import Pass
+from diffusers_vdelta._targets.report import PixelPass
 from tests.support import FIXTURES, gaussian_clean, gaussian_pipeline, picture, seeded
 
 TARGET = BlockTarget.from_image(picture(), delta=0.002)
@@ -83,7 +83,7 @@ def add(log, step, timestep, before, after):
 
 
 def pass_of(*chunks):
-    whole = Pass()
+    whole = PixelPass()
     for chunk in chunks:
         whole.add(*chunk)
     return whole

@@ -131,7 +131,7 @@ def uncompiled(module: _Model) -> _Model:
     return getattr(module, "_orig_mod", module)
 
 
-def family(pipe: Pipeline | None) -> list[Pipeline]:
+def pipelines_in(pipe: Pipeline | None) -> list[Pipeline]:
     """`pipe` and the pipelines inside it, as a combined pipeline has them."""
     inner = [one for one in _attributes(pipe).values() if is_pipeline(one) and one is not pipe]
     return [] if pipe is None else [pipe, *inner]
@@ -147,7 +147,7 @@ def decoders(pipe: Pipeline | None) -> list[ModelMixin]:
 
 
 def find_vae(pipe: Pipeline | None) -> ModelMixin | None:
-    return next(itertools.chain.from_iterable(map(decoders, family(pipe))), None)
+    return next(itertools.chain.from_iterable(map(decoders, pipelines_in(pipe))), None)
 
 
 def has_place_for_vae(pipe: Pipeline) -> bool:
@@ -166,15 +166,14 @@ def find_scheduler(pipe: Pipeline | None) -> SchedulerMixin:
     named = getattr(pipe, description_of(pipe).scheduler or "scheduler", None)
     if named is not None:
         return named
-    found = [
-        v for p in family(pipe) for v in _attributes(p).values() if isinstance(v, SchedulerMixin)
-    ]
+    parts = (part for one in pipelines_in(pipe) for part in _attributes(one).values())
+    found = [part for part in parts if isinstance(part, SchedulerMixin)]
     return found[-1] if found else None
 
 
 def holders(pipe: Pipeline, scheduler: SchedulerMixin) -> list[tuple[Pipeline, str]]:
-    """Each pipeline of the family that holds `scheduler`, with the name that it gives it."""
-    found = [(one, k) for one in family(pipe) for k, v in vars(one).items() if v is scheduler]
+    """Each of `pipelines_in` that holds `scheduler`, with the name that it gives it."""
+    found = [(one, k) for one in pipelines_in(pipe) for k, v in vars(one).items() if v is scheduler]
     name = description_of(pipe).scheduler or "scheduler"
     return [(one, k) for one, k in found if k == name] or found or [(pipe, name)]
 

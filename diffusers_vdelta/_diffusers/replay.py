@@ -17,7 +17,7 @@ from torch import Tensor
 
 from .intercept import Call, Swap, is_compiling, replaced
 from .invocation import Invocation
-from .parts import Variables, family, uncompiled
+from .parts import Variables, pipelines_in, uncompiled
 from .watch import unwatched
 
 _ENCODERS = ("encode_prompt", "encode_image")  # too slow to repeat, and they draw no noise
@@ -83,7 +83,7 @@ class Replay:
             stack.callback(now.restore, self._invocation.draws)
             stack.callback(lambda: [g.set_state(state) for g, state in swap.drawn.items()])
             stack.callback(_REPLAYING.reset, _REPLAYING.set(True))
-            for pipe in family(self._pipe):
+            for pipe in pipelines_in(self._pipe):
                 own = vars(pipe)
                 for one in (pipe, *(v for v in own.values() if isinstance(v, SchedulerMixin))):
                     stack.enter_context(_preserved(one))

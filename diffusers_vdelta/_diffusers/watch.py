@@ -27,9 +27,9 @@ from .parts import (
     Variables,
     decoders,
     denoisers,
-    family,
     find_caller,
     named_arguments,
+    pipelines_in,
     uncompiled,
 )
 
@@ -62,7 +62,7 @@ class CallWatcher:
     def on(self, pipe: Pipeline) -> Iterator[None]:
         with ExitStack() as stack:
             stack.callback(_CURRENT.reset, _CURRENT.set(self))
-            for one in family(pipe):
+            for one in pipelines_in(pipe):
                 for owner, name in _watched_methods(one):
                     stack.enter_context(replaced(owner, name, _spy))
                 for model in denoisers(one, "transformer"):

@@ -11,7 +11,7 @@ from .._log import VDeltaLog
 from .._projection import concatenated
 from .._targets.constraint import Wraps
 from .._targets.passes import axes, stretches
-from .._targets.report import Pass
+from .._targets.report import PixelPass
 from .._targets.target import Targets
 from .._warnings import name_images, warn
 
@@ -31,7 +31,7 @@ def pixel_pass(
     """
     videos_in_arrays = isinstance(output, list) and axes(output[0]) == 4
     found, result = stretches(output, target, videos_in_arrays, wraps, check=False, spare=True)
-    done, before, after, black = Pass(), [], [], []
+    done, before, after, black = PixelPass(), [], [], []
     for stretch in found:
         source, first = stretch.frames.then(lambda x, _: x.clamp(0, 1)), stretch.first
         before.append(stretch.measure(source))

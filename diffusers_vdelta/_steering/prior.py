@@ -14,7 +14,7 @@ from torch import Tensor
 from .._device import full_precision
 from .._diffusers.formulas import Scale
 from .._diffusers.returned import resized
-from .view import Steer, View
+from .view import PendingMove, View
 
 _VARIANCE = 0.055  # of a photograph's values, where white is 1
 _COLOURS = (0.88, 0.10, 0.02)  # its shares in brightness, red against blue, and green against both
@@ -28,7 +28,7 @@ _FARTHEST, _LONGEST = 3.0, 20.0
 _BLIND = 1 / 3
 
 
-def move_noise(view: View, noise: Tensor, estimate: Steer | None, level: Scale) -> Tensor:
+def move_noise(view: View, noise: Tensor, estimate: PendingMove | None, level: Scale) -> Tensor:
     """What to add to the unpacked `noise`, so that the picture it will turn into is in the band.
 
     Before the model's first `estimate`, a blank picture stands in. The mean of the change is then

@@ -24,12 +24,12 @@ from .._diffusers.step import History, Step, StepCall, as_used, greatest, shifte
 from .._files.images import working
 from .._log import Record
 from .._targets.binding import NO_TARGET, as_list
-from .._targets.report import Pass
+from .._targets.report import PixelPass
 from .._warnings import name_images, warn
 from .guide import Guide, descent
 from .options import Options
 from .prior import move_noise
-from .view import Move, Steer, View
+from .view import Move, PendingMove, View
 
 # Where a gradient steers, the noise is exchanged as by renoise=2 down to this level, so that the
 # model draws anew. That is under `guide`, and for a kind that needs real pictures.
@@ -137,7 +137,7 @@ class Steering:
         """Unpacked `new` values, but `old` ones for the images that have no target."""
         return new if self._has_target is None else new.where(self._has_target, old)
 
-    def _noise_change(self, call: StepCall, step: Step, move: Steer) -> Tensor | None:
+    def _noise_change(self, call: StepCall, step: Step, move: PendingMove) -> Tensor | None:
         """What to add to ε, so that the model may draw another picture."""
         view, layout, strength = self.view, self._layout, self._options.renoise
         gradient = self.guide.of_step(view, step, move.wanted) if self.guide else None
@@ -182,7 +182,7 @@ class Steering:
         if sample.is_meta:
             return
         if self.has_acted and view.is_pixels and not (self._projects_sample or self._blends):
-            pixel_pass = Pass()  # which this step has been
+            pixel_pass = PixelPass()  # which this step has been
             pixel_pass.add(options.target, move.x, move.y)
             record.add_pass(pixel_pass)
         broken = record.report_nan()

@@ -11,7 +11,7 @@ from .._diffusers.invocation import Invocation, replace_images
 from .._diffusers.returned import find_output
 from .._log import CURRENT_TRY, Entry, Record, Try, VDeltaLog
 from .._targets.binding import first
-from .._targets.report import Pass
+from .._targets.report import PixelPass
 from .._targets.target import Targets
 from .._warnings import HeldWarnings, held, release
 from .options import Options
@@ -145,5 +145,5 @@ def _merged(sources: Sequence[_Source], target: Targets | None) -> Record:
     passes = [record.pixel_pass for record in records if record.pixel_pass]
     if len(passes) == len(sources):
         pairs = zip(passes, sources, strict=True)
-        whole.pixel_pass = Pass.joined([(own, one.rows(len(own))) for own, one in pairs])
+        whole.pixel_pass = PixelPass.joined([(own, one.rows(len(own))) for own, one in pairs])
     return whole

@@ -33,7 +33,7 @@ class Move:
 
 
 @dataclass
-class Steer(Move):
+class PendingMove(Move):
     """A move of the clean estimate, which has yet to be added to the sample."""
 
     change: Tensor  # of the unpacked estimate
@@ -108,7 +108,7 @@ class View:
         x = self.adapter.postprocess.place(self._look(z, index, remaining, steers=False))[0]
         return self._move(x, x)
 
-    def steer(self, z: Tensor, index: int, remaining: int, level: Scale) -> Steer:
+    def steer(self, z: Tensor, index: int, remaining: int, level: Scale) -> PendingMove:
         """Find what to add to the clean estimate `z` to bring it into the band."""
         return self._steer(z, self._look(z, index, remaining, steers=True), level)
 
@@ -191,14 +191,14 @@ class View:
     def _move(self, x: Tensor, y: Tensor) -> Move:
         return Move(x, y, self.bound(x).note(x, y))
 
-    def _steer(self, z: Tensor, seen: Tensor, level: Scale) -> Steer:
+    def _steer(self, z: Tensor, seen: Tensor, level: Scale) -> PendingMove:
         x, free = self.adapter.postprocess.place(seen)
         bound = self.bound(x)
         y = bound.steer(x, free, self.cutoff)
         wanted = y - x
         note = partial(bound.compare, x, y) if x.numel() <= _KEPT else bound.note(x, y)
         change = self.carry(z, seen, self.adapter.postprocess.lift(wanted, seen), level)
-        return Steer(x, y, note, change, seen, wanted)
+        return PendingMove(x, y, note, change, seen, wanted)
 
     def _refine(self, z: Tensor, level: Scale, rounds: int, decodes: bool) -> tuple[Tensor, Move]:
         """Steer `z`, and look again, so many times."""

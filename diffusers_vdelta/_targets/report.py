@@ -38,7 +38,7 @@ class Shown:
     is_shrunk: bool
 
 
-class Pass:
+class PixelPass:
     """One pixel pass over a batch, which may arrive in chunks."""
 
     def __init__(self) -> None:
@@ -70,7 +70,7 @@ class Pass:
         targets = as_list(target)
         self.targets += [targets[i * len(targets) // len(x)] for i in range(len(x))]
 
-    def end(self, earlier: "Pass | None") -> None:
+    def end(self, earlier: "PixelPass | None") -> None:
         """Warn if the pass did most of the work. On a pixel model, the last step has corrected the
         pixels already: that is `earlier`, and it is added to this pass."""
         self.shown = _spread(self.shown, _KEPT if is_trial() else _SHOWN)
@@ -93,7 +93,7 @@ class Pass:
         )
 
     @classmethod
-    def joined(cls, parts: Sequence[tuple["Pass", slice]]) -> "Pass":
+    def joined(cls, parts: Sequence[tuple["PixelPass", slice]]) -> "PixelPass":
         """One pass of some images from each of several."""
         joined = cls()
         for one, part in parts:

@@ -204,8 +204,8 @@ def _save_lut(correction: Correction, path: Path) -> str:
     nodes = torch.stack(torch.meshgrid(steps, steps, steps, indexing="ij")[::-1])[None]
     tables, frames, stride = [], [], -(-sample.length // _LUT_FRAMES)
     try:
-        for index, own in enumerate(correction.steps()):
-            if not all(step.is_colour_map for step in own):
+        for index, own in enumerate(correction.changes()):
+            if not all(change.is_colour_map for change in own):
                 raise NeedsEveryPixel
             if index % stride == 0 and index not in correction.fades:
                 colours = nodes.reshape(1, sample.like.shape[1], -1, _LUT_NODES)

@@ -267,7 +267,7 @@ class Track(NamedTuple):
     window: int
 
 
-class Layout(Protocol):
+class Labelled(Protocol):
     """Where the shares lie in a picture of this `size`: each pixel is labelled with its share."""
 
     @property
@@ -285,7 +285,7 @@ class Reading:
     delta: Tensor
     brightness: float
     target_brightness: float | None = None  # None where exposure is free
-    blocks: Layout | None = None  # None if the shares lie nowhere in particular
+    blocks: Labelled | None = None  # None if the shares lie nowhere in particular
     is_exposed: bool = True  # whether the brightness is the target's, as nearly as that asks
     has_tolerance: bool = False  # whether the target states how nearly
 

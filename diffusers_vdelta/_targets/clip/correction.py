@@ -24,7 +24,15 @@ from ..frames import Chunks, Clip, to_8_bits
 from ..passes import Stretch, UserStretch
 from ..report import effect
 from ..target import Track
-from .sample import NeedsEveryPixel, Steps, apply_steps, faded, fitted_steps, pixels_of, sample_of
+from .sample import (
+    FrameChanges,
+    NeedsEveryPixel,
+    apply_changes,
+    faded,
+    fitted_changes,
+    pixels_of,
+    sample_of,
+)
 from .transitions import Fades, find_fades, find_joins, warn_of_fades, without_fades
 
 
@@ -35,7 +43,7 @@ class Attempt(NamedTuple):
     debands: bool = True  # whether the source is read as `Media.debands` says
 
 
-class Check(NamedTuple):
+class Verdict(NamedTuple):
     """For each frame, the worst of its bands."""
 
     max_deviation: Tensor
@@ -92,7 +100,7 @@ class Correction:
 
     def run(
         self, save: Save, is_lossy: bool, is_banded: bool = False, takes_first: bool = False
-    ) -> tuple[HeldWarnings, Check]:
+    ) -> tuple[HeldWarnings, Verdict]:
         """Save and read back until the clip is in the band and, if it can be, at its exposure.
 
         Returns what the last attempt has said, and what was found in its result. If that is worse
@@ -118,7 +126,7 @@ class Correction:
             return self.run(save, is_lossy, is_banded, takes_first=True)
         return said, check
 
-    def report(self, said: HeldWarnings, check: Check) -> None:
+    def report(self, said: HeldWarnings, check: Verdict) -> None:
         """What is left to say of a result that reaches all the bands that it must."""
         release([(said.without_misses(), None)])  # those were of a narrower band, or of a sample
         warn_of_fades(self.fades)
@@ -126,16 +134,16 @@ class Correction:
             is_joined = len(self._tracks) > 1
             warn_of_stopping(name_images(short), check.short.max(), check.delta.max(), is_joined)
 
-    def steps(self) -> Iterator[Steps]:
+    def changes(self) -> Iterator[FrameChanges]:
         """For each frame, the correction so far, as far as it can be carried over from a sample."""
         own = self._whole if self.sample.length > 1 else replace(self._frames, is_sample=True)
         stages = [
-            fitted_steps(sample, _narrowed(self._tracks, aim), not i, None if i else self._joins)
+            fitted_changes(sample, _narrowed(self._tracks, aim), not i, None if i else self._joins)
             for i, (sample, aim) in enumerate(self._stages or [(own, 1)])
         ]
         for index, each in enumerate(zip(*stages, strict=True)):
-            steps = [step for stage in each for step in stage]
-            yield faded(steps, self.fades[index]) if index in self.fades else steps
+            changes = [change for stage in each for change in stage]
+            yield faded(changes, self.fades[index]) if index in self.fades else changes
 
     def close(self) -> None:
         self._samples.close()
@@ -159,7 +167,7 @@ class Correction:
         frames, self.effects = self._frames, []
         if attempt.is_sampled:
             pixels = pixels_of(frames.like)
-            for part, y in apply_steps(frames, self.steps()):
+            for part, y in apply_changes(frames, self.changes()):
                 self.effects += map(effect, self.sample.read(part), Clip.of(y).at(pixels).whole())
                 yield part, y
             return
@@ -197,7 +205,7 @@ class Correction:
         bands = bind_tracks([_first_frame(self._tracks)], self._frames.like).bands
         return not self._is_exact and all(one._may_stop_short for one in bands)
 
-    def _verified(self, saved: Clip, pick: Pick, said: HeldWarnings) -> Check:
+    def _verified(self, saved: Clip, pick: Pick, said: HeldWarnings) -> Verdict:
         """By all pixels. But a sample is enough to show that a long clip has stopped well short."""
         if self._is_long and self._can_sample and said.has_miss and self._may_stop_short():
             near = _estimate(self._sample_of(pick), self._stretch.clips[0], self.fades)
@@ -205,7 +213,7 @@ class Correction:
                 return near
         return _verify(replace(self._stretch, frames=saved), self._is_exact, self.fades)
 
-    def _is_final(self, attempt: Attempt, said: HeldWarnings, check: Check) -> bool:
+    def _is_final(self, attempt: Attempt, said: HeldWarnings, check: Verdict) -> bool:
         """For a result in the bands that it must reach: whether nothing better is worth a try."""
         # For its exposure alone, a clip does not get the best quality, which not all players show.
         is_best = attempt.quality >= (1 if self.sample.length > 1 else 2) and not attempt.is_sampled
@@ -259,7 +267,7 @@ def _first_frame(tracks: list[Track]) -> list[Track]:
     return [Track(track.targets[:1], 1) for track in tracks]
 
 
-def _verify(stretch: Stretch, is_exact: bool, fades: Fades) -> Check:
+def _verify(stretch: Stretch, is_exact: bool, fades: Fades) -> Verdict:
     """Of the frames as they are and, if they are floats, in 8 bits. Those in `fades` pass."""
 
     def read(one: Constraint, observed: Tensor) -> Tensor:
@@ -276,11 +284,11 @@ def _verify(stretch: Stretch, is_exact: bool, fades: Fades) -> Check:
     frames = without_fades(stretch.frames, fades)
     forms = [frames] + [frames.then(lambda x, _: to_8_bits(x))] * (frames.store is not None)
     rows = zip(*(replace(stretch, frames=form).rows(read) for form in forms), strict=True)
-    worst = torch.stack([torch.cat(row).view(-1, len(Check._fields)).amax(0) for row in rows], 1)
-    return Check(*worst.cpu().index_fill(1, torch.tensor([*fades], dtype=torch.long), 0))
+    worst = torch.stack([torch.cat(row).view(-1, len(Verdict._fields)).amax(0) for row in rows], 1)
+    return Verdict(*worst.cpu().index_fill(1, torch.tensor([*fades], dtype=torch.long), 0))
 
 
-def _estimate(sample: Clip, tracks: list[Track], fades: Fades) -> Check | None:
+def _estimate(sample: Clip, tracks: list[Track], fades: Fades) -> Verdict | None:
     """`_verify`, on a sample. None if that cannot tell, as when a region is too small for it."""
     with suppress(ValueError), muted():
         return _verify(Stretch(replace(sample, store=None), [tracks]), False, fades)

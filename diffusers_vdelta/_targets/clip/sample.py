@@ -35,14 +35,14 @@ _FEW_PIXELS = 1 << 16  # up to which a table of colours saves no time
 FrameMap = Callable[[Tensor], Tensor]
 
 
-class Step(NamedTuple):
+class FrameChange(NamedTuple):
     """One change of one frame."""
 
     apply: FrameMap
     is_colour_map: bool
 
 
-Steps = list[Step]
+FrameChanges = list[FrameChange]
 
 
 class NeedsEveryPixel(Exception):
@@ -83,29 +83,29 @@ def sample_of(
 # Fitting on it
 
 
-def fitted_steps(
+def fitted_changes(
     sample: Clip, tracks: list[Track], first: bool, joins: Joins | None
-) -> Iterator[Steps]:
-    """For each frame, the steps that bring `sample` into the band.
+) -> Iterator[FrameChanges]:
+    """For each frame, the changes that bring `sample` into the band.
 
-    `first` is as in `Constraint.correct_frames`. The steps level `joins` too.
+    `first` is as in `Constraint.correct_frames`. The changes level `joins` too.
     """
     sample = replace(joins.levelled(sample) if joins else sample, known={})
     overlap = _OVERLAP * max(4, *(track.window for track in tracks))
     rest = sample.length - overlap
     count = max(1, round(rest / max(_SEGMENT, 2 * overlap)))
-    tail: list[Steps] = []  # of the segment before, for the frames that it shares with this one
+    tail: list[FrameChanges] = []  # for the frames that the segment before shares with this one
     for start, stop in pairwise(i * rest // count for i in range(count + 1)):
         each = _fit(sample, tracks, slice(start, stop + overlap), first)
         for i, old in enumerate(tail):
             each[i] = _blended(old, each[i], (i + 0.5) / overlap)
         if stop < rest:
             each, tail = each[:-overlap], each[-overlap:]
-        for index, steps in enumerate(each, start):
-            yield [_step(joins.level, "colours", index), *steps] if joins else steps
+        for index, changes in enumerate(each, start):
+            yield [_of_frame(joins.level, "colours", index), *changes] if joins else changes
 
 
-def _fit(sample: Clip, tracks: list[Track], span: slice, first: bool) -> list[Steps]:
+def _fit(sample: Clip, tracks: list[Track], span: slice, first: bool) -> list[FrameChanges]:
     """For each frame of one segment. It warns if the sample stays outside a band."""
     frames = sample.cut(span.start, span.stop)
     tracks = [Track(track.targets[span], track.window) for track in tracks]
@@ -124,42 +124,43 @@ def _fit(sample: Clip, tracks: list[Track], span: slice, first: bool) -> list[St
         raise NeedsEveryPixel
     for _ in verified(bound.bands, corrected, broken, numbers):
         pass
-    return [[_step(*change, i) for change in corrected.changes] for i in range(frames.length)]
+    return [[_of_frame(*change, i) for change in corrected.changes] for i in range(frames.length)]
 
 
-def _step(change: Change, scope: Scope, index: int) -> Step:
-    return Step(lambda x: change(x, slice(index, index + 1)), scope == "colours")
+def _of_frame(change: Change, scope: Scope, index: int) -> FrameChange:
+    return FrameChange(lambda x: change(x, slice(index, index + 1)), scope == "colours")
 
 
-def _blended(old: Steps, new: Steps, weight: float) -> Steps:
-    is_map = all(step.is_colour_map for step in old + new)
-    return [Step(lambda x: in_turn(old, x).lerp(in_turn(new, x), weight), is_map)]
+def _blended(old: FrameChanges, new: FrameChanges, weight: float) -> FrameChanges:
+    is_map = all(change.is_colour_map for change in old + new)
+    return [FrameChange(lambda x: in_turn(old, x).lerp(in_turn(new, x), weight), is_map)]
 
 
-def faded(steps: Steps, fade: Fade) -> Steps:
-    """The `steps` of a whole frame, for one in a fade."""
-    faint = partial(fade.faintly, partial(in_turn, steps))
-    return [Step(faint, all(step.is_colour_map for step in steps))] if fade.strength > 0 else []
+def faded(changes: FrameChanges, fade: Fade) -> FrameChanges:
+    """The `changes` of a whole frame, for one in a fade."""
+    faint = partial(fade.faintly, partial(in_turn, changes))
+    is_map = all(change.is_colour_map for change in changes)
+    return [FrameChange(faint, is_map)] if fade.strength > 0 else []
 
 
 # Applying it
 
 
-def apply_steps(frames: Clip, each: Iterator[Steps]) -> Chunks:
-    """Yield each of `frames` after its steps, in memory that the next may reuse."""
+def apply_changes(frames: Clip, each: Iterator[FrameChanges]) -> Chunks:
+    """Yield each of `frames` after its changes, in memory that the next may reuse."""
     map_colours = _colour_mapper(frames.like)
-    for index, steps in enumerate(each):
+    for index, changes in enumerate(each):
         x = frames.read(part := slice(index, index + 1))
         # Neighbouring maps of colours are composed.
-        for is_map, run in groupby(steps, lambda step: step.is_colour_map):
+        for is_map, run in groupby(changes, lambda change: change.is_colour_map):
             composed = partial(in_turn, [*run])
             x = map_colours(composed, x) if is_map else composed(x)
         yield part, x
 
 
-def in_turn(steps: Sequence[Step], x: Tensor) -> Tensor:
-    for step in steps:
-        x = step.apply(x)
+def in_turn(changes: Sequence[FrameChange], x: Tensor) -> Tensor:
+    for change in changes:
+        x = change.apply(x)
     return x
 
 
