@@ -201,7 +201,10 @@ def _is_video(item: object, expected: bool) -> bool:
 
 
 class _List:
-    """One image, or a list of frames. Alpha is kept apart, and put back on the results."""
+    """One image, or a list of frames. Alpha is kept apart, and put back on the results.
+
+    It does not keep its `clip`, which refers to it: the pixels would then outlive the call.
+    """
 
     def __init__(self, given: object, opener: Open):
         self._form = type(given) if isinstance(given, list | tuple) else None
@@ -209,13 +212,15 @@ class _List:
         self._items = cast(list[ImageLike], given if self._form else [given])  # `read` checks them
         if not self._items:
             raise ValueError("The list of images is empty.")
-        self._first = first = opener(self._items[0])
+        self._first = opener(self._items[0])
         self._restores: dict[int, Callable[[Tensor], ImageLike]] = {}
         self._masks: dict[int, Mask | None] = {}
         self._results = [*self._items]
-        self.clip = Clip(
-            len(self._items), first.x, self._read, first.store, None, self._transparent
-        )
+
+    @property
+    def clip(self) -> Clip:
+        first = self._first
+        return Clip(len(self._items), first.x, self._read, first.store, None, self._transparent)
 
     def _frame(self, i: int) -> Tensor:
         batch, first = self._open(self._items[i]) if i else self._first, self._first
@@ -262,9 +267,11 @@ class _Array:
         self._has_alpha = math.prod(given.shape[-3:]) > first.x.numel()
         self._masks: dict[int, Mask | None] = {}
         self._spare = spare and isinstance(given, np.ndarray) and given.flags.writeable
-        self.clip = Clip(
-            len(self._items), first.x, self._read, first.store, None, self._transparent
-        )
+
+    @property
+    def clip(self) -> Clip:
+        first = self._first
+        return Clip(len(self._items), first.x, self._read, first.store, None, self._transparent)
 
     def _read(self, part: slice) -> Tensor:
         batch = self._first if part.stop == 1 else self._open(self._items[part])

@@ -1,3 +1,5 @@
+import gc
+
 import numpy as np
 import pytest
 import torch
@@ -101,3 +103,20 @@ def test_the_stored_target_of_a_cut_out_opens():
     target = Target.load(FIXTURES / "target_v3.json")
     assert measure(image, target).max_deviation < 1e-6
     assert Target.from_dict(target.to_dict()) == target
+
+
+@pytest.mark.parametrize("form", [lambda x: [*x], lambda x: x])
+@pytest.mark.parametrize("function", [measure, enforce])
+def test_no_pixels_wait_for_the_garbage_collector(function, form):
+    image = picture(37)
+    target, given = BlockTarget.from_image(image), form(0.95 * image)
+    gc.collect()
+    gc.set_debug(gc.DEBUG_SAVEALL)
+    try:
+        function(given, target)
+        gc.collect()
+        left = [x.shape for x in gc.garbage if type(x) is torch.Tensor and x.ndim == 4]
+    finally:
+        gc.set_debug(0)
+        gc.garbage.clear()
+    assert left == []
