@@ -127,7 +127,7 @@ class _Run:
 
         # The pixel pass of `constrain` comes after the last callback. Only the wrapper logs it.
         options = getattr(scheduler, "_vdelta_options", None)
-        if options and options.block and scheduler._vdelta_run is None:
+        if options and options.context and scheduler._vdelta_run is None:
             own = tuple(self._target) if isinstance(self._target, list) else self._target
             self.record.ending = _record_of(scheduler) if options.target == own else None
 

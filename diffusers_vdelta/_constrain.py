@@ -1,7 +1,8 @@
 """`constrain`: the wrapped scheduler and the pixel pass on a whole pipeline, for a `with` block.
 
 A scheduler sees neither the starting noise, before the model does, nor the pictures that the
-pipeline decodes. So for the length of the block, the pipeline's `__call__` goes through `Block`.
+pipeline decodes. So for the length of the block, the pipeline's `__call__` goes through its
+`Context`.
 """
 
 import functools
@@ -79,11 +80,11 @@ def constrain(
     }
     if isinstance(tries, bool) or not isinstance(tries, Integral) or tries < 1:
         raise ValueError(f"tries must be a whole number from 1, such as 2; got {tries!r}.")
-    with _opened(pipe, target, int(tries), options) as block:
-        yield block.log
+    with _opened(pipe, target, int(tries), options) as context:
+        yield context.log
 
 
-class Block:
+class Context:
     """One `with constrain(...)` block: its wrapped scheduler, and each call of its pipeline."""
 
     def __init__(self, host: "_Host", target: Targets, tries: int, options: Variables):
@@ -103,7 +104,7 @@ class Block:
         )
         self.scheduler = stock if self._refusal else wrapped
         self._options: Options = wrapped._vdelta_options
-        self._options.block = self
+        self._options.context = self
         if self._options.callback is not None:
             self._options.callback = WatchedCallback(self._options.callback)
         # Bria calls this unless the scheduler's type is exactly the one that does not have it.
@@ -171,7 +172,7 @@ class Block:
         """The wrapped scheduler asks for this at a first step, whoever is stepping it."""
         if self._call is not None and self._call.watch is current_watch():
             return self._call.start_run(call)
-        if self not in self._host.blocks:
+        if self not in self._host.contexts:
             warn(
                 "This scheduler comes from a constrain block that has ended, as by from_pipe, so "
                 "the run is not constrained. Give this pipeline a block of its own, or be rid of "
@@ -195,12 +196,12 @@ class Block:
         for owner, name in self._host.places:
             now = getattr(owner, name)
             options = getattr(now, "_vdelta_options", None)
-            if now is not self.scheduler and getattr(options, "block", None) is not self:
+            if now is not self.scheduler and getattr(options, "context", None) is not self:
                 raise ValueError(
                     "The scheduler was replaced inside `constrain`. Set it before the block."
                 )
 
-    def __deepcopy__(self, memo: object) -> "Block":
+    def __deepcopy__(self, memo: object) -> "Context":
         return self
 
     def __reduce__(self) -> tuple[object, ...]:
@@ -222,36 +223,36 @@ def _unscaled(sample: torch.Tensor, *_: object) -> torch.Tensor:
     return sample
 
 
-# Putting a block in place, and the pipeline back as it was
+# Putting a context in place, and the pipeline back as it was
 
 
 @dataclass
 class _Host:
-    """A pipeline that has open blocks, and what to restore of it."""
+    """A pipeline that has open contexts, and what to restore of it."""
 
     pipe: DiffusionPipeline
     cls: type
     scheduler: SchedulerMixin
     places: list[tuple[DiffusionPipeline, str]]  # the attributes that hold the scheduler
-    blocks: list[Block] = field(default_factory=list)  # the innermost last
+    contexts: list[Context] = field(default_factory=list)  # the innermost last
 
     def install(self) -> None:
-        """Give the pipeline the innermost block's scheduler, or restore it if none is open."""
+        """Give the pipeline the innermost context's scheduler, or restore it if none is open."""
         stock = vars(self.cls).get("_vdelta_stock", self.cls)
-        self.pipe.__class__ = _constrained(stock) if self.blocks else self.cls
+        self.pipe.__class__ = _constrained(stock) if self.contexts else self.cls
         for owner, name in self.places:
-            setattr(owner, name, self.blocks[-1].scheduler if self.blocks else self.scheduler)
+            setattr(owner, name, self.contexts[-1].scheduler if self.contexts else self.scheduler)
 
 
 _HOSTS: dict[int, _Host] = {}  # by the pipeline's id
 _LOCK = threading.RLock()
-_ENTERED = ContextVar[tuple[Block, ...]]("entered", default=())  # by this thread or task
+_ENTERED = ContextVar[tuple[Context, ...]]("entered", default=())  # by this thread or task
 
 
 @contextmanager
 def _opened(
     pipe: DiffusionPipeline, target: Targets, tries: int, options: Variables
-) -> Iterator[Block]:
+) -> Iterator[Context]:
     with _LOCK:
         if (scheduler := find_scheduler(pipe)) is None:
             raise TypeError(
@@ -259,30 +260,30 @@ def _opened(
                 " For images that are made without one, use enforce(images, target)."
             )
         host = _HOSTS.get(id(pipe)) or _Host(pipe, type(pipe), scheduler, holders(pipe, scheduler))
-        if host.blocks and host.blocks[-1] not in _ENTERED.get():
+        if host.contexts and host.contexts[-1] not in _ENTERED.get():
             raise RuntimeError(
                 "This pipeline is inside a constrain block of another thread or task. Take turns "
                 "with a lock, or give each its own pipeline: they can share the models."
             )
-        block = Block(host, target, tries, options)
+        context = Context(host, target, tries, options)
         _HOSTS[id(pipe)] = host
-        host.blocks.append(block)
-        _ENTERED.set((*_ENTERED.get(), block))
+        host.contexts.append(context)
+        _ENTERED.set((*_ENTERED.get(), context))
     try:
         host.install()
-        yield block
+        yield context
     finally:
         with _LOCK:
-            _ENTERED.set(tuple(one for one in _ENTERED.get() if one is not block))
-            host.blocks.remove(block)
-            if not host.blocks:
+            _ENTERED.set(tuple(one for one in _ENTERED.get() if one is not context))
+            host.contexts.remove(context)
+            if not host.contexts:
                 del _HOSTS[id(pipe)]
             host.install()
 
 
 @functools.cache
 def _constrained(stock: type[DiffusionPipeline]) -> type:
-    """A subclass whose calls go through the innermost block. Python looks `__call__` up on the
+    """A subclass whose calls go through the innermost context. Python looks `__call__` up on the
     class, and only there are the final images seen: after the safety checker, watermarks and the
     overlays of inpainting."""
 
@@ -291,8 +292,8 @@ def _constrained(stock: type[DiffusionPipeline]) -> type:
         call = functools.partial(stock.__call__, self)
         with _LOCK:
             host = _HOSTS.get(id(self))  # None for a copy of the pipeline
-            block = host.blocks[-1] if host else None
-        return block.call(call, args, kwargs) if block else call(*args, **kwargs)
+            context = host.contexts[-1] if host else None
+        return context.call(call, args, kwargs) if context else call(*args, **kwargs)
 
     members = {"__call__": __call__, "__module__": stock.__module__, "_vdelta_stock": stock}
     return type(stock.__name__, (stock,), members)

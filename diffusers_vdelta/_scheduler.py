@@ -147,8 +147,8 @@ class VDeltaScheduler:
         run = self._vdelta_latest
         if run is None or not run.goes_on_with(call):
             options = self._vdelta_options
-            block = cast("_Block | None", options.block)
-            run = block.start_run(call, options) if block else start_run(call, options)
+            context = cast("_Context | None", options.context)
+            run = context.start_run(call, options) if context else start_run(call, options)
         self._vdelta_latest, self.log = run, run.log
         with run.closed_on_error():
             if run.guide:
@@ -216,8 +216,8 @@ class VDeltaScheduler:
         return _blank, (self._stock,), {**vars(self), "_vdelta_latest": self._vdelta_run}
 
 
-class _Block(Protocol):
-    """Under `constrain`, its block knows which call of the pipeline a run belongs to."""
+class _Context(Protocol):
+    """Under `constrain`, its context knows which call of the pipeline a run belongs to."""
 
     def start_run(self, call: StepCall, options: Options) -> Run: ...
 

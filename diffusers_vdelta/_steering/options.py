@@ -45,7 +45,7 @@ class Options:
     guide: bool = False
     borrows_vae: bool = False  # loaded from disk: the VAE is that of the calling pipeline
     has_pixel_pass: bool = False  # under `constrain`
-    block: object = None  # of that `constrain`
+    context: object = None  # of that `constrain`
 
     def __post_init__(self) -> None:
         check_choice("mode", self.mode, ("signal", "sample", "observe"))
