@@ -15,9 +15,10 @@ import pytest
 import torch
 
 import diffusers_vdelta
-from benchmarks.pipelines import assemble, verdict
+from benchmarks.pipelines import verdict
 from benchmarks.shared import uncorrected
 from benchmarks.speed import arithmetic
+from tests import tiny
 from tests.diffusers.pipelines.painter import painter
 from tests.support import seeded
 
@@ -126,12 +127,12 @@ def test_the_survey_tells_a_right_guess_from_a_learned_one():
 
 @pytest.mark.filterwarnings("ignore::diffusers_vdelta.VDeltaWarning")
 def test_pictures_are_seen_before_the_pixel_pass():
-    pipe, arguments = assemble(d.StableDiffusionPipeline)
+    pipe, arguments = tiny.build("sd")
     target = diffusers_vdelta.BlockTarget.from_masses([[3, 2], [2, 1]], delta=0.002)
     with uncorrected(pipe) as drawn, diffusers_vdelta.constrain(pipe, target):
         returned = pipe(**arguments, generator=seeded()).images
     before, after = (diffusers_vdelta.measure(x, target) for x in (*drawn, returned))
-    assert (before.in_band.item(), after.in_band.item()) == (False, True)
+    assert (before.in_band.tolist(), after.in_band.tolist()) == ([False] * 2, [True] * 2)
 
 
 def test_the_exchange_of_noise_changes_a_picture():
