@@ -18,7 +18,7 @@ from .._files.images import Strips
 from .._files.media import Media
 from .._files.writing import naming, strict_json, together, write_csv
 from .._log import METRICS
-from .._targets.block.partition import Grid
+from .._targets.block.partition import Grid, Regions
 from .._targets.block.reference import Picture, Preprocessing
 from .._targets.histogram.band import ROWS
 from .._targets.mask import resize_labels
@@ -192,14 +192,14 @@ def _draw_heatmap(pools: Sequence[Pool], path: Path) -> None:
     figure = Figure(figsize=(5.5 * len(pools), 4.5), layout="constrained")
     for axis, pool in zip(figure.subplots(1, len(pools), squeeze=False)[0], pools, strict=True):
         blocks, deviation, delta = pool.blocks, pool.deviation, pool.delta.min().item()
-        if blocks is None:
-            picture, part = deviation, "bin"
-        elif isinstance(blocks, Grid):
+        if isinstance(blocks, Grid):
             picture, part = deviation[0].view(blocks.shape), "block"
-        else:
+        elif isinstance(blocks, Regions):
             height, width = (max(1, n * _SIDE // max(_SIDE, *blocks.size)) for n in blocks.size)
-            labels = resize_labels(blocks.labels_in(slice(None)), (height, width))
+            labels = resize_labels(blocks.labels, (height, width))
             picture, part = deviation[0][labels.long()], "region"
+        else:
+            picture, part = deviation, "bin"
         top = max(deviation.max().item(), 1.1 * delta, 1e-12)
         image = axis.imshow(picture, cmap="magma", vmin=0, vmax=top, interpolation="nearest")
         axis.set_title(f"Mean |w - w_ref| of each {part}; δ = {delta:.3g}")

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from importlib import import_module
 from itertools import permutations
 from pathlib import Path
-from typing import TYPE_CHECKING, ClassVar, Literal, NamedTuple, NoReturn, Protocol, TypeVar
+from typing import TYPE_CHECKING, ClassVar, Literal, NamedTuple, NoReturn, TypeVar
 
 import torch
 from torch import Tensor
@@ -267,14 +267,6 @@ class Track(NamedTuple):
     window: int
 
 
-class Labelled(Protocol):
-    """Where the shares lie in a picture of this `size`: each pixel is labelled with its share."""
-
-    @property
-    def size(self) -> tuple[int, int]: ...
-    def labels_in(self, rows: slice) -> Tensor: ...
-
-
 @dataclass
 class Reading:
     """One image against one band. Shares are (K, m), and brightness is the mean value."""
@@ -285,7 +277,7 @@ class Reading:
     delta: Tensor
     brightness: float
     target_brightness: float | None = None  # None where exposure is free
-    blocks: Labelled | None = None  # None if the shares lie nowhere in particular
+    blocks: object = None  # the partition that says where the shares lie, if they lie anywhere
     is_exposed: bool = True  # whether the brightness is the target's, as nearly as that asks
     has_tolerance: bool = False  # whether the target states how nearly
 
