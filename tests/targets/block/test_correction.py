@@ -21,18 +21,7 @@ from tests.support import (
     to_tensor,
     worst_block,
 )
-
-ROWS, COLUMNS = torch.meshgrid(*[torch.arange(96) / 96] * 2, indexing="ij")
-GREEN = torch.stack([0.3 + 0.2 * COLUMNS, 0.5 + 0.3 * ROWS, 0.02 + 0.3 * ROWS * COLUMNS])[None]
-DISC = (ROWS - 0.5) ** 2 + (COLUMNS - 0.45) ** 2 < 0.07
-LABELS = DISC + 2 * (ROWS > 0.85).long()
-TARGETS = {
-    "grid": BlockTarget.from_image(picture(), delta=0.002),
-    "uneven": BlockTarget.from_image(picture(), (5, 7), exposure="free"),
-    "regions": BlockTarget.from_image(picture(), LABELS, 0.002, exposure=0.02),
-    "each": BlockTarget.from_image(picture(), (5, 7), channels="each"),
-    "list": [BlockTarget.from_image(picture(seed=seed), delta=0.002) for seed in (3, 4)],
-}
+from tests.targets.block.test_constraint import COLUMNS, DISC, GREEN, TARGETS
 
 
 def hard_image(rng, channels):
